@@ -1,0 +1,116 @@
+//! Matches a flow's acked counts to the rounds that they complete.
+
+use std::collections::VecDeque;
+
+/// A reflector's count for one flow.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Ack {
+    /// The reflector has seen this round begin, so all earlier rounds are complete.
+    pub round: u64,
+    /// Packets of all earlier rounds that it received. The total repeats every earlier figure,
+    /// so a lost ack is not a lost packet.
+    pub delivered: f64,
+    /// When the round began there, in seconds on the reflector's clock.
+    pub clock: f64,
+}
+
+/// What one flow sent in one round, or in several in a row.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Sent {
+    /// The first round after this record.
+    pub(super) next_round: u64,
+    pub(super) end: f64,
+    pub(super) seconds: f32,
+    pub(super) packets: f64,
+    /// The rate that the rule asked for; zero in a round without load.
+    pub(super) rate: f64,
+    /// The share of that rate which the cap and the sender's own queue let through.
+    pub(super) kept: f32,
+}
+
+impl Sent {
+    fn absorb(&mut self, later: Self) {
+        let weight = later.seconds / (self.seconds + later.seconds);
+        self.rate += (later.rate - self.rate) * f64::from(weight);
+        self.kept += (later.kept - self.kept) * weight;
+        self.seconds += later.seconds;
+        self.packets += later.packets;
+        self.next_round = later.next_round;
+        self.end = later.end;
+    }
+}
+
+/// The verdict of one ack on the rounds that it completes.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Completed {
+    /// How many records it completes, oldest first.
+    pub(super) records: usize,
+    pub(super) seconds: f64,
+    pub(super) sent: f64,
+    /// Negative where packets turn up that an earlier ack had missed.
+    pub(super) lost: f64,
+    /// How long the rounds took to arrive.
+    pub(super) receiver_seconds: Option<f64>,
+}
+
+/// The rounds of one flow that no ack has completed yet.
+#[derive(Debug)]
+pub(super) struct InFlight {
+    records: VecDeque<Sent>,
+    last: Option<Ack>,
+    missing: f64,
+}
+
+impl InFlight {
+    const MOST_RECORDS: usize = 24;
+
+    pub(super) fn new() -> Self {
+        Self { records: VecDeque::with_capacity(Self::MOST_RECORDS), last: None, missing: 0.0 }
+    }
+
+    /// When the records are full the newest grows, so that the oldest can still be matched.
+    pub(super) fn push(&mut self, sent: Sent) {
+        let full = self.records.len() == Self::MOST_RECORDS;
+        match self.records.back_mut() {
+            Some(newest) if full => newest.absorb(sent),
+            _ => self.records.push_back(sent),
+        }
+    }
+
+    pub(super) fn packets(&self) -> f64 {
+        self.records.iter().map(|sent| sent.packets).sum()
+    }
+
+    /// The first round that no ack has completed.
+    pub(super) fn acked_round(&self) -> u64 {
+        self.last.map_or(0, |ack| ack.round)
+    }
+
+    /// Judges `ack`. The caller takes the completed records with [`Self::take`].
+    pub(super) fn complete(&mut self, ack: Ack) -> Option<Completed> {
+        let Some(last) = self.records.iter().position(|sent| sent.next_round == ack.round) else {
+            if ack.round == super::FIRST_ROUND {
+                self.last.get_or_insert(ack);
+            }
+            return None;
+        };
+        let completed = self.records.range(..=last);
+        let sent: f64 = completed.clone().map(|sent| sent.packets).sum();
+        let earlier = self.last.replace(ack);
+        let received = ack.delivered - earlier.map_or(0.0, |ack| ack.delivered);
+        // Late packets make up for missing ones, but duplicates never count as more than was sent.
+        let lost = (sent - received).clamp(-self.missing, sent);
+        self.missing += lost;
+        Some(Completed {
+            records: last + 1,
+            seconds: completed.map(|sent| f64::from(sent.seconds)).sum(),
+            sent,
+            lost,
+            receiver_seconds: earlier.map(|earlier| ack.clock - earlier.clock),
+        })
+    }
+
+    pub(super) fn take(&mut self, completed: &Completed) -> impl Iterator<Item = Sent> {
+        self.records.drain(..completed.records)
+    }
+}

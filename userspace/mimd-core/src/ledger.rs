@@ -1,0 +1,165 @@
+//! What happened to a flow, in a fixed number of time bins.
+
+use std::{iter::Sum, ops::Range};
+
+use serde::{Deserialize, Serialize};
+
+use crate::plan::FlowPlan;
+
+/// Sums over one bin of the sender's time.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Bin {
+    /// Time in which the flow was meant to carry load.
+    pub(crate) loaded_seconds: f32,
+    /// The part of it that the sender could not keep up with.
+    pub(crate) shed_seconds: f32,
+    /// The part of it for which the sender was held up.
+    pub(crate) stalled_seconds: f32,
+    /// The part of it in which a cap held the rate down.
+    pub(crate) capped_seconds: f32,
+    /// Time whose counts have come back. The fields below describe that time alone.
+    pub(crate) acked_seconds: f32,
+    /// How long its packets took to arrive, on the reflector's clock.
+    pub(crate) receiver_seconds: f32,
+    pub(crate) sent: f32,
+    pub(crate) lost: f32,
+}
+
+impl Bin {
+    pub(crate) fn add(&mut self, other: &Self, share: f32) {
+        self.loaded_seconds += other.loaded_seconds * share;
+        self.shed_seconds += other.shed_seconds * share;
+        self.stalled_seconds += other.stalled_seconds * share;
+        self.capped_seconds += other.capped_seconds * share;
+        self.acked_seconds += other.acked_seconds * share;
+        self.receiver_seconds += other.receiver_seconds * share;
+        self.sent += other.sent * share;
+        self.lost += other.lost * share;
+    }
+}
+
+impl Sum for Bin {
+    fn sum<I: Iterator<Item = Self>>(bins: I) -> Self {
+        let mut total = Self::default();
+        bins.for_each(|bin| total.add(&bin, 1.0));
+        total
+    }
+}
+
+/// Bins start narrow and merge in pairs as the run goes on. So memory does not grow with the
+/// length of a run, and a run that is cut short still has detail.
+#[derive(Debug, Clone)]
+pub(crate) struct Ledger {
+    bins: [Bin; Self::BINS],
+    width: f64,
+    duration: f64,
+}
+
+impl Ledger {
+    pub(crate) const BINS: usize = 64;
+
+    pub(crate) fn new(duration: f64) -> Self {
+        Self { bins: [Bin::default(); Self::BINS], width: Self::width_at(duration, 0.0), duration }
+    }
+
+    /// The width of the bins once `time` of a run of `duration` has passed.
+    pub(crate) fn width_at(duration: f64, time: f64) -> f64 {
+        const NARROWEST: f64 = 0.02;
+        let mut width = duration / Self::BINS as f64;
+        while width / 2.0 >= NARROWEST.max(time / Self::BINS as f64) {
+            width /= 2.0;
+        }
+        width
+    }
+
+    /// Spreads `sums` evenly from `start` to `end`. Time after the run counts to its last bin.
+    pub(crate) fn add(&mut self, start: f64, end: f64, sums: &Bin) {
+        self.widen(end.min(self.duration) / Self::BINS as f64);
+        let mut from = start;
+        for index in ((start / self.width) as usize).min(Self::BINS - 1)..Self::BINS {
+            let last = index == Self::BINS - 1;
+            let to = if last { end } else { end.min((index + 1) as f64 * self.width) };
+            self.bins[index].add(sums, ((to - from) / (end - start)) as f32);
+            if to >= end {
+                break;
+            }
+            from = to;
+        }
+    }
+
+    /// Merges bins until they are at least `width` wide.
+    pub(crate) fn widen(&mut self, width: f64) {
+        while self.width < width {
+            for index in 0..Self::BINS {
+                self.bins[index] = self.bins.iter().skip(2 * index).take(2).copied().sum();
+            }
+            self.width *= 2.0;
+        }
+    }
+
+    pub(crate) fn width(&self) -> f64 {
+        self.width
+    }
+
+    pub(crate) fn sum(&self, bins: Range<usize>) -> Bin {
+        self.bins[bins].iter().copied().sum()
+    }
+}
+
+/// Packets over a whole run. They are whole numbers, except in a fluid simulation.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Totals {
+    /// Data packets sent.
+    pub sent: f64,
+    /// Those of them whose fate is known.
+    pub acked: f64,
+    /// Those of them that did not arrive.
+    pub lost: f64,
+    /// Polls, which are not data.
+    pub polls: u64,
+}
+
+impl Sum for Totals {
+    fn sum<I: Iterator<Item = Self>>(totals: I) -> Self {
+        totals.fold(Self::default(), |a, b| Self {
+            sent: a.sent + b.sent,
+            acked: a.acked + b.acked,
+            lost: a.lost + b.lost,
+            polls: a.polls + b.polls,
+        })
+    }
+}
+
+/// All that a run keeps of one flow.
+#[derive(Debug, Clone)]
+pub struct FlowRecord {
+    pub(crate) plan: FlowPlan,
+    pub(crate) ledger: Ledger,
+    pub(crate) totals: Totals,
+    /// When the reflector first fell silent, if it did.
+    pub(crate) silent_from: Option<f64>,
+}
+
+impl FlowRecord {
+    pub(crate) fn new(plan: FlowPlan, ledger: Ledger) -> Self {
+        Self { plan, ledger, totals: Totals::default(), silent_from: None }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bins_merge_as_time_passes_and_lose_nothing() {
+        let mut ledger = Ledger::new(64.0);
+        let three = Bin { sent: 3.0, ..Bin::default() };
+        ledger.add(0.0, 1.5, &three);
+        assert_eq!(ledger.width(), 1.0 / 32.0);
+        ledger.add(63.0, 66.0, &three);
+        assert_eq!(ledger.width(), 1.0);
+        let sent = [0..1, 1..2, 2..63, 63..64].map(|bins| ledger.sum(bins).sent);
+        assert_eq!(sent, [2.0, 1.0, 0.0, 3.0]);
+    }
+}

@@ -1,0 +1,22 @@
+//! Garg and Young's Linear MIMD protocol, with no sockets and no clock.
+//!
+//! Data flows one way: [`target`]s become a [`plan`], a [`control::Controller`] turns acked counts
+//! into packets per round, [`pacing`] orders and times them, each flow's [`ledger`] keeps what
+//! happened, and [`summary`] reads the ledgers into a [`result`].
+//!
+//! Times are `f64` seconds since the start of the run, and rates are packets a second, wherever no
+//! type from [`units`] says otherwise.
+
+#![forbid(unsafe_code)]
+
+pub mod control;
+pub mod input;
+pub mod ledger;
+mod optimum;
+pub mod pacing;
+pub mod plan;
+pub mod result;
+pub mod scenario;
+pub mod summary;
+pub mod target;
+pub mod units;

@@ -1,0 +1,82 @@
+//! From targets and options to the flows that workers drive.
+
+use crate::{
+    control::Schedule,
+    input::{InputError, quote},
+    target::Load,
+    units::{FrameSize, Rate},
+};
+
+/// The options of a run that hold for every target.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Seconds of load.
+    pub duration: f64,
+    /// The size of every data frame.
+    pub frame_size: FrameSize,
+    /// How epsilon and beta are chosen.
+    pub schedule: Schedule,
+    /// A cap on the total over all targets.
+    pub max_rate: Option<Rate>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            duration: 10.0,
+            frame_size: FrameSize::default(),
+            schedule: Schedule::Falling,
+            max_rate: None,
+        }
+    }
+}
+
+/// The paper's path: one target and one source port.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct FlowPlan {
+    /// The target's position in the list.
+    pub target: usize,
+    /// The worker that owns the flow.
+    pub worker: usize,
+    pub(crate) value: f64,
+    /// The rate of a flow that MIMD leaves alone.
+    pub(crate) fixed: Option<f64>,
+    pub(crate) max: f64,
+    pub(crate) start: f64,
+    pub(crate) stop: f64,
+}
+
+/// Splits each target into flows, in list order, and deals them out to `workers` workers.
+pub fn plan_flows(
+    loads: &[Load],
+    settings: &Settings,
+    workers: usize,
+) -> Result<Vec<FlowPlan>, InputError> {
+    let mut flows = Vec::new();
+    for (target, load) in loads.iter().enumerate() {
+        if load.start >= settings.duration {
+            return Err(InputError::new(format!(
+                "{} starts at {}s, but the run ends at {}s; give a longer --duration",
+                quote(&load.name),
+                load.start,
+                settings.duration
+            )));
+        }
+        let count = load.flows.map_or(workers, |flows| flows as usize);
+        let share = |total: Rate| total.pps(settings.frame_size) / count as f64;
+        for _ in 0..count {
+            flows.push(FlowPlan {
+                target,
+                worker: flows.len() % workers,
+                value: load.value,
+                fixed: load.rate.map(share),
+                max: load.max.map_or(f64::INFINITY, share),
+                start: load.start,
+                stop: load.stop.unwrap_or(f64::INFINITY),
+            });
+        }
+    }
+    Ok(flows)
+}

@@ -1,0 +1,47 @@
+//! Compiles the XDP programs, and generates the Rust types of their layouts.
+
+use std::{env, error::Error, path::PathBuf, process::Command};
+
+const SOURCES: &str = "../../xdp-prog";
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed={SOURCES}");
+    println!("cargo::rerun-if-env-changed=CLANG");
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
+    let target = if env::var("CARGO_CFG_TARGET_ENDIAN")? == "big" { "bpfeb" } else { "bpfel" };
+    // Debian keeps <asm/types.h> in a directory that clang does not search for BPF targets.
+    let multiarch = format!("-I/usr/include/{}-linux-gnu", env::var("CARGO_CFG_TARGET_ARCH")?);
+
+    for program in ["ack_counter", "reflector"] {
+        let status = Command::new(&clang)
+            .args(["-target", target, "-O2", "-g", "-Wall", "-Wextra", "-Werror", &multiarch])
+            // The programs read headers as structs and as checksum words.
+            .args(["-fno-strict-aliasing", "-c", &format!("{SOURCES}/{program}.c"), "-o"])
+            .arg(out.join(format!("{program}.o")))
+            .status()
+            .map_err(|error| format!("cannot run {clang}: {error}; run scripts/install-deps"))?;
+        if !status.success() {
+            return Err(format!("{clang} failed on {program}.c; is libbpf-dev installed?").into());
+        }
+    }
+
+    bindgen::builder()
+        .header(format!("{SOURCES}/wire.h"))
+        .allowlist_item("(mimd|MIMD)_.*")
+        .derive_default(true)
+        .parse_callbacks(Box::new(PlainData))
+        .generate()?
+        .write_to_file(out.join("layout.rs"))?;
+    Ok(())
+}
+
+/// Deriving `Pod` also proves that no layout has padding.
+#[derive(Debug)]
+struct PlainData;
+
+impl bindgen::callbacks::ParseCallbacks for PlainData {
+    fn add_derives(&self, _: &bindgen::callbacks::DeriveInfo<'_>) -> Vec<String> {
+        vec!["bytemuck::Pod".into(), "bytemuck::Zeroable".into()]
+    }
+}

@@ -1,0 +1,49 @@
+//! The two XDP programs, and user space's view of their maps.
+
+mod acks;
+mod attach;
+mod shared;
+mod slots;
+#[cfg(test)]
+mod tests;
+
+pub use acks::{AckCounter, RawAck};
+pub use attach::Attachment;
+pub use slots::Slots;
+
+use anyhow::{Context, Result};
+use aya::{Ebpf, EbpfLoader, maps::Map, programs::Xdp};
+
+use crate::net::iface::Interface;
+use shared::{FlowEntry, SharedArray};
+
+/// A loaded program and its map of flows.
+struct Program<T> {
+    ebpf: Ebpf,
+    name: &'static str,
+    flows: SharedArray<T>,
+}
+
+impl<T: FlowEntry> Program<T> {
+    fn load(object: &[u8], name: &'static str, flows: u32) -> Result<Self> {
+        let failed =
+            || format!("cannot load the XDP program {name}, which needs Linux 5.9 or later");
+        let mut loader = EbpfLoader::new();
+        // The programs use no kernel types, and parsing the kernel's would only cost time.
+        let mut ebpf =
+            loader.btf(None).map_max_entries("flows", flows).load(object).with_context(failed)?;
+        let program: &mut Xdp = ebpf.program_mut(name).with_context(failed)?.try_into()?;
+        program.load().with_context(failed)?;
+        let Some(Map::Array(map)) = ebpf.map("flows") else { anyhow::bail!(failed()) };
+        let flows = SharedArray::map(map, flows as usize).with_context(failed)?;
+        Ok(Self { ebpf, name, flows })
+    }
+
+    fn xdp(&self) -> Result<&Xdp> {
+        Ok(self.ebpf.program(self.name).context("the program was loaded")?.try_into()?)
+    }
+
+    fn attach(&self, iface: &Interface) -> Result<Attachment> {
+        Attachment::new(self.xdp()?, iface)
+    }
+}

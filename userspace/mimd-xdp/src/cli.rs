@@ -1,0 +1,141 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand, value_parser};
+use mimd_core::{
+    control::Schedule,
+    plan::Settings,
+    target::DEFAULT_PORT,
+    units::{FrameSize, Rate, parse_seconds},
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  sudo mimd-xdp demo                              measure a small built-in network
+  sudo mimd-xdp reflect --iface eth0              on each destination
+  sudo mimd-xdp --iface eth0 --targets list.txt   on the sender
+
+Exit status: 0 measured; 1 failure at run time; 2 bad usage or input; 3 no target answered;
+128 + the signal's number after a signal.";
+
+/// Measures the most that a network can carry to many destinations at once.
+#[derive(Debug, Parser)]
+#[command(version, after_help = EXAMPLES, arg_required_else_help = true)]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+    #[command(flatten)]
+    pub measure: MeasureArgs,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Count a sender's packets at a destination
+    Reflect(ReflectArgs),
+    /// Build a network from namespaces, measure it, and remove it
+    Demo(DemoArgs),
+}
+
+#[derive(Debug, Args)]
+pub struct MeasureArgs {
+    /// The interface to send from
+    #[arg(long, value_name = "IF", required_unless_present = "check")]
+    pub iface: Option<String>,
+    /// The reflectors to send to, one a line: ADDRESS[:PORT] [name= value= flows= max= rate= start= stop=]
+    #[arg(long, value_name = "FILE", required = true)]
+    pub targets: Option<PathBuf>,
+    /// Print the targets as understood, and send nothing
+    #[arg(long)]
+    pub check: bool,
+    #[command(flatten)]
+    pub wire: WireArgs,
+    #[command(flatten)]
+    pub run: RunArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct ReflectArgs {
+    /// The interface on which the load arrives
+    #[arg(long, value_name = "IF")]
+    pub iface: String,
+    /// The UDP port to listen on
+    #[arg(long, default_value_t = DEFAULT_PORT, value_parser = value_parser!(u16).range(1..))]
+    pub port: u16,
+}
+
+#[derive(Debug, Args)]
+pub struct DemoArgs {
+    /// A TOML file of links and paths [default: a built-in parking lot]
+    pub scenario: Option<PathBuf>,
+    #[command(flatten)]
+    pub wire: WireArgs,
+    #[command(flatten)]
+    pub run: RunArgs,
+}
+
+/// Options of every run that sends real packets.
+#[derive(Debug, Args)]
+pub struct WireArgs {
+    /// How many NIC queues to send on, each with a pinned thread [default: all, at most one a core]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1024))]
+    pub queues: Option<u32>,
+}
+
+/// Options of every run.
+#[derive(Debug, Args)]
+pub struct RunArgs {
+    /// How long to send
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
+    duration: f64,
+    /// Bytes in an Ethernet frame, with the FCS
+    #[arg(long, value_name = "BYTES", default_value_t)]
+    frame_size: FrameSize,
+    /// A cap on the total rate, such as 500kpps or 2Gbit
+    #[arg(long, value_name = "RATE")]
+    max_rate: Option<Rate>,
+    /// Run the paper's constant protocol: a path settles where it loses E times its value
+    #[arg(long, value_name = "E", requires = "beta", value_parser = parse_fraction)]
+    epsilon: Option<f64>,
+    /// The constant protocol's step: how much of its loss a path takes off its rate
+    #[arg(long, value_name = "B", requires = "epsilon", value_parser = parse_fraction)]
+    beta: Option<f64>,
+    #[command(flatten)]
+    pub output: OutputArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct OutputArgs {
+    /// Print the result as JSON, and nothing else, on standard output
+    #[arg(long)]
+    pub json: bool,
+    /// Save the result as JSON
+    #[arg(long, value_name = "FILE")]
+    pub output: Option<PathBuf>,
+}
+
+impl RunArgs {
+    pub fn settings(&self) -> Settings {
+        let mut settings = Settings::default();
+        settings.duration = self.duration;
+        settings.frame_size = self.frame_size;
+        settings.max_rate = self.max_rate;
+        if let (Some(epsilon), Some(beta)) = (self.epsilon, self.beta) {
+            settings.schedule = Schedule::Constant { epsilon, beta };
+        }
+        settings
+    }
+}
+
+fn parse_duration(text: &str) -> Result<f64> {
+    let seconds = parse_seconds(text)?;
+    anyhow::ensure!(seconds >= 0.1, "a run lasts 100ms or more");
+    Ok(seconds)
+}
+
+fn parse_fraction(text: &str) -> Result<f64> {
+    let fraction = text.parse().ok().filter(|&fraction| fraction > 0.0 && fraction < 1.0);
+    fraction.ok_or_else(|| anyhow::anyhow!("give a number between 0 and 1, such as 0.1"))
+}

@@ -1,0 +1,108 @@
+//! Network namespaces with no name. The kernel removes one, with all that is in it, when its last
+//! descriptor and process are gone, so not even SIGKILL leaves anything behind.
+#![allow(unsafe_code)]
+
+use std::{
+    ffi::OsStr,
+    fs::{self, File},
+    io::{self, Write},
+    os::{fd::AsRawFd, unix::process::CommandExt},
+    process::{self, Command, Stdio},
+    sync::Arc,
+    thread,
+};
+
+use anyhow::{Context, Result, ensure};
+use nix::{
+    sched::{CloneFlags, setns, unshare},
+    sys::{prctl, signal::Signal},
+};
+
+/// A network namespace.
+pub struct Namespace(Arc<File>);
+
+impl Namespace {
+    /// A namespace with loopback up, and IPv6 off so that it stays quiet.
+    pub fn new() -> Result<Self> {
+        let create = || -> io::Result<File> {
+            unshare(CloneFlags::CLONE_NEWNET)?;
+            File::open("/proc/thread-self/ns/net")
+        };
+        let namespace =
+            Self(Arc::new(on_own_thread(create).context("cannot create a network namespace")?));
+        if fs::exists("/proc/sys/net/ipv6")? {
+            namespace.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
+        }
+        namespace.ip("link set lo up")?;
+        Ok(namespace)
+    }
+
+    /// Runs `work` on a thread inside the namespace. Threads that it starts are inside too.
+    pub fn enter<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        on_own_thread(|| {
+            setns(&self.0, CloneFlags::CLONE_NEWNET).context("cannot enter a network namespace")?;
+            work()
+        })
+    }
+
+    /// A command that runs inside the namespace. It does not see the terminal's Ctrl-C, and is
+    /// killed when the thread that starts it ends.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let (mut command, namespace) = (Command::new(program), self.0.clone());
+        let prepare = move || -> io::Result<()> {
+            setns(&namespace, CloneFlags::CLONE_NEWNET)?;
+            Ok(prctl::set_pdeathsig(Signal::SIGKILL)?)
+        };
+        // SAFETY: `prepare` makes two system calls and allocates nothing, as is safe after a fork.
+        unsafe { command.pre_exec(prepare) }.process_group(0).stdin(Stdio::null());
+        command
+    }
+
+    /// Runs `ip` commands, one a line.
+    pub fn ip(&self, lines: &str) -> Result<()> {
+        self.batch("ip", lines)
+    }
+
+    /// Runs `tc` commands, one a line.
+    pub fn tc(&self, lines: &str) -> Result<()> {
+        self.batch("tc", lines)
+    }
+
+    fn batch(&self, program: &str, lines: &str) -> Result<()> {
+        let mut command = self.command(program);
+        command
+            .args(["-batch", "-"])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped());
+        let mut child =
+            command.spawn().with_context(|| format!("cannot run '{program}'; install iproute2"))?;
+        let written = writeln!(child.stdin.take().context("stdin is piped")?, "{lines}");
+        let output = child.wait_with_output()?;
+        let complaint = String::from_utf8_lossy(&output.stderr).replace('\n', " ");
+        ensure!(
+            output.status.success(),
+            "'{program}' could not build the lab: {}",
+            complaint.trim()
+        );
+        Ok(written?)
+    }
+
+    /// Sets a value under `/proc/sys/net`.
+    pub fn sysctl(&self, key: &str, value: &str) -> Result<()> {
+        self.enter(|| {
+            fs::write(format!("/proc/sys/net/{key}"), value)
+                .with_context(|| format!("cannot set net/{key}"))
+        })
+    }
+
+    /// The name by which `ip` finds the namespace.
+    pub fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", process::id(), self.0.as_raw_fd())
+    }
+}
+
+fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    thread::scope(|scope| scope.spawn(work).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}

@@ -1,0 +1,29 @@
+//! The kernel's network interfaces, one concept a module.
+
+pub mod ethtool;
+pub mod iface;
+mod netlink;
+pub mod privileges;
+pub mod route;
+pub mod udp;
+
+use std::{
+    io, thread,
+    time::{Duration, Instant},
+};
+
+/// The kernel releases a dead process's XDP link and queues a little after its end, so a quick
+/// rerun may find them busy.
+pub fn retry_while_busy<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let deadline = Instant::now() + Duration::from_secs(1);
+    loop {
+        match attempt() {
+            Err(error)
+                if error.raw_os_error() == Some(libc::EBUSY) && Instant::now() < deadline =>
+            {
+                thread::sleep(Duration::from_millis(20));
+            }
+            outcome => return outcome,
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! The reflector's side of the handshake, and the flows that it has opened.
+
+use std::{collections::HashMap, time::Duration};
+
+use anyhow::Result;
+
+use super::cookie::Cookies;
+use crate::wire::{
+    Ends, Grant,
+    handshake::{Body, Message, VERSION},
+    layout::{MIMD_BAD_VERSION, MIMD_FULL},
+};
+
+/// A sender polls even an idle flow twice a second, so one this quiet has gone.
+const IDLE: Duration = Duration::from_secs(30);
+
+/// Where packets are counted.
+pub trait Counters {
+    fn open(&mut self, grant: Grant, ends: Ends, flow: u32);
+    fn close(&mut self, slot: u32);
+    /// The latest round seen in `slot`.
+    fn round(&self, slot: u32) -> u16;
+}
+
+struct Flow {
+    nonce: [u8; 8],
+    grant: Grant,
+    round: u16,
+    active_at: Duration,
+}
+
+pub(super) struct Table<C> {
+    counters: C,
+    cookies: Cookies,
+    flows: HashMap<Ends, Flow>,
+    free: Vec<u32>,
+    reported: usize,
+}
+
+impl<C: Counters> Table<C> {
+    pub(super) fn new(counters: C, slots: u32) -> Result<Self> {
+        let free = (0..slots).rev().collect();
+        Ok(Self { counters, cookies: Cookies::new()?, flows: HashMap::new(), free, reported: 0 })
+    }
+
+    pub(super) fn answer(
+        &mut self,
+        ends: Ends,
+        request: Message,
+        now: Duration,
+    ) -> Option<Message> {
+        let body = match request.body {
+            Body::Hello | Body::Open(_) if request.version != VERSION => {
+                Body::Refuse(MIMD_BAD_VERSION as u8)
+            }
+            Body::Open(cookie) if self.cookies.check(cookie, ends, &request, now) => {
+                self.open(ends, &request, now)?
+            }
+            Body::Hello | Body::Open(_) => Body::Challenge(self.cookies.issue(ends, &request, now)),
+            Body::Close(grant) if self.flows.get(&ends).is_some_and(|flow| flow.grant == grant) => {
+                self.close(ends);
+                return None;
+            }
+            _ => return None,
+        };
+        Some(Message { version: VERSION, body, ..request })
+    }
+
+    fn open(&mut self, ends: Ends, request: &Message, now: Duration) -> Option<Body> {
+        if let Some(flow) = self.flows.get(&ends).filter(|flow| flow.nonce == request.nonce) {
+            return Some(Body::Accept(flow.grant));
+        }
+        // A new run from the same port takes the place of one that never said goodbye.
+        self.close(ends);
+        let token = getrandom::u32().ok()?.max(1);
+        let Some(slot) = self.free.pop() else { return Some(Body::Refuse(MIMD_FULL as u8)) };
+        let grant = Grant { slot, token };
+        self.counters.open(grant, ends, request.flow);
+        self.flows.insert(ends, Flow { nonce: request.nonce, grant, round: 0, active_at: now });
+        Some(Body::Accept(grant))
+    }
+
+    fn close(&mut self, ends: Ends) {
+        if let Some(flow) = self.flows.remove(&ends) {
+            self.counters.close(flow.grant.slot);
+            self.free.push(flow.grant.slot);
+        }
+    }
+
+    /// Closes the flows whose rounds have stood still for too long.
+    pub(super) fn expire(&mut self, now: Duration) {
+        let mut idle = Vec::new();
+        for (&ends, flow) in &mut self.flows {
+            let round = self.counters.round(flow.grant.slot);
+            if round != flow.round {
+                (flow.round, flow.active_at) = (round, now);
+            } else if now - flow.active_at > IDLE {
+                idle.push(ends);
+            }
+        }
+        idle.into_iter().for_each(|ends| self.close(ends));
+        if std::mem::replace(&mut self.reported, self.flows.len()) != self.flows.len() {
+            log::info!("open flows: {}", self.flows.len());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    impl Counters for HashMap<u32, u16> {
+        fn open(&mut self, grant: Grant, _: Ends, _: u32) {
+            self.insert(grant.slot, 0);
+        }
+        fn close(&mut self, slot: u32) {
+            self.remove(&slot);
+        }
+        fn round(&self, slot: u32) -> u16 {
+            self[&slot]
+        }
+    }
+
+    type TestTable = Table<HashMap<u32, u16>>;
+
+    fn ask(table: &mut TestTable, port: u16, body: Body, second: u64) -> Option<Body> {
+        let peer = format!("198.18.0.1:{port}").parse().unwrap();
+        let ends = Ends { local: "198.19.0.2:7862".parse().unwrap(), peer };
+        let request = Message { version: VERSION, nonce: [7; 8], flow: 0, stamp: 0, body };
+        table.answer(ends, request, Duration::from_secs(second)).map(|reply| reply.body)
+    }
+
+    fn opening(table: &mut TestTable, port: u16) -> Body {
+        let Some(Body::Challenge(cookie)) = ask(table, port, Body::Hello, 0) else { panic!() };
+        Body::Open(cookie)
+    }
+
+    fn shake_hands(table: &mut TestTable, port: u16) -> Option<Body> {
+        let open = opening(table, port);
+        ask(table, port, open, 0)
+    }
+
+    #[test]
+    fn no_state_is_kept_until_an_address_proves_that_it_receives() {
+        let mut table = Table::new(HashMap::new(), 4).unwrap();
+        let open = opening(&mut table, 1);
+        for (port, body, second) in [(1, Body::Open([0; 16]), 0), (2, open, 0), (1, open, 20)] {
+            assert!(matches!(ask(&mut table, port, body, second), Some(Body::Challenge(_))));
+        }
+        assert!(table.flows.is_empty() && table.counters.is_empty());
+        let accepted = ask(&mut table, 1, open, 19);
+        assert!(matches!(accepted, Some(Body::Accept(_))));
+        assert_eq!(ask(&mut table, 1, open, 19), accepted, "a repeat gets the same grant");
+    }
+
+    #[test]
+    fn replies_are_never_answered() {
+        let mut table = Table::new(HashMap::new(), 4).unwrap();
+        for reply in [Body::Challenge([0; 16]), Body::Accept(Grant::default()), Body::Refuse(1)] {
+            assert_eq!(ask(&mut table, 1, reply, 0), None);
+        }
+    }
+
+    #[test]
+    fn a_full_table_refuses_until_a_flow_closes_with_its_token() {
+        let mut table = Table::new(HashMap::new(), 1).unwrap();
+        let Some(Body::Accept(grant)) = shake_hands(&mut table, 1) else { panic!() };
+        ask(&mut table, 1, Body::Close(Grant { token: !grant.token, ..grant }), 0);
+        assert_eq!(shake_hands(&mut table, 2), Some(Body::Refuse(MIMD_FULL as u8)));
+        ask(&mut table, 1, Body::Close(grant), 0);
+        assert!(matches!(shake_hands(&mut table, 2), Some(Body::Accept(_))));
+    }
+
+    #[test]
+    fn idle_flows_expire_and_busy_ones_stay() {
+        let mut table = Table::new(HashMap::new(), 2).unwrap();
+        shake_hands(&mut table, 1);
+        shake_hands(&mut table, 2);
+        for second in 1..=31 {
+            assert_eq!(table.flows.len(), 2);
+            table.counters.insert(1, second);
+            table.expire(Duration::from_secs(second.into()));
+        }
+        assert_eq!(table.counters.keys().collect::<Vec<_>>(), [&1]);
+    }
+}

@@ -1,0 +1,116 @@
+//! Runs the workers on pinned threads, and gathers their progress.
+
+use std::{
+    collections::BTreeMap,
+    io,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    thread,
+    time::{Duration, Instant},
+};
+
+use core_affinity::CoreId;
+use crossbeam_channel::{Receiver, Sender};
+use mimd_core::ledger::Totals;
+
+use super::{
+    clock::RunClock,
+    worker::{Ring, Worker},
+};
+use crate::{bpf::AckCounter, signals::Signals};
+
+/// Time for the threads to start before the clock does.
+const HEAD_START: Duration = Duration::from_millis(2);
+
+/// The packets of all workers, up to a whole second of the run.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Progress {
+    pub second: u64,
+    pub totals: Totals,
+}
+
+/// How one worker fared.
+pub struct Shift {
+    pub core: Option<usize>,
+    pub fault: Option<io::Error>,
+}
+
+struct Crew<'a> {
+    begins: Instant,
+    acks: &'a AckCounter,
+    signals: &'a Signals,
+    failed: AtomicBool,
+}
+
+pub fn run<R: Ring + Send>(
+    workers: &mut [Worker<R>],
+    acks: &AckCounter,
+    signals: &Signals,
+    on_progress: impl FnMut(Progress),
+) -> Vec<Shift> {
+    // Core 0 takes most of the machine's own interrupts, so it is used last.
+    let mut cores = core_affinity::get_core_ids().unwrap_or_default().into_iter().rev().cycle();
+    let count = workers.len();
+    let (reports, inbox) = crossbeam_channel::bounded(64 * count);
+    let crew = &Crew { begins: Instant::now() + HEAD_START, acks, signals, failed: false.into() };
+    thread::scope(|scope| {
+        let spawn = |worker| {
+            let (core, reports) = (cores.next(), reports.clone());
+            scope.spawn(move || crew.work(worker, core, &reports))
+        };
+        let threads: Vec<_> = workers.iter_mut().map(spawn).collect();
+        drop(reports);
+        gather(&inbox, count, on_progress);
+        let join = |thread: thread::ScopedJoinHandle<Shift>| thread.join();
+        threads
+            .into_iter()
+            .map(|t| join(t).unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    })
+}
+
+impl Crew<'_> {
+    fn work<R: Ring>(
+        &self,
+        worker: &mut Worker<R>,
+        core: Option<CoreId>,
+        reports: &Sender<Progress>,
+    ) -> Shift {
+        let core = core.filter(|&core| core_affinity::set_for_current(core)).map(|core| core.id);
+        // The default slack of 50 microseconds would bunch packets up.
+        if let Err(error) = nix::sys::prctl::set_timerslack(1) {
+            log::debug!("cannot lower the timer slack: {error}");
+        }
+        thread::sleep(self.begins.saturating_duration_since(Instant::now()));
+        let mut reported = 0;
+        let outcome = worker.run(
+            &mut RunClock::new(self.begins),
+            |id| self.acks.latest(id),
+            |controller, round| {
+                if self.signals.received().is_some() || self.failed.load(Relaxed) {
+                    controller.stop_load();
+                }
+                let second = (round.end().min(controller.load_ends()) + 1e-6) as u64;
+                if second > reported {
+                    reported = second;
+                    // A blocked terminal costs a progress line, never a packet.
+                    let _ = reports.try_send(Progress { second, totals: controller.totals() });
+                }
+            },
+        );
+        self.failed.fetch_or(outcome.is_err(), Relaxed);
+        Shift { core, fault: outcome.err() }
+    }
+}
+
+/// Passes on each second that all `workers` have reported.
+fn gather(inbox: &Receiver<Progress>, workers: usize, mut on_progress: impl FnMut(Progress)) {
+    let mut seconds: BTreeMap<u64, Vec<Totals>> = BTreeMap::new();
+    for Progress { second, totals } in inbox {
+        let reports = seconds.entry(second).or_default();
+        reports.push(totals);
+        if reports.len() == workers {
+            on_progress(Progress { second, totals: reports.drain(..).sum() });
+            seconds = seconds.split_off(&(second + 1));
+        }
+    }
+}

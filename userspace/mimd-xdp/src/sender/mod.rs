@@ -1,0 +1,176 @@
+//! The sender: from targets to what was observed.
+
+mod clock;
+mod connect;
+mod crew;
+mod handshake;
+mod worker;
+mod xsk;
+
+use anyhow::{Result, anyhow};
+pub use crew::Progress;
+use mimd_core::{
+    control::Controller,
+    plan::{FlowPlan, Settings, plan_flows},
+    result::{QueueInfo, SenderInfo},
+    summary::Observed,
+    target::Target,
+    units::FrameSize,
+};
+
+use crate::{
+    bpf::AckCounter,
+    exit::bad_usage,
+    net::{
+        ethtool,
+        iface::Interface,
+        privileges::{self, BPF, NET_ADMIN, NET_RAW, PERFMON},
+    },
+    signals::Signals,
+    wire::frame::Frame,
+};
+use connect::Connected;
+use worker::{WireFlow, Worker};
+use xsk::Xsk;
+
+const MOST_FLOWS: usize = 1 << 20;
+
+/// What to measure.
+pub struct Job<'a> {
+    pub iface: &'a str,
+    pub targets: &'a [Target],
+    pub settings: Settings,
+    pub queues: Option<u32>,
+}
+
+/// Told what happens while a run goes on.
+pub trait Observer {
+    /// The handshakes are over, and load begins on `flows` flows.
+    fn started(&mut self, sender: &SenderInfo, flows: usize);
+    fn progressed(&mut self, progress: Progress);
+}
+
+/// What a run observed, and the fault that cut it short, if one did.
+pub struct Outcome {
+    pub observed: Observed,
+    pub fault: Option<anyhow::Error>,
+}
+
+pub fn measure(job: &Job, signals: &Signals, observer: &mut impl Observer) -> Result<Outcome> {
+    privileges::require("sending", &[NET_ADMIN, NET_RAW, BPF, PERFMON])?;
+    let iface = Interface::open(job.iface)?;
+    check_frame_size(&iface, job.settings.frame_size)?;
+    let loads: Vec<_> = job.targets.iter().map(|target| target.load.clone()).collect();
+    let queues = choose_queues(&iface, job.queues)?;
+    let plans = plan_flows(&loads, &job.settings, queues as usize)?;
+    if plans.len() > MOST_FLOWS {
+        bad_usage!(
+            "{} flows are more than the {MOST_FLOWS} that a run can hold; lower flows=",
+            plans.len()
+        );
+    }
+
+    // Attaching and binding can each reset the NIC, so they come before anything that is timed.
+    let acks = AckCounter::load(plans.len() as u32)?;
+    let attachment = acks.attach(&iface)?;
+    let bind = |queue: u32| Xsk::bind(&iface, queue, attachment.native);
+    let rings = (0..queues.min(plans.len() as u32)).map(bind).collect::<Result<Vec<_>>>()?;
+    iface.wait_for_carrier(signals)?;
+    let connected = connect::connect(&iface, job.targets, &plans, signals)?;
+
+    let mut sender = describe(&iface, attachment.mode(), &rings);
+    let mut observed = Observed::new(job.settings, connected.contacts.clone());
+    let mut fault = None;
+    if !connected.flows.is_empty() && signals.received().is_none() {
+        let mut workers = hire(&connected, rings, &acks, &job.settings)?;
+        observer.started(&sender, connected.flows.len());
+        let shifts =
+            crew::run(&mut workers, &acks, signals, |progress| observer.progressed(progress));
+        for ((worker, shift), queue) in workers.into_iter().zip(shifts).zip(&mut sender.queues) {
+            queue.core = shift.core;
+            queue.sent_packets = worker.controller.totals().sent as u64;
+            queue.dropped_packets = worker.ring.dropped();
+            observed.elapsed = observed.elapsed.max(worker.controller.load_ends());
+            observed.flows.extend(worker.controller.finish());
+            fault = fault.or(shift.fault.map(|error| send_fault(&iface, queue.queue, &error)));
+        }
+        sender.acks = connected.flows.iter().map(|flow| acks.acks(flow.id)).sum();
+    }
+    observed.interrupted = observed.elapsed < job.settings.duration
+        && (fault.is_some() || signals.received().is_some());
+    observed.sender = Some(sender);
+    Ok(Outcome { observed, fault })
+}
+
+fn check_frame_size(iface: &Interface, size: FrameSize) -> Result<()> {
+    let Interface { name, mtu, .. } = iface;
+    let overhead = size.bits() as usize / 8 - size.ip_len();
+    if size.ip_len() > *mtu {
+        bad_usage!(
+            "a {size}-byte frame does not fit the MTU of {mtu} on {name}; use --frame-size {} or less, or raise the MTU",
+            mtu + overhead
+        );
+    }
+    if size.without_fcs() > xsk::LONGEST_FRAME {
+        bad_usage!(
+            "a {size}-byte frame does not fit one AF_XDP buffer; use --frame-size {} or less",
+            xsk::LONGEST_FRAME + 4
+        );
+    }
+    Ok(())
+}
+
+fn choose_queues(iface: &Interface, asked: Option<u32>) -> Result<u32> {
+    let (name, present) = (&iface.name, ethtool::queues(&iface.name));
+    match asked {
+        Some(asked) if asked > present => {
+            bad_usage!(
+                "--queues {asked} is more than the {present} of {name}; ask for fewer, or add queues with 'ethtool -L'"
+            )
+        }
+        Some(asked) => Ok(asked),
+        // Two workers on one core would only take turns.
+        None => Ok(present.min(std::thread::available_parallelism().map_or(1, usize::from) as u32)),
+    }
+}
+
+fn describe(iface: &Interface, xdp_mode: &str, rings: &[Xsk]) -> SenderInfo {
+    let mut sender = SenderInfo::default();
+    sender.iface = iface.name.clone();
+    sender.xdp_mode = xdp_mode.to_owned();
+    for (queue, ring) in (0..).zip(rings) {
+        let mut info = QueueInfo::default();
+        (info.queue, info.zero_copy) = (queue, ring.zero_copy);
+        sender.queues.push(info);
+    }
+    sender
+}
+
+/// Gives each ring its flows and their controller.
+fn hire(
+    connected: &Connected,
+    rings: Vec<Xsk>,
+    acks: &AckCounter,
+    settings: &Settings,
+) -> Result<Vec<Worker<Xsk>>> {
+    let plans: Vec<FlowPlan> = connected.flows.iter().map(|flow| flow.plan).collect();
+    let rtt = connected.contacts.iter().filter_map(|contact| contact.rtt).fold(0.0, f64::max);
+    let mut flows: Vec<Vec<WireFlow>> = rings.iter().map(|_| Vec::new()).collect();
+    for flow in &connected.flows {
+        acks.expect(flow.id, flow.route.ends, flow.route.grant.token);
+        let (data, poll) =
+            (Frame::data(&flow.route, settings.frame_size), Frame::poll(&flow.route));
+        flows[flow.plan.worker].push(WireFlow::new(flow.id, data, poll));
+    }
+    let parts = Controller::for_workers(&plans, settings, rtt).into_iter().zip(rings).zip(flows);
+    parts
+        .map(|((controller, ring), flows)| {
+            Ok(Worker::new(controller, ring, flows, getrandom::u64()?))
+        })
+        .collect()
+}
+
+fn send_fault(iface: &Interface, queue: u32, error: &std::io::Error) -> anyhow::Error {
+    let gone = if iface.exists() { "" } else { "; the interface was removed" };
+    anyhow!("cannot send on queue {queue} of {}: {error}{gone}", iface.name)
+}

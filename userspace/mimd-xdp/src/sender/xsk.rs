@@ -1,0 +1,174 @@
+//! One queue's AF_XDP socket. Nothing else knows of `xsk-rs`.
+#![allow(unsafe_code)]
+
+use std::{error::Error, io, os::fd::AsRawFd, ptr};
+
+use anyhow::{Context, Result};
+use xsk_rs::{
+    CompQueue, FillQueue, FrameDesc, Socket, TxQueue, Umem,
+    config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig},
+};
+
+use super::worker::Ring;
+use crate::{
+    net::{iface::Interface, retry_while_busy},
+    wire::frame::{Frame, HEAD},
+};
+
+/// The kernel keeps this much of every buffer for itself.
+const XDP_HEADROOM: usize = 256;
+/// The longest frame, without its FCS, that fits one buffer.
+pub const LONGEST_FRAME: usize = 4096 - XDP_HEADROOM;
+const TX_FRAMES: u32 = 2048;
+/// A zero-copy bind takes over the queue's receive side, which dies without buffers. This covers
+/// the deepest hardware rings.
+const FILL_FRAMES: u32 = 8192;
+/// In copy mode every kick empties the ring, so a backlog means a link that is stuck. Keep the
+/// burst that follows small.
+const COPY_BACKLOG: usize = 128;
+
+pub struct Xsk {
+    tx: TxQueue,
+    completions: CompQueue,
+    _fill: FillQueue,
+    umem: Umem,
+    /// `frames[..free]` are ours to write; the rest is scratch for completions.
+    frames: Vec<FrameDesc>,
+    free: usize,
+    batch: Vec<FrameDesc>,
+    pub zero_copy: bool,
+    dropped: u64,
+}
+
+impl Xsk {
+    /// Binds to `queue`. Zero-copy needs a native XDP program, and is used if the driver has it.
+    pub fn bind(iface: &Interface, queue: u32, native_xdp: bool) -> Result<Self> {
+        let name = &iface.name;
+        let fill_frames = if native_xdp && !iface.is_veth { FILL_FRAMES } else { 1 };
+        // Drivers want room for a received frame too: the MTU, its headers and their own padding.
+        let buffer = if iface.mtu <= 1500 { 2048 } else { 4096 };
+        let config = UmemConfig::builder()
+            .frame_size(FrameSize::new(buffer)?)
+            .fill_queue_size(QueueSize::new(fill_frames)?)
+            .comp_queue_size(QueueSize::new(TX_FRAMES)?)
+            .build()?;
+        let mut flags = BindFlags::XDP_USE_NEED_WAKEUP;
+        flags.set(BindFlags::XDP_COPY, !native_xdp);
+        let socket = SocketConfig::builder()
+            .tx_queue_size(QueueSize::new(TX_FRAMES)?)
+            .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+            .bind_flags(flags)
+            .build();
+        let (umem, mut frames) = Umem::new(config, (TX_FRAMES + fill_frames).try_into()?, false)
+            .context("cannot set up AF_XDP memory; check 'ulimit -l' and the kernel's CONFIG_XDP_SOCKETS")?;
+        let interface = name.parse()?;
+        let (mut tx, _rx, rings) = retry_while_busy(|| {
+            // SAFETY: the UMEM is new and serves this one socket, so its rings are not shared.
+            unsafe { Socket::new(socket, &umem, &interface, queue) }
+                .map_err(|error| os_error(&error))
+        })
+        .with_context(|| {
+            format!("cannot bind to queue {queue} of {name}; is another AF_XDP program using it?")
+        })?;
+        let (mut fill, completions) = rings.context("a new UMEM comes with its rings")?;
+        // SAFETY: these frames are of this UMEM, and leave `frames` for good.
+        unsafe { fill.produce(&frames.split_off(TX_FRAMES as usize)) };
+        fill.wakeup(tx.fd_mut(), 0).context("cannot stock the fill ring")?;
+        Ok(Self {
+            zero_copy: is_zero_copy(&tx).context("cannot read XDP_OPTIONS")?,
+            tx,
+            completions,
+            _fill: fill,
+            umem,
+            free: frames.len(),
+            frames,
+            batch: Vec::with_capacity(TX_FRAMES as usize),
+            dropped: 0,
+        })
+    }
+
+    /// Packets that the kernel took from the ring and did not send.
+    pub fn dropped(&self) -> u64 {
+        self.dropped + self.tx.fd().xdp_statistics().map_or(0, |stats| stats.tx_invalid_descs())
+    }
+
+    fn backlog(&mut self) -> usize {
+        (TX_FRAMES - self.tx.nb_free_exact()) as usize
+    }
+
+    /// `TxQueue::wakeup` would hide the errors that tell a drop from a full ring.
+    fn kick(&self) -> io::Result<()> {
+        let fd = self.tx.fd().as_raw_fd();
+        // SAFETY: no buffer and no address are passed.
+        match unsafe { libc::sendto(fd, ptr::null(), 0, libc::MSG_DONTWAIT, ptr::null(), 0) } {
+            0.. => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+}
+
+impl Ring for Xsk {
+    fn room(&mut self) -> usize {
+        // SAFETY: the completion ring is this UMEM's, and only hands back frames that we sent.
+        self.free += unsafe { self.completions.consume(&mut self.frames[self.free..]) };
+        if self.zero_copy {
+            self.free
+        } else {
+            self.free.min(COPY_BACKLOG.saturating_sub(self.backlog()))
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, frame: &Frame) {
+        self.free -= 1;
+        let mut desc = self.frames[self.free];
+        // SAFETY: the frame is of this UMEM and was free, so neither the kernel nor we refer to it.
+        let mut data = unsafe { self.umem.data_mut(&mut desc) };
+        // The rest of the buffer is still the zeros that it was mapped with.
+        data.cursor().set_pos(HEAD);
+        data.contents_mut().copy_from_slice(frame.head());
+        data.cursor().set_pos(frame.len());
+        self.batch.push(desc);
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        // SAFETY: the frames are of this UMEM, and are not touched again until they complete. The
+        // ring has a place for every frame, so it takes them all.
+        unsafe { self.tx.produce(&self.batch) };
+        self.batch.clear();
+        let mut backlog = self.backlog();
+        // Each turn shortens the backlog or is the last.
+        while backlog > 0 && self.tx.needs_wakeup() {
+            match self.kick().map_err(|error| (error.raw_os_error(), error)) {
+                Ok(()) | Err((Some(libc::ENETDOWN | libc::ENOBUFS), _)) => break,
+                // Copy mode sends 32 frames a call.
+                Err((Some(libc::EAGAIN | libc::EINTR), _)) => {}
+                Err((Some(libc::EBUSY), _)) => self.dropped += 1,
+                Err((_, error)) => return Err(error),
+            }
+            let before = std::mem::replace(&mut backlog, self.backlog());
+            if backlog == before {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A bind falls back to copy mode silently.
+fn is_zero_copy(tx: &TxQueue) -> io::Result<bool> {
+    let (mut flags, mut len) = (0u32, size_of::<u32>() as libc::socklen_t);
+    let fd = tx.fd().as_raw_fd();
+    // SAFETY: `struct xdp_options` is one u32, and `len` says so.
+    match unsafe {
+        libc::getsockopt(fd, libc::SOL_XDP, libc::XDP_OPTIONS, (&raw mut flags).cast(), &mut len)
+    } {
+        0 => Ok(flags & libc::XDP_OPTIONS_ZEROCOPY != 0),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+fn os_error(error: &dyn Error) -> io::Error {
+    let code = error.source().and_then(|source| source.downcast_ref::<io::Error>()?.raw_os_error());
+    code.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
+}

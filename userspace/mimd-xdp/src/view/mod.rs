@@ -1,0 +1,52 @@
+//! What the user sees.
+
+mod progress;
+mod save;
+mod table;
+
+use std::io::{self, Write};
+
+use anyhow::{Context, Result};
+use mimd_core::result::RunResult;
+pub use progress::ProgressLines;
+use save::SavedFile;
+
+use crate::cli::OutputArgs;
+
+/// Where a result goes.
+pub struct Output {
+    json: bool,
+    file: Option<SavedFile>,
+}
+
+impl Output {
+    /// Fails now, rather than after the run, where the file cannot be written.
+    pub fn prepare(args: &OutputArgs) -> Result<Self> {
+        Ok(Self {
+            json: args.json,
+            file: args.output.as_deref().map(SavedFile::prepare).transpose()?,
+        })
+    }
+
+    /// Saves and prints the result; a failure of one does not keep the other from happening.
+    pub fn deliver(&self, result: &RunResult) -> Result<()> {
+        let json = serde_json::to_string_pretty(result)? + "\n";
+        let saved = self.file.as_ref().map_or(Ok(()), |file| file.write(&json));
+        let printed = print(&if self.json { json } else { table::render(result) });
+        saved.and(printed)
+    }
+}
+
+/// Writes to standard output. A reader that has left, such as `head`, is no error.
+pub fn print(text: &str) -> Result<()> {
+    let mut out = io::stdout().lock();
+    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome.context("cannot write to standard output"),
+    }
+}
+
+/// "1 queue", "2 queues".
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}

@@ -1,0 +1,101 @@
+//! The result as text.
+
+use mimd_core::{
+    input::printable,
+    result::{Limit, Rates, RunResult, State},
+    units::format_rate,
+};
+use unicode_width::UnicodeWidthStr;
+
+const HEADINGS: [&str; 7] = ["Target", "State", "Sent", "Delivered", "L2", "L1", "Loss"];
+/// The columns before this one hold words, and the rest figures.
+const FIRST_FIGURE: usize = 2;
+
+type Row = [String; HEADINGS.len()];
+
+pub(super) fn render(result: &RunResult) -> String {
+    let mut rows = vec![HEADINGS.map(String::from)];
+    rows.extend(
+        result.targets.iter().map(|target| row(&target.name, state(target.state), &target.rates)),
+    );
+    rows.push(row("Total", "", &result.rates));
+    let mut lines = vec![String::new()];
+    lines.extend(align(&rows));
+    lines.push(String::new());
+    lines.extend(findings(result));
+    lines.extend(result.notes.iter().map(|note| format!("Note: {}", printable(note))));
+    lines.join("\n") + "\n"
+}
+
+fn row(name: &str, state: &str, rates: &Rates) -> Row {
+    [
+        printable(name),
+        state.to_owned(),
+        format_rate(rates.sent_pps, "pps"),
+        format_rate(rates.delivered_pps, "pps"),
+        format_rate(rates.delivered_bps, "bit/s"),
+        format_rate(rates.delivered_l1_bps, "bit/s"),
+        if rates.sent_pps > 0.0 { format!("{:.1}%", 100.0 * rates.loss) } else { "-".into() },
+    ]
+}
+
+fn align(rows: &[Row]) -> impl Iterator<Item = String> {
+    let widest = |column: usize| rows.iter().map(|row| row[column].width()).max().unwrap_or(0);
+    let widths: [usize; HEADINGS.len()] = std::array::from_fn(widest);
+    rows.iter().map(move |row| {
+        let cells = row.iter().enumerate().map(|(column, cell)| {
+            let padding = " ".repeat(widths[column] - cell.width());
+            if column < FIRST_FIGURE {
+                format!("{cell}{padding}")
+            } else {
+                format!("{padding}{cell}")
+            }
+        });
+        cells.collect::<Vec<_>>().join("  ")
+    })
+}
+
+fn findings(result: &RunResult) -> Vec<String> {
+    if result.elapsed_s <= 0.0 {
+        return vec!["No load was sent.".into()];
+    }
+    let mut lines = Vec::new();
+    if result.interrupted {
+        lines.push(format!("Interrupted after {:.1} s: this result is partial.", result.elapsed_s));
+    }
+    lines.push(format!(
+        "Measured from {:.1} s to {:.1} s. L2 counts {}-byte frames; L1 adds 20 bytes to each.",
+        result.window.start_s, result.window.end_s, result.settings.frame_size
+    ));
+    if result.targets.iter().any(|target| target.value != 1.0) {
+        lines.push(format!("Weighted by value: {}", format_rate(result.weighted_pps, "pps")));
+    }
+    if let Some(optimum) = result.optimum_weighted_pps.filter(|&optimum| optimum > 0.0) {
+        let share = 100.0 * result.weighted_pps / optimum;
+        lines.push(format!(
+            "LP optimum: {}, of which the run reached {share:.1}%",
+            format_rate(optimum, "pps")
+        ));
+    }
+    lines.push(format!("Limited by: {}", limit(result.limited_by)));
+    lines
+}
+
+fn state(state: State) -> &'static str {
+    match state {
+        State::Ok => "ok",
+        State::Unreachable => "unreachable",
+        State::Lost => "lost",
+        State::FrameTooBig => "frame-too-big",
+    }
+}
+
+fn limit(limit: Limit) -> &'static str {
+    match limit {
+        Limit::Network => "network",
+        Limit::Sender => "sender (this machine could not send more; the network may carry more)",
+        Limit::Reflector => "reflector (it could not receive more; the network may carry more)",
+        Limit::Cap => "cap (--max-rate, max= or rate=; the network may carry more)",
+        Limit::None => "none (no limit was reached; the network may carry more)",
+    }
+}

@@ -1,0 +1,99 @@
+//! Handshake messages.
+
+use super::{Grant, layout::*};
+
+pub const VERSION: u8 = MIMD_VERSION as u8;
+pub type Cookie = [u8; 16];
+pub type Datagram = [u8; size_of::<mimd_handshake>()];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Message {
+    pub version: u8,
+    /// Chosen by the sender for the run, so that nobody off the path can forge a reply.
+    pub nonce: [u8; 8],
+    /// The sender's number for the flow.
+    pub flow: u32,
+    /// The sender's clock in microseconds.
+    pub stamp: u32,
+    pub body: Body,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Body {
+    Hello,
+    Challenge(Cookie),
+    Open(Cookie),
+    Accept(Grant),
+    Close(Grant),
+    /// One of the `MIMD_` reasons, or one that a later version added.
+    Refuse(u8),
+}
+
+impl Message {
+    pub fn encode(&self) -> Datagram {
+        let mut raw = mimd_handshake {
+            version: self.version,
+            magic: MIMD_MAGIC.to_be(),
+            nonce: self.nonce,
+            flow: self.flow.to_be(),
+            stamp: self.stamp.to_be(),
+            ..Default::default()
+        };
+        raw.kind = match self.body {
+            Body::Hello => MIMD_HELLO,
+            Body::Challenge(_) => MIMD_CHALLENGE,
+            Body::Open(_) => MIMD_OPEN,
+            Body::Accept(_) => MIMD_ACCEPT,
+            Body::Close(_) => MIMD_CLOSE,
+            Body::Refuse(_) => MIMD_REFUSE,
+        } as u8;
+        match self.body {
+            Body::Hello => {}
+            Body::Challenge(cookie) | Body::Open(cookie) => raw.cookie = cookie,
+            Body::Accept(grant) | Body::Close(grant) => {
+                (raw.slot, raw.token) = (grant.slot.to_be(), grant.token.to_be());
+            }
+            Body::Refuse(reason) => raw.reason = reason,
+        }
+        bytemuck::cast(raw)
+    }
+
+    /// Bytes after the message are ignored, which leaves later versions room.
+    pub fn decode(datagram: &[u8]) -> Option<Self> {
+        let raw: mimd_handshake =
+            bytemuck::pod_read_unaligned(datagram.get(..size_of::<Datagram>())?);
+        let grant = Grant { slot: u32::from_be(raw.slot), token: u32::from_be(raw.token) };
+        let body = match u32::from(raw.kind) {
+            MIMD_HELLO => Body::Hello,
+            MIMD_CHALLENGE => Body::Challenge(raw.cookie),
+            MIMD_OPEN => Body::Open(raw.cookie),
+            MIMD_ACCEPT => Body::Accept(grant),
+            MIMD_CLOSE => Body::Close(grant),
+            MIMD_REFUSE => Body::Refuse(raw.reason),
+            _ => return None,
+        };
+        let (flow, stamp) = (u32::from_be(raw.flow), u32::from_be(raw.stamp));
+        let valid = u32::from_be(raw.magic) == MIMD_MAGIC && flow.max(grant.slot) <= MIMD_ID_MASK;
+        valid.then_some(Self { version: raw.version, nonce: raw.nonce, flow, stamp, body })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bytes_are_those_of_the_wire_format_document() {
+        let body = Body::Accept(Grant { slot: 0x0a0b0c, token: 0xdeadbeef });
+        let message = Message { version: 1, nonce: *b"12345678", flow: 7, stamp: 0x01020304, body };
+        let mut expected =
+            b"\xe3\x01\0\0MIMD12345678\0\0\0\x07\x01\x02\x03\x04\0\x0a\x0b\x0c\xde\xad\xbe\xef"
+                .to_vec();
+        expected.resize(64, 0);
+        assert_eq!(message.encode().to_vec(), expected);
+        assert_eq!(Message::decode(&expected), Some(message));
+        assert_eq!(Message::decode(&expected[..63]), None);
+        expected[4] = b'X';
+        assert_eq!(Message::decode(&expected), None);
+    }
+}

@@ -32,6 +32,10 @@ pub struct RunResult {
     pub elapsed_s: f64,
     /// The part of the run that the rates describe.
     pub window: Window,
+    /// The share of the window's load that the sender could not keep up with.
+    pub shed_share: f64,
+    /// The share of the window for which the sender was held up, whatever its load.
+    pub stalled_share: f64,
     /// Packets over the whole run.
     pub packets: Packets,
     /// The options of the run.

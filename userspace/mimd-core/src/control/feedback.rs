@@ -62,18 +62,25 @@ pub(super) struct InFlight {
 }
 
 impl InFlight {
-    const MOST_RECORDS: usize = 24;
+    /// Covers every round within the time that consent lasts.
+    const MOST_RECORDS: usize = 300;
 
     pub(super) fn new() -> Self {
-        Self { records: VecDeque::with_capacity(Self::MOST_RECORDS), last: None, missing: 0.0 }
+        Self { records: VecDeque::with_capacity(8), last: None, missing: 0.0 }
     }
 
-    /// When the records are full the newest grows, so that the oldest can still be matched.
-    pub(super) fn push(&mut self, sent: Sent) {
-        let full = self.records.len() == Self::MOST_RECORDS;
+    /// An ack can only name a round in which some packet left, so other rounds need no record of
+    /// their own. A silent flow's oldest records merge, which bounds its memory.
+    pub(super) fn push(&mut self, sent: Sent, polled: bool) {
         match self.records.back_mut() {
-            Some(newest) if full => newest.absorb(sent),
+            Some(newest) if !polled && newest.packets + sent.packets == 0.0 => newest.absorb(sent),
             _ => self.records.push_back(sent),
+        }
+        if self.records.len() > Self::MOST_RECORDS
+            && let Some(mut oldest) = self.records.pop_front()
+        {
+            oldest.absorb(self.records[0]);
+            self.records[0] = oldest;
         }
     }
 

@@ -111,33 +111,44 @@ impl Flow {
         };
         self.record.ledger.add(round.start, round.end(), &own);
         self.record.totals.sent += sent;
-        self.in_flight.push(Sent {
+        let record = Sent {
             next_round: round.number + 1,
             end: round.end(),
             seconds: round.seconds as f32,
             packets: sent,
             rate: if short.stalled > DISTURBED { 0.0 } else { self.wanted },
             kept: (admitted * (1.0 - short.shed)) as f32,
-        });
+        };
+        self.in_flight.push(record, self.polled_at == round.start);
     }
 
     /// Books the rounds that `ack` completes, and sets the rate from theirs by Figure 1.
     ///
     /// The next round uses that rate, so the feedback delay is the path's round trip as measured
     /// just now. An ack that completes several rounds gives their mean; without one the rate holds.
-    pub(super) fn acked(&mut self, ack: Ack, rule: Rule, timed: bool) {
+    pub(super) fn acked(&mut self, ack: Ack, rule: Rule, closing: Option<Round>) {
         let Some(done) = self.in_flight.complete(ack) else { return };
         let lsr = if done.sent > 0.0 { done.lost / done.sent } else { 0.0 };
-        let receiver_seconds = done.receiver_seconds.filter(|_| timed).unwrap_or(done.seconds);
+        let mut receiver_seconds = done.receiver_seconds.unwrap_or(done.seconds);
+        if let Some(closing) = closing.filter(|closing| ack.round >= closing.number) {
+            // A closing poll leaves at any point of its round, so only a longer delay means anything.
+            receiver_seconds = (receiver_seconds - closing.seconds).max(done.seconds);
+        }
         let plan = self.record.plan;
         let (mut rate_seconds, mut seconds) = (0.0, 0.0);
         for sent in self.in_flight.take(&done) {
             let length = f64::from(sent.seconds);
             let lost =
                 if done.sent > 0.0 { sent.packets * lsr } else { done.lost / done.records as f64 };
+            // The rounds after the load can only find packets that were overtaken.
+            let timed = if closing.is_some_and(|closing| sent.next_round > closing.number) {
+                0.0
+            } else {
+                length
+            };
             let network = Bin {
-                acked_seconds: sent.seconds,
-                receiver_seconds: (receiver_seconds * length / done.seconds) as f32,
+                acked_seconds: timed as f32,
+                receiver_seconds: (receiver_seconds * timed / done.seconds) as f32,
                 sent: sent.packets as f32,
                 lost: lost as f32,
                 ..Bin::default()

@@ -178,9 +178,8 @@ impl Controller {
     /// Takes the latest ack of the flow at position `flow`, between two rounds.
     pub fn acked(&mut self, flow: usize, ack: Ack) {
         let rule = self.settings.schedule.at(self.round.end() / self.settings.duration);
-        // A closing poll leaves at any point of its round, so its arrival times no load.
-        let timed = self.closing.is_none();
-        self.flows[flow].acked(ack, rule, timed);
+
+        self.flows[flow].acked(ack, rule, self.closing);
     }
 
     /// Ends the load with the current round. The rounds that follow only collect counts.

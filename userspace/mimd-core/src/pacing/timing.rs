@@ -46,6 +46,8 @@ pub struct Pacer {
     /// When the next step was to be expected.
     expected: f64,
     usual_pause: f64,
+    /// A stall ended just now. The slots that it cost may lie in two rounds.
+    stalled: bool,
 }
 
 impl Pacer {
@@ -63,6 +65,7 @@ impl Pacer {
             backlog: SMALLEST_BACKLOG.max((rate * 100e-6) as u64),
             expected: self.expected,
             usual_pause: self.usual_pause,
+            stalled: self.stalled,
             ..Self::default()
         };
     }
@@ -73,23 +76,25 @@ impl Pacer {
         let stall = SHORTEST_STALL.max(8.0 * self.usual_pause);
         self.usual_pause += (pause.min(stall) - self.usual_pause) / 16.0;
         self.expected = now;
+        self.stalled |= pause > stall;
 
         // Slots past the end count too: a backlog from before a stall is not sent after it.
         let reached = ((now - self.start) * self.rate + 0.5) as u64;
         let missed = reached.saturating_sub(self.backlog).min(self.slots).saturating_sub(self.next);
         self.next += missed;
         self.given_up += missed;
-        if pause > stall {
+        if self.stalled {
             self.given_up_in_stalls += missed;
         }
 
         let wanted = self.batch.min(self.slots - self.next);
         let due = reached.min(self.slots).saturating_sub(self.next);
-        if wanted > 0 && due >= wanted {
-            return Step::Send(due.min(LARGEST_BATCH) as usize);
-        }
         if wanted == 0 && now >= self.end {
             return Step::Done(self.shortfall());
+        }
+        self.stalled = false;
+        if wanted > 0 && due >= wanted {
+            return Step::Send(due.min(LARGEST_BATCH) as usize);
         }
 
         let slot = (self.next + wanted) as f64 - 0.499;

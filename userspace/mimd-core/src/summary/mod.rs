@@ -84,6 +84,9 @@ impl Observed {
         }
         fold_notes(&mut notes);
         let limited_by = limit::limited_by(&self, &span, &mut notes);
+        let all: Bin = self.flows.iter().map(|flow| span.sum(flow)).sum();
+        let own_share =
+            |seconds: f32| f64::from(seconds / all.loaded_seconds.max(f32::MIN_POSITIVE));
         RunResult {
             schema: SCHEMA,
             rates: rates(&self.flows, &span, frame),
@@ -95,6 +98,8 @@ impl Observed {
             interrupted: self.interrupted,
             elapsed_s: self.elapsed,
             window: span.window,
+            shed_share: own_share(all.shed_seconds),
+            stalled_share: own_share(all.stalled_seconds),
             packets: self.flows.iter().map(|flow| flow.totals).sum::<Totals>().into(),
             settings: saved_settings(&self.settings),
             sender: self.sender,

@@ -168,9 +168,10 @@ fn routes(scenario: &Scenario, targets: &[Target], mtu: usize) -> Result<String>
 fn shaper(index: usize, link: &Link, frame: FrameSize) -> String {
     let (pps, bytes) = (link.capacity.pps(frame), frame.without_fcs() as f64);
     let rate = (pps * bytes * 8.0).round();
-    // The bucket makes up for late timers. More would let a burst pass for capacity.
-    let burst = ((pps * 0.0015).max(2.0) * bytes).round();
     let queue = link.queue.unwrap_or(DEFAULT_QUEUE);
+    // A real link would go on sending its queue while our core is held up, and the bucket lets this
+    // one make up for that. More would let a burst pass for capacity.
+    let burst = ((pps * 0.005).min(queue.into()).max(2.0) * bytes).round();
     format!(
         "qdisc add dev link{index} root handle 1: htb default 1\n\
          class add dev link{index} parent 1: classid 1:1 htb rate {rate}bit burst {burst} cburst {burst} quantum 60000\n\

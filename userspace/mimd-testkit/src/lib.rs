@@ -1,0 +1,22 @@
+//! Runs mimd-xdp in labs, for its tests and benchmarks. Every helper panics where it fails.
+
+mod network;
+mod run;
+
+use std::{env, io::Write};
+
+pub use mimd_xdp::lab::{Cable, Lab, Namespace, Process, REFLECTOR_IFACE, SENDER_IFACE};
+pub use network::{Network, nft, one_link, output_of};
+pub use run::{Finished, Run, number};
+
+/// Whether the process is root. If not, it says that the test is skipped; in CI it fails instead.
+pub fn is_root_or_skips() -> bool {
+    if nix::unistd::geteuid().is_root() {
+        return true;
+    }
+    let test = std::thread::current().name().unwrap_or("a test").to_owned();
+    assert!(env::var_os("CI").is_none(), "{test} needs root, and CI must not skip it");
+    // Unlike eprintln!, this is not captured.
+    let _ = writeln!(std::io::stderr(), "SKIPPED {test}: it needs root; run scripts/test");
+    false
+}

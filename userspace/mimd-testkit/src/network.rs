@@ -1,0 +1,132 @@
+//! Labs with their reflectors running.
+
+use std::{
+    io::Write,
+    net::Ipv4Addr,
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+};
+
+use mimd_core::{scenario::Scenario, units::FrameSize};
+use serde_json::Value;
+
+use crate::{Cable, Lab, Namespace, Process, REFLECTOR_IFACE, Run, SENDER_IFACE};
+
+/// A sender's namespace, and what lies beyond it.
+pub struct Network {
+    /// One for each host.
+    pub reflectors: Vec<Process>,
+    /// Holds the sender's interface.
+    pub sender: Namespace,
+    /// The router; a bare pair has none.
+    pub router: Option<Namespace>,
+    /// Where the reflectors run.
+    pub hosts: Vec<Namespace>,
+    /// A target list that names every reflector.
+    pub targets: String,
+    /// The `mimd-xdp` binary.
+    pub program: PathBuf,
+}
+
+impl Network {
+    /// Builds a scenario from its TOML. Host `n` has address 198.19.`n`.2.
+    pub fn scenario(program: &Path, toml: &str, frame_size: u32) -> Self {
+        let (scenario, frame) =
+            (Scenario::parse(toml).unwrap(), FrameSize::try_from(frame_size).unwrap());
+        let lab = Lab::build(&scenario, frame, 1).unwrap();
+        Self {
+            reflectors: lab.start_reflectors(program).unwrap(),
+            targets: lab.targets.iter().map(|target| format!("{target}\n")).collect(),
+            sender: lab.sender,
+            router: Some(lab.router),
+            hosts: lab.hosts,
+            program: program.to_owned(),
+        }
+    }
+
+    /// One veth pair from the sender, 198.18.0.1, to a reflector, 198.18.0.2.
+    pub fn pair(program: &Path, queues: u32) -> Self {
+        let (sender, host) = (Namespace::new().unwrap(), Namespace::new().unwrap());
+        let ends = [(&sender, SENDER_IFACE), (&host, REFLECTOR_IFACE)];
+        let address =
+            Cable { ends, subnet: Ipv4Addr::new(198, 18, 0, 0), queues, mtu: 1500 }.plug().unwrap();
+        Self {
+            reflectors: vec![Process::reflector(program, &host, REFLECTOR_IFACE).unwrap()],
+            targets: format!("{address}\n"),
+            sender,
+            router: None,
+            hosts: vec![host],
+            program: program.to_owned(),
+        }
+    }
+
+    /// The router of a scenario.
+    pub fn router(&self) -> &Namespace {
+        self.router.as_ref().expect("a bare pair has no router")
+    }
+
+    /// Starts a sender with `--json`, the list `targets` and the options in `options`.
+    pub fn send_to(&self, targets: &str, options: &str) -> Run {
+        let mut command = self.sender.command(&self.program);
+        command.args(["--iface", SENDER_IFACE, "--targets", "/dev/stdin", "--json"]);
+        Run::start(command.args(options.split_whitespace()), targets)
+    }
+
+    /// Starts a sender to every reflector.
+    pub fn send(&self, options: &str) -> Run {
+        self.send_to(&self.targets, options)
+    }
+
+    /// What `ip` says of an interface, with its counters.
+    pub fn link(namespace: &Namespace, iface: &str) -> Value {
+        let said = output_of(namespace.command("ip").args(["-j", "-s", "link", "show", iface]));
+        serde_json::from_str::<Value>(&said).unwrap()[0].take()
+    }
+
+    /// Has the router drop `percent` of the packets that match an nftables expression, at random.
+    pub fn drop_at_random(&self, matching: &str, percent: u32) {
+        let rule = format!("{matching} numgen random mod 100 < {percent} counter drop");
+        self.add_rule("faults", &rule);
+    }
+
+    /// Has the router count the packets that match an nftables expression, under `name`.
+    pub fn count(&self, name: &str, matching: &str) {
+        self.add_rule(name, &format!("{matching} counter"));
+    }
+
+    fn add_rule(&self, table: &str, rule: &str) {
+        let hook = "type filter hook forward priority 0;";
+        nft(self.router(), &format!("table ip {table} {{ chain passing {{ {hook} {rule}; }}; }}"));
+    }
+
+    /// The packets counted under `name` so far. Those dropped at random are under `faults`.
+    pub fn counted(&self, name: &str) -> f64 {
+        let listing = output_of(self.router().command("nft").args(["list", "table", "ip", name]));
+        let mut words = listing.split_whitespace().skip_while(|word| *word != "packets");
+        words.nth(1).unwrap().parse().unwrap()
+    }
+}
+
+/// A scenario of one link, with one path for each entry of `paths`, which holds its settings.
+pub fn one_link(capacity: &str, paths: &[&str]) -> String {
+    let path = |(index, settings): (usize, &&str)| {
+        format!("[[path]]\nname = 'p{index}'\nlinks = ['link']\n{settings}\n")
+    };
+    let paths: String = paths.iter().enumerate().map(path).collect();
+    format!("{paths}[[link]]\nname = 'link'\ncapacity = '{capacity}'\n")
+}
+
+/// Loads nftables rules.
+pub fn nft(namespace: &Namespace, rules: &str) {
+    let mut child =
+        namespace.command("nft").args(["-f", "-"]).stdin(Stdio::piped()).spawn().unwrap();
+    writeln!(child.stdin.take().unwrap(), "{rules}").unwrap();
+    assert!(child.wait().unwrap().success(), "nft refused: {rules}");
+}
+
+/// Runs a command that must succeed, and returns its standard output.
+pub fn output_of(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    assert!(output.status.success(), "{command:?}: {output:?}");
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}

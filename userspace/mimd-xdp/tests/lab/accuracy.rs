@@ -1,0 +1,123 @@
+//! Runs reach the optimum. An even split gets 75% of it on the parking lot.
+
+use std::{env, fs, path::PathBuf, process::Command};
+
+use mimd_testkit::{Network, Run, SENDER_IFACE, number, one_link};
+
+use crate::{PARKING_LOT, assert_within, program};
+
+/// Faster scenarios are for the simulator.
+const FASTEST_LAB: f64 = 50_000.0;
+
+#[test]
+fn demo_nears_the_optimum_of_every_small_scenario() {
+    lab!();
+    let own = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scenarios");
+    let directory = PathBuf::from(env::var("MIMD_XDP_SCENARIOS").unwrap_or(own.into()));
+    let table = fs::read_to_string(directory.join("optima.tsv")).unwrap();
+    let rows = table.lines().skip(1).map(|row| row.split_once('\t').unwrap());
+    let optima = rows.map(|(name, optimum)| (name, optimum.parse::<f64>().unwrap()));
+    let small: Vec<_> = optima.filter(|(_, optimum)| *optimum <= FASTEST_LAB).collect();
+    assert!(!small.is_empty());
+    for (name, optimum) in small {
+        let file = directory.join(format!("{name}.toml"));
+        let result =
+            Run::start(Command::new(program()).args(["demo", "--json"]).arg(file), "").result();
+        assert_within(&result, "/optimum_weighted_pps", optimum - 0.01..optimum + 0.01);
+        assert_within(&result, "/weighted_pps", 0.87 * optimum..1.02 * optimum);
+    }
+}
+
+#[test]
+fn lost_acks_and_a_stopped_sender_are_not_taken_for_loss() {
+    lab!();
+    let network = Network::scenario(program(), PARKING_LOT, 1518);
+    network.drop_at_random("oifname edge @th,64,8 0xd1", 10);
+    let mut run = network.send("");
+    run.wait_for_second(5);
+    run.pause(0.3);
+    assert_within(&run.result(), "/delivered_pps", 26_000.0..30_600.0);
+    assert!(network.counted("faults") > 100.0);
+}
+
+#[test]
+fn fixed_rates_lose_alike_at_a_drop_tail_link() {
+    lab!();
+    let rates = ["rate = '20kpps'", "rate = '5kpps'", "rate = '2kpps'", "rate = '500pps'"];
+    let result = Network::scenario(program(), &one_link("25kpps", &rates), 1518)
+        .send("--duration 8s")
+        .result();
+    let loss = |of: &str| {
+        number(&result, &format!("{of}/packets/lost"))
+            / number(&result, &format!("{of}/packets/sent"))
+    };
+    assert!((0.03..0.15).contains(&loss("")), "{result}");
+    for target in 0..4 {
+        let ratio = loss(&format!("/targets/{target}")) / loss("");
+        assert!((0.65..1.35).contains(&ratio), "target {target}: {result}");
+    }
+}
+
+#[test]
+fn the_constant_protocol_settles_where_loss_is_epsilon() {
+    lab!();
+    let network = Network::scenario(program(), &one_link("5kpps", &["", ""]), 1518);
+    let result = network.send("--epsilon 0.3 --beta 0.5 --duration 3s").result();
+    assert_within(&result, "/loss", 0.25..0.35);
+    assert_within(&result, "/delivered_pps", 4400.0..5100.0);
+}
+
+#[test]
+fn caps_hold_over_flows_and_queues() {
+    lab!();
+    let network = Network::pair(program(), 2);
+    for (settings, options) in [("max=4kpps flows=3", ""), ("", "--max-rate 48.576Mbit")] {
+        let result = network
+            .send_to(
+                &format!("198.18.0.2 {settings}"),
+                &format!("--queues 2 --duration 3s {options}"),
+            )
+            .result();
+        assert_within(&result, "/delivered_pps", 3500.0..4040.0);
+        assert_within(&result, "/packets/sent", ..=12_004.0);
+        assert_eq!(result["targets"][0]["loss"], 0.0);
+        assert!(
+            result["limited_by"] == "cap" || number(&result, "/stalled_share") > 0.02,
+            "{result}"
+        );
+    }
+}
+
+#[test]
+fn on_a_bare_pair_both_queues_send_and_the_sender_is_the_limit() {
+    lab!();
+    let result =
+        Network::pair(program(), 2).send("--queues 2 --frame-size 64 --duration 3s").result();
+    assert_eq!(
+        (&result["limited_by"], &result["sender"]["iface"]),
+        (&"sender".into(), &SENDER_IFACE.into())
+    );
+    let sent = number(&result, "/packets/sent");
+    for queue in 0..2 {
+        assert_within(&result, &format!("/sender/queues/{queue}/sent_packets"), sent / 10.0..);
+    }
+}
+
+#[test]
+fn two_senders_share_one_reflector() {
+    lab!();
+    let network = Network::pair(program(), 1);
+    network.sender.ip("link add send1 link send0 type macvlan\naddress add 198.18.0.3/24 dev send1\nlink set send1 up").unwrap();
+    for key in ["arp_ignore", "arp_announce"] {
+        network.sender.sysctl(&format!("ipv4/conf/all/{key}"), "1").unwrap();
+    }
+    let first = network.send_to("198.18.0.2 rate=1kpps", "--duration 2s");
+    let mut command = network.sender.command(program());
+    command.args("--iface send1 --targets /dev/stdin --duration 2s --json".split(' '));
+    let second = Run::start(&mut command, "198.18.0.2 rate=2kpps").finish();
+    assert!(second.stderr.contains("using generic XDP"), "a macvlan has no native XDP: {second:?}");
+    for (result, sent) in [(first.result(), 2000.0), (second.json(0), 4000.0)] {
+        assert_within(&result, "/packets/delivered", 0.8 * sent..=sent);
+        assert_eq!(result["packets"]["lost"], 0);
+    }
+}

@@ -1,0 +1,102 @@
+//! Reported counts and frames, against independent witnesses.
+
+use mimd_testkit::{Network, Run, number, one_link, output_of};
+
+use crate::{assert_within, program};
+
+const DATA: &str = "@th,64,8 0xd0";
+
+#[test]
+fn totals_equal_the_kernels_counters() {
+    lab!();
+    let paths = ["rate = '3kpps'\nflows = 2", "rate = '2kpps'\nstart = '500ms'\nstop = '1500ms'"];
+    let network = Network::scenario(program(), &(one_link("6kpps", &paths) + "queue = 1000"), 1518);
+    network.count("sent", "iifname edge ip length 1500");
+    network.count("polls", "iifname edge ip length 46");
+    network.count("second", "oifname path1 ip length 1500");
+    let result = network.send("--duration 2s").result();
+    assert_within(&result, "/targets/1/packets/sent", 1600.0..=2020.0);
+    for (pointer, counter) in [
+        ("/packets/sent", "sent"),
+        ("/packets/delivered", "sent"),
+        ("/packets/polls", "polls"),
+        ("/targets/1/packets/delivered", "second"),
+    ] {
+        assert_eq!(number(&result, pointer), network.counted(counter), "{pointer} in {result}");
+    }
+    assert_eq!(result["loss"], 0.0);
+}
+
+#[test]
+fn packets_still_queued_at_the_end_are_neither_lost_nor_capacity() {
+    lab!();
+    let scenario = one_link("2kpps", &["rate = '2.5kpps'"]) + "queue = 5000";
+    let network = Network::scenario(program(), &scenario, 1518);
+    network.count("arrived", &format!("oifname path0 {DATA}"));
+    let result = network.send("--duration 2s").result();
+    assert_eq!(result["packets"]["sent"], result["packets"]["delivered"], "{result}");
+    assert_eq!(number(&result, "/packets/delivered"), network.counted("arrived"));
+    assert_within(&result, "/delivered_pps", 1700.0..2100.0);
+}
+
+#[test]
+fn acks_are_at_most_one_in_32_packets_at_speed() {
+    lab!();
+    let network = Network::pair(program(), 1);
+    let result =
+        network.send_to("198.18.0.2 rate=110kpps", "--frame-size 64 --duration 2s").result();
+    assert_within(&result, "/sender/acks", 50.0..number(&result, "/packets/sent") / 32.0);
+}
+
+#[test]
+fn tshark_finds_every_frame_valid() {
+    lab!();
+    for size in [64, 1518] {
+        let network = Network::scenario(program(), &one_link("1Mpps", &["rate = '1kpps'"]), size);
+        let mut tshark = network.router().command("tshark");
+        tshark.args(
+            "-i edge -f udp -l -n -a duration:30 -T fields -d udp.port==7862,data".split(' '),
+        );
+        tshark.args("-o ip.check_checksum:TRUE -o udp.check_checksum:TRUE".split(' '));
+        for field in [
+            "frame.len",
+            "ip.checksum.status",
+            "udp.checksum.status",
+            "_ws.expert.severity",
+            "data.data",
+        ] {
+            tshark.args(["-e", field]);
+        }
+        let mut capture = Run::start(&mut tshark, "");
+        capture.wait_for("Capture started");
+        let result = network.send(&format!("--frame-size {size} --duration 500ms")).result();
+        capture.wait_for("\te401");
+        capture.signal("SIGTERM");
+        let frames = capture.finish().stdout;
+        let count = |len: u32, kind: &str| {
+            frames
+                .lines()
+                .filter(|line| line.starts_with(&format!("{len}\t1\t1\t\t{kind}")))
+                .count() as f64
+        };
+        let valid = [count(size - 4, "d0"), count(60, "d1"), count(60, "d2"), count(106, "e")];
+        let reported =
+            ["/packets/sent", "/sender/acks", "/packets/polls"].map(|key| number(&result, key));
+        assert_eq!(valid[..3], reported, "{frames}");
+        assert_eq!(valid.iter().sum::<f64>(), frames.lines().count() as f64, "{frames}");
+    }
+}
+
+#[test]
+fn ping_passes_both_programs_during_a_run() {
+    lab!();
+    let network = Network::pair(program(), 1);
+    let mut run = network.send("--duration 4s");
+    run.wait_for_second(1);
+    for (from, to) in [(&network.sender, "198.18.0.2"), (&network.hosts[0], "198.18.0.1")] {
+        from.ip("neighbour flush all").unwrap();
+        let said = output_of(from.command("ping").args(["-c", "5", "-i", "0.05", "-w", "2", to]));
+        assert!(said.contains(" 0% packet loss"), "{said}");
+    }
+    run.result();
+}

@@ -1,8 +1,6 @@
 //! How near the kernel lab's runs come to the truth.
 
-use std::{fs, path::PathBuf, process::Command};
-
-use mimd_testkit::{Network, Run, number, one_link};
+use mimd_testkit::{Network, PARKING_LOT, Run, number, one_link, reference_scenarios};
 use serde_json::Value;
 
 use crate::{
@@ -10,31 +8,32 @@ use crate::{
     stats::{Sample, heading, interleave},
 };
 
-const PARKING_LOT: &str = include_str!("../../scenarios/parking-lot.toml");
 const PARKING_LOT_OPTIMUM: f64 = 30_000.0;
 
-pub fn scenarios(mut files: Vec<PathBuf>, runs: u16) {
-    if files.is_empty() {
-        let own = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../scenarios")).unwrap();
-        files.extend(
-            own.map(|entry| entry.unwrap().path())
-                .filter(|path| path.extension().is_some_and(|e| e == "toml")),
-        );
-        files.sort();
-    }
-    let demo = |file: &PathBuf| {
-        Run::start(Command::new(program()).args(["demo", "--json"]).arg(file), "").result()
-    };
-    let results = interleave(&files, runs, demo);
-    heading(&["Scenario", "Delivered, % of the optimum"]);
-    for (file, results) in files.iter().zip(results) {
-        let share = |result: &Value| {
-            100.0 * number(result, "/weighted_pps") / number(result, "/optimum_weighted_pps")
-        };
-        println!(
-            "| {} | {} |",
-            file.file_stem().unwrap().display(),
+pub fn scenarios(runs: u16) {
+    let small: Vec<_> =
+        reference_scenarios().into_iter().filter(|reference| reference.fits_lab()).collect();
+    let results =
+        interleave(&small, runs, |reference| Run::demo(&program(), &reference.toml, "").result());
+    heading(&[
+        "Scenario",
+        "Lower bound, % of the optimum",
+        "Upper bound",
+        "Sender held up, % of the window",
+    ]);
+    for (reference, results) in small.iter().zip(results) {
+        let percent = |key: &str, whole: f64| {
+            let share =
+                |result: &Value| 100.0 * result[key].as_f64().unwrap_or(f64::INFINITY) / whole;
             results.iter().map(share).collect::<Sample>().spread(1)
+        };
+        let bounds =
+            ["weighted_pps", "upper_bound_weighted_pps"].map(|key| percent(key, reference.optimum));
+        println!(
+            "| {} | {} | {} |",
+            reference.name,
+            bounds.join(" | "),
+            percent("stalled_share", 1.0)
         );
     }
 }

@@ -2,8 +2,10 @@
 #![allow(clippy::print_stdout, reason = "a closed pipe may as well end a benchmark")]
 
 mod accuracy;
+mod simulated;
 mod speed;
 mod stats;
+mod verdicts;
 
 use std::path::PathBuf;
 
@@ -21,11 +23,24 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Benchmark {
-    /// Share of the optimum in the kernel lab
-    Accuracy {
-        /// Scenario files [default: those in scenarios/]
-        scenarios: Vec<PathBuf>,
+    /// Both bounds in the kernel lab, on scenarios/ or on the directory in MIMD_XDP_SCENARIOS
+    Accuracy,
+    /// Verdicts on contracts above and below the optimum
+    Contracts,
+    /// Verdicts with random loss, caps, a missing target and foreign traffic
+    Troubles,
+    /// Short and long queues, mixed round trips, and a link that halves
+    Hard,
+    /// Both bounds in the simulator, beside the constant protocol
+    Sim,
+    /// How often the bounds fail on random simulated networks
+    Random {
+        /// How many networks
+        #[arg(default_value_t = 2000)]
+        networks: u64,
     },
+    /// The constant protocol's time to converge, by delay and starting rate
+    Convergence,
     /// Share of the optimum with lost acks, and with a sender that is stopped
     Faults,
     /// Loss of fixed rates at one drop-tail link
@@ -37,7 +52,13 @@ enum Benchmark {
 fn main() {
     let Cli { benchmark, runs } = Cli::parse();
     match benchmark {
-        Benchmark::Accuracy { scenarios } => accuracy::scenarios(scenarios, runs),
+        Benchmark::Accuracy => accuracy::scenarios(runs),
+        Benchmark::Contracts => verdicts::contracts(),
+        Benchmark::Troubles => verdicts::troubles(),
+        Benchmark::Hard => verdicts::hard(),
+        Benchmark::Sim => simulated::scenarios(runs),
+        Benchmark::Random { networks } => simulated::random(networks),
+        Benchmark::Convergence => simulated::convergence(),
         Benchmark::Faults => accuracy::faults(runs),
         Benchmark::Fairness => accuracy::fairness(runs),
         Benchmark::Speed => speed::compare(runs),

@@ -4,7 +4,7 @@ use std::{iter::Sum, ops::Range};
 
 use serde::{Deserialize, Serialize};
 
-use crate::plan::FlowPlan;
+use crate::{background::Background, plan::FlowPlan, statistics::Share};
 
 /// Sums over one bin of the sender's time.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -19,10 +19,17 @@ pub(crate) struct Bin {
     pub(crate) capped_seconds: f32,
     /// Time whose counts have come back. The fields below describe that time alone.
     pub(crate) acked_seconds: f32,
-    /// How long its packets took to arrive, on the reflector's clock.
+    /// Packets that the reflector timed, and how long they took to arrive on its clock.
+    pub(crate) received: f32,
     pub(crate) receiver_seconds: f32,
     pub(crate) sent: f32,
     pub(crate) lost: f32,
+    /// The part of that time in which packets sampled the path's loss.
+    pub(crate) observed_seconds: f32,
+    /// The integral of the loss over that part.
+    pub(crate) loss_seconds: f32,
+    /// The sum of seconds squared over packets. Times the loss, it is that integral's variance.
+    pub(crate) exposure: f32,
 }
 
 impl Bin {
@@ -33,8 +40,29 @@ impl Bin {
         self.capped_seconds += other.capped_seconds * share;
         self.acked_seconds += other.acked_seconds * share;
         self.receiver_seconds += other.receiver_seconds * share;
+        self.received += other.received * share;
         self.sent += other.sent * share;
         self.lost += other.lost * share;
+        self.observed_seconds += other.observed_seconds * share;
+        self.loss_seconds += other.loss_seconds * share;
+        self.exposure += other.exposure * share;
+    }
+
+    /// The mean loss over time, which is what Lemma 2 needs. The mean over packets differs from it
+    /// where a flow sends more in some rounds than in others.
+    pub(crate) fn loss(&self) -> Share {
+        let seconds = f64::from(self.observed_seconds);
+        if seconds <= 0.0 {
+            return Share { value: 0.0, samples: 0.0 };
+        }
+        Share {
+            value: (f64::from(self.loss_seconds) / seconds).clamp(0.0, 1.0),
+            samples: seconds * seconds / f64::from(self.exposure),
+        }
+    }
+
+    pub(crate) fn stalled_share(&self) -> f64 {
+        f64::from(self.stalled_seconds / self.loaded_seconds.max(f32::MIN_POSITIVE))
     }
 }
 
@@ -139,11 +167,39 @@ pub struct FlowRecord {
     pub(crate) totals: Totals,
     /// When the reflector first fell silent, if it did.
     pub(crate) silent_from: Option<f64>,
+    pub(crate) background: Background,
+    /// When the low-load phase ended, or 0.
+    pub(crate) quiet_until: f64,
+    /// From the end of a round to its count's return, as a running mean.
+    pub(crate) delay: f64,
+    /// The length of the last rounds.
+    pub(crate) round_seconds: f64,
 }
 
 impl FlowRecord {
     pub(crate) fn new(plan: FlowPlan, ledger: Ledger) -> Self {
-        Self { plan, ledger, totals: Totals::default(), silent_from: None }
+        Self {
+            plan,
+            ledger,
+            totals: Totals::default(),
+            silent_from: None,
+            background: Background::default(),
+            quiet_until: 0.0,
+            delay: 0.0,
+            round_seconds: 0.0,
+        }
+    }
+
+    /// Books packets whose fate is known; `sampled` ones are from the low-load phase.
+    pub(crate) fn count(&mut self, sent: f64, lost: f64, sampled: bool) {
+        self.totals.acked += sent;
+        self.totals.lost += lost;
+        if sampled {
+            self.background.sent += sent;
+            self.background.lost += lost;
+        } else if self.totals.lost <= 0.0 {
+            self.background.unscathed += sent;
+        }
     }
 }
 

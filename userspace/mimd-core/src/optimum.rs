@@ -2,24 +2,76 @@
 
 use microlp::{ComparisonOp, LinearExpr, OptimizationDirection, Problem};
 
-use crate::{input::InputError, scenario::Scenario, units::FrameSize};
+use crate::{
+    input::InputError,
+    result::{RunResult, Window},
+    scenario::Scenario,
+    units::FrameSize,
+};
 
-pub(crate) fn solve(scenario: &Scenario, frame: FrameSize, time: f64) -> Result<f64, InputError> {
-    let mut problem = Problem::new(OptimizationDirection::Maximize);
-    let mut loads = vec![LinearExpr::empty(); scenario.links.len()];
-    for path in &scenario.paths {
-        let load = &path.load;
-        let active = load.start <= time && load.stop.is_none_or(|stop| time < stop);
-        let caps = [load.max, load.rate].into_iter().flatten().map(|cap| cap.pps(frame));
-        let most = if active { caps.fold(f64::INFINITY, f64::min) } else { 0.0 };
-        let rate = problem.add_var(load.value, (0.0, most));
-        path.links.iter().for_each(|&link| loads[link].add(rate, 1.0));
+impl Scenario {
+    /// The most value a second that the paths active at `time` can deliver, within their own
+    /// `max` and `rate`. Random loss is left out.
+    pub fn optimum(&self, frame: FrameSize, time: f64) -> Result<f64, InputError> {
+        self.solve(frame, &[(time, 1.0)])
     }
-    for (link, load) in scenario.links.iter().zip(loads) {
-        problem.add_constraint(load, ComparisonOp::Le, link.capacity.pps(frame));
+
+    /// Puts the optimum of its measured window into `result`, and the paper's static optimum where
+    /// the scenario changes during the run.
+    pub fn add_optima(&self, result: &mut RunResult) -> Result<(), InputError> {
+        let frame = result.settings.frame_size;
+        let mut mean = 0.0;
+        for (time, share) in self.periods(result.window) {
+            mean += share * self.optimum(frame, time)?;
+        }
+        result.optimum_weighted_pps = Some(mean);
+        let whole = self.periods(Window { start_s: 0.0, end_s: result.elapsed_s });
+        if whole.len() > 1 {
+            result.static_optimum_weighted_pps = Some(self.solve(frame, &whole)?);
+        }
+        Ok(())
     }
-    let failed = |cause: String| InputError::new(format!("cannot solve the scenario: {cause}"));
-    let outcome = problem.solve().map_err(|error| failed(error.to_string()))?;
-    let solution = outcome.into_solution().map_err(|_| failed("the solver stopped".into()))?;
-    Ok(solution.objective())
+
+    /// The start of each period of `window` in which nothing changes, and its share of the window.
+    fn periods(&self, window: Window) -> Vec<(f64, f64)> {
+        let Window { start_s, end_s } = window;
+        if end_s <= start_s {
+            return vec![(start_s, 1.0)];
+        }
+        let changes = self.links.iter().flat_map(|link| &link.changes).map(|change| change.at);
+        let comings = self.paths.iter().flat_map(|path| [Some(path.load.start), path.load.stop]);
+        let inside =
+            changes.chain(comings.flatten()).filter(|&time| start_s < time && time < end_s);
+        let mut times: Vec<f64> = inside.chain([start_s, end_s]).collect();
+        times.sort_by(f64::total_cmp);
+        times.dedup();
+        times.windows(2).map(|pair| (pair[0], (pair[1] - pair[0]) / (end_s - start_s))).collect()
+    }
+
+    /// The best mean value a second over `periods`, with one fixed rate for each path.
+    fn solve(&self, frame: FrameSize, periods: &[(f64, f64)]) -> Result<f64, InputError> {
+        let mut problem = Problem::new(OptimizationDirection::Maximize);
+        let mut loads = vec![vec![LinearExpr::empty(); self.links.len()]; periods.len()];
+        for path in &self.paths {
+            let load = &path.load;
+            let active: Vec<usize> =
+                (0..periods.len()).filter(|&period| load.is_active(periods[period].0)).collect();
+            let share: f64 = active.iter().map(|&period| periods[period].1).sum();
+            let caps = [load.max, load.rate].into_iter().flatten().map(|cap| cap.pps(frame));
+            let rate =
+                problem.add_var(load.value * share, (0.0, caps.fold(f64::INFINITY, f64::min)));
+            for period in active {
+                path.hops.iter().for_each(|hop| loads[period][hop.link].add(rate, hop.share));
+            }
+        }
+        for (&(time, _), loads) in periods.iter().zip(loads) {
+            for (link, load) in self.links.iter().zip(loads) {
+                problem.add_constraint(load, ComparisonOp::Le, link.capacity_at(time).pps(frame));
+            }
+        }
+        let failed = |cause: String| InputError::new(format!("cannot solve the scenario: {cause}"));
+        let outcome = problem.solve().map_err(|error| failed(error.to_string()))?;
+        let solution = outcome.into_solution().map_err(|_| failed("the solver stopped".into()))?;
+        Ok(solution.objective())
+    }
 }

@@ -19,6 +19,15 @@ pub struct Settings {
     pub schedule: Schedule,
     /// A cap on the total over all targets.
     pub max_rate: Option<Rate>,
+    /// A cap on the falling schedule's epsilon.
+    pub max_loss: Option<f64>,
+    /// The total to give a verdict on.
+    pub expect: Option<Rate>,
+    /// How much more than its fair share a flow may lose without the upper bound failing.
+    pub unfairness: f64,
+    /// Whether to look for a no-drop rate afterwards.
+    pub confirm: bool,
+    pub(crate) fluid: bool,
 }
 
 impl Default for Settings {
@@ -28,6 +37,11 @@ impl Default for Settings {
             frame_size: FrameSize::default(),
             schedule: Schedule::Falling,
             max_rate: None,
+            max_loss: None,
+            expect: None,
+            unfairness: 0.015,
+            confirm: false,
+            fluid: false,
         }
     }
 }
@@ -40,6 +54,8 @@ pub struct FlowPlan {
     pub target: usize,
     /// The worker that owns the flow.
     pub worker: usize,
+    /// Its position among all flows.
+    pub(crate) index: usize,
     pub(crate) value: f64,
     /// The rate of a flow that MIMD leaves alone.
     pub(crate) fixed: Option<f64>,
@@ -70,6 +86,7 @@ pub fn plan_flows(
             flows.push(FlowPlan {
                 target,
                 worker: flows.len() % workers,
+                index: flows.len(),
                 value: load.value,
                 fixed: load.rate.map(share),
                 max: load.max.map_or(f64::INFINITY, share),

@@ -20,14 +20,38 @@ pub struct RunResult {
     pub weighted_pps: f64,
     /// The upper bound, where one can be given.
     pub upper_bound_weighted_pps: Option<f64>,
-    /// The linear program's optimum, where the network is known.
+    /// The upper bound on plain throughput, where all values are equal.
+    pub upper_bound_pps: Option<f64>,
+    /// The same in bits of Ethernet frames.
+    pub upper_bound_bps: Option<f64>,
+    /// What the upper bound rests on.
+    pub upper_bound: Option<UpperBound>,
+    /// Why there is none.
+    pub no_upper_bound_reason: Option<String>,
+    /// The linear program's optimum over the window, where the network is known.
     pub optimum_weighted_pps: Option<f64>,
+    /// The paper's optimum, with one fixed rate for each path, where a known network changes.
+    pub static_optimum_weighted_pps: Option<f64>,
+    /// The mean value a second over the whole run, which is what the paper compares with that.
+    pub whole_run_weighted_pps: f64,
     /// What kept the rates from being higher.
     pub limited_by: Limit,
+    /// Whether rates had stopped growing.
+    pub settled: bool,
+    /// A duration that would do better.
+    pub suggested_duration_s: Option<f64>,
+    /// When the network last changed, if it did.
+    pub changed_at_s: Option<f64>,
     /// Whether an expected rate was met.
     pub verdict: Option<Verdict>,
+    /// The verdict in one sentence.
+    pub statement: Option<String>,
+    /// The search for a no-drop rate, if one was asked for.
+    pub confirm: Option<Confirmation>,
     /// Whether a signal or a fault ended the run early.
     pub interrupted: bool,
+    /// When the load began, in seconds since 1970; absent in a simulation.
+    pub started_unix_s: Option<f64>,
     /// Seconds of load.
     pub elapsed_s: f64,
     /// The part of the run that the rates describe.
@@ -44,8 +68,93 @@ pub struct RunResult {
     pub sender: Option<SenderInfo>,
     /// What a reader should know besides the figures, one sentence each.
     pub notes: Vec<String>,
+    /// The length of a bin in [`Series`] and [`FlowTerms`]. The last bin may be shorter.
+    pub bin_s: f64,
     /// In file order.
     pub targets: Vec<TargetResult>,
+    /// In the order of their targets.
+    pub flows: Vec<FlowTerms>,
+}
+
+/// What an upper bound rests on.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct UpperBound {
+    /// The chance that sampling error has not made it too low.
+    pub confidence: f64,
+    /// The share by which it was raised for unfair loss.
+    pub unfairness_allowance: f64,
+    /// The share of it that allows for short queues, which overflow before their link is full.
+    pub short_queue_allowance: f64,
+    /// The part of the run that gave it.
+    pub window: Window,
+    /// The target with the least proven loss for its value.
+    pub set_by: String,
+}
+
+/// The search for a no-drop rate.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Confirmation {
+    /// The highest scale of the delivered rates, up to 1, that lost nothing.
+    pub scale: Option<f64>,
+    /// The total sent at that scale.
+    pub no_drop_pps: Option<f64>,
+    /// The same in bits of Ethernet frames.
+    pub no_drop_bps: Option<f64>,
+    /// Why there is none.
+    pub reason: Option<String>,
+    /// The length of each trial.
+    pub trial_s: f64,
+    /// In the order run.
+    pub trials: Vec<Trial>,
+}
+
+/// One replay of the rates found.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Trial {
+    /// What the rates were multiplied by.
+    pub scale: f64,
+    /// Over all flows.
+    pub sent_packets: u64,
+    /// Over all flows.
+    pub lost_packets: u64,
+}
+
+/// A target's rates in each bin of the run.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Series {
+    /// See [`Rates::sent_pps`].
+    pub sent_pps: Vec<f32>,
+    /// See [`Rates::delivered_pps`].
+    pub delivered_pps: Vec<f32>,
+    /// See [`Rates::loss`].
+    pub loss: Vec<f32>,
+}
+
+/// A flow's terms of the upper bound, in each bin of the run.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FlowTerms {
+    /// An index into [`RunResult::targets`].
+    pub target: usize,
+    /// The estimate of its background loss.
+    pub background_loss: f64,
+    /// The packets that the estimate rests on.
+    pub background_samples: f64,
+    /// Packets whose fate is known.
+    pub sent: Vec<f32>,
+    /// Those of them that the network lost.
+    pub lost: Vec<f32>,
+    /// The time in which packets sampled its loss.
+    pub observed_s: Vec<f32>,
+    /// The integral of its loss over that time.
+    pub loss_integral_s: Vec<f32>,
+    /// The sum over rounds of seconds squared over packets. Times the loss, it is that integral's
+    /// variance.
+    pub exposure: Vec<f32>,
 }
 
 /// Rates over the [`Window`].
@@ -111,7 +220,7 @@ pub struct RunSettings {
     pub duration_s: f64,
     /// Bytes in a frame, with the FCS.
     pub frame_size: FrameSize,
-    /// `falling` or `constant`.
+    /// `falling`, `constant` or `one-plus-epsilon`.
     pub schedule: String,
     /// Epsilon at the end of the schedule.
     pub epsilon: f64,
@@ -119,6 +228,14 @@ pub struct RunSettings {
     pub beta: f64,
     /// The cap on the total rate.
     pub max_rate_pps: Option<f64>,
+    /// The cap on epsilon.
+    pub max_loss: Option<f64>,
+    /// The rate that the verdict is about.
+    pub expect_pps: Option<f64>,
+    /// The upper bound's allowance for unfair loss.
+    pub unfairness: f64,
+    /// Whether this is a fluid simulation.
+    pub fluid: bool,
 }
 
 /// How packets left the machine.
@@ -176,6 +293,8 @@ pub struct TargetResult {
     pub handshake_rtt_ms: Option<f64>,
     /// Packets over the whole run.
     pub packets: Packets,
+    /// Its rates over time.
+    pub series: Series,
 }
 
 /// Whether a target was measured.

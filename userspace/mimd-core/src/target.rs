@@ -51,6 +51,10 @@ impl Load {
         Self { name, value: 1.0, flows: None, max: None, rate: None, start: 0.0, stop: None }
     }
 
+    pub(crate) fn is_active(&self, time: f64) -> bool {
+        self.start <= time && self.stop.is_none_or(|stop| time < stop)
+    }
+
     /// Applies one `key=text` setting.
     pub(crate) fn set(&mut self, key: &str, text: &str) -> Result<(), InputError> {
         let fault = |rule: &str| InputError::new(format!("{key} {} {rule}", quote(text)));

@@ -1,7 +1,5 @@
 //! The readers of target lists and scenarios.
 
-use std::{env, fs, path::PathBuf};
-
 use mimd_core::{
     input::decode,
     scenario::Scenario,
@@ -9,21 +7,6 @@ use mimd_core::{
     units::{FrameSize, Rate},
 };
 use proptest::{prelude::*, test_runner::RngSeed};
-
-#[test]
-fn the_optimum_of_every_reference_scenario_is_the_listed_one() {
-    let own = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scenarios");
-    let directory = PathBuf::from(env::var("MIMD_XDP_SCENARIOS").unwrap_or(own.into()));
-    let table = fs::read_to_string(directory.join("optima.tsv")).unwrap();
-    assert!(table.lines().count() > 1);
-    for (name, listed) in table.lines().skip(1).map(|row| row.split_once('\t').unwrap()) {
-        let scenario =
-            Scenario::parse(&fs::read_to_string(directory.join(format!("{name}.toml"))).unwrap())
-                .unwrap();
-        let optimum = scenario.optimum(FrameSize::default(), 0.0).unwrap();
-        assert!((optimum - listed.parse::<f64>().unwrap()).abs() < 0.01, "{name}: {optimum}");
-    }
-}
 
 const VALID: &str =
     "[[link]]\nname = 'a'\ncapacity = '1kpps'\n\n[[path]]\nname = 'p'\nlinks = ['a']\nvalue = 1\n";
@@ -47,6 +30,19 @@ fn a_bad_scenario_is_refused_with_its_line_and_cause() {
         ("\n\n", "\nqueue = -1\n", 4, "queue must"),
         ("value = 1", "value = nan", 8, "value 'NaN'"),
         ("value = 1", "value = -0.5", 8, "above 0"),
+        ("\n\n", "\nqueue = '16'\n", 4, "queue must"),
+        ("\n\n", "\nloss = 3\n", 4, "3% is 0.03"),
+        ("\n\n", "\nunfairness = nan\n", 4, "unfairness NaN"),
+        ("\n\n", "\ndelay = '-1ms'\n", 4, "negative"),
+        (
+            "\n\n",
+            "\nchanges = [{ at = '2s', capacity = '1G' },\n{ at = '1s', capacity = '1G' }]\n",
+            5,
+            "order of time",
+        ),
+        ("value = 1", "use = { b = 0.5 }", 8, "not among the path's links"),
+        ("value = 1", "use = { a = 1.5 }", 8, "at most 1"),
+        ("value = 1", "delay = '100'", 8, "at most 1s"),
         ("value", "valeu", 8, "unknown field `valeu`"),
         ("name = 'p'", "name = 'p", 6, "string"),
     ] {

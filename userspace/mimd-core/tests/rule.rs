@@ -84,6 +84,12 @@ fn a_delay_of_tau_makes_each_rate_follow_from_tau_plus_one_rounds_before() {
 }
 
 #[test]
+fn the_special_case_sends_one_plus_epsilon_for_each_packet_received() {
+    let sent = Path { schedule: Schedule::OnePlusEpsilon(0.25), capacity: 8000.0, ..PATH }.sent(44);
+    assert_near(&sent[40..], &[7523.2, 9404.0, 10000.0, 10000.0]);
+}
+
+#[test]
 fn fractions_are_carried_over() {
     // The sum of 1.01^t for t from 0 to 99.
     let slow = Path { schedule: Schedule::Constant { epsilon: 0.1, beta: 0.1 }, ..PATH };

@@ -1,13 +1,19 @@
 //! Runs mimd-xdp in labs, for its tests and benchmarks. Every helper panics where it fails.
 
 mod network;
+mod random;
 mod run;
+mod scenarios;
 
 use std::{env, io::Write};
 
 pub use mimd_xdp::lab::{Cable, Lab, Namespace, Process, REFLECTOR_IFACE, SENDER_IFACE};
-pub use network::{Network, nft, one_link, output_of};
+pub use network::{Network, output_of};
+pub use random::RandomCase;
 pub use run::{Finished, Run, number};
+pub use scenarios::{
+    PARKING_LOT, Reference, hard_cases, one_link, reference_scenarios, with_first_link,
+};
 
 /// Whether the process is root. If not, it says that the test is skipped; in CI it fails instead.
 pub fn is_root_or_skips() -> bool {

@@ -1,13 +1,15 @@
 //! Labs with their reflectors running.
 
 use std::{
-    io::Write,
-    net::Ipv4Addr,
+    net::{Ipv4Addr, UdpSocket},
     path::{Path, PathBuf},
-    process::{Command, Stdio},
+    process::Command,
+    thread,
+    time::{Duration, Instant},
 };
 
 use mimd_core::{scenario::Scenario, units::FrameSize};
+use mimd_xdp::lab::DelayLine;
 use serde_json::Value;
 
 use crate::{Cable, Lab, Namespace, Process, REFLECTOR_IFACE, Run, SENDER_IFACE};
@@ -26,6 +28,7 @@ pub struct Network {
     pub targets: String,
     /// The `mimd-xdp` binary.
     pub program: PathBuf,
+    _delays: Vec<DelayLine>,
 }
 
 impl Network {
@@ -40,6 +43,7 @@ impl Network {
             sender: lab.sender,
             router: Some(lab.router),
             hosts: lab.hosts,
+            _delays: lab.delays,
             program: program.to_owned(),
         }
     }
@@ -56,6 +60,7 @@ impl Network {
             sender,
             router: None,
             hosts: vec![host],
+            _delays: Vec::new(),
             program: program.to_owned(),
         }
     }
@@ -77,6 +82,18 @@ impl Network {
         self.send_to(&self.targets, options)
     }
 
+    /// Sends `pps` of someone else's 1518-byte frames along path 0, for `seconds`.
+    pub fn send_foreign(&self, pps: f64, seconds: f64) {
+        let socket = self.sender.enter(|| Ok(UdpSocket::bind("198.18.0.2:0")?)).unwrap();
+        let began = Instant::now();
+        for packet in 0..(pps * seconds) as u32 {
+            thread::sleep(
+                Duration::from_secs_f64(f64::from(packet) / pps).saturating_sub(began.elapsed()),
+            );
+            socket.send_to(&[0; 1472], "198.19.0.2:9").unwrap();
+        }
+    }
+
     /// What `ip` says of an interface, with its counters.
     pub fn link(namespace: &Namespace, iface: &str) -> Value {
         let said = output_of(namespace.command("ip").args(["-j", "-s", "link", "show", iface]));
@@ -96,7 +113,9 @@ impl Network {
 
     fn add_rule(&self, table: &str, rule: &str) {
         let hook = "type filter hook forward priority 0;";
-        nft(self.router(), &format!("table ip {table} {{ chain passing {{ {hook} {rule}; }}; }}"));
+        self.router()
+            .nft(&format!("table ip {table} {{ chain passing {{ {hook} {rule}; }}; }}"))
+            .unwrap();
     }
 
     /// The packets counted under `name` so far. Those dropped at random are under `faults`.
@@ -105,23 +124,6 @@ impl Network {
         let mut words = listing.split_whitespace().skip_while(|word| *word != "packets");
         words.nth(1).unwrap().parse().unwrap()
     }
-}
-
-/// A scenario of one link, with one path for each entry of `paths`, which holds its settings.
-pub fn one_link(capacity: &str, paths: &[&str]) -> String {
-    let path = |(index, settings): (usize, &&str)| {
-        format!("[[path]]\nname = 'p{index}'\nlinks = ['link']\n{settings}\n")
-    };
-    let paths: String = paths.iter().enumerate().map(path).collect();
-    format!("{paths}[[link]]\nname = 'link'\ncapacity = '{capacity}'\n")
-}
-
-/// Loads nftables rules.
-pub fn nft(namespace: &Namespace, rules: &str) {
-    let mut child =
-        namespace.command("nft").args(["-f", "-"]).stdin(Stdio::piped()).spawn().unwrap();
-    writeln!(child.stdin.take().unwrap(), "{rules}").unwrap();
-    assert!(child.wait().unwrap().success(), "nft refused: {rules}");
 }
 
 /// Runs a command that must succeed, and returns its standard output.

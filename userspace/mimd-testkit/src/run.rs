@@ -3,6 +3,7 @@
 use std::{
     fs,
     io::{Seek, Write},
+    path::Path,
     process::Command,
     thread,
     time::{Duration, Instant},
@@ -50,6 +51,16 @@ impl Run {
         command.stdin(stdin).stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
         let child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
         Self { process: Process(child), stdout, stderr, began: Instant::now() }
+    }
+
+    /// Starts `program demo --json` on a scenario.
+    pub fn demo(program: &Path, toml: &str, options: &str) -> Self {
+        Self::start(
+            Command::new(program)
+                .args(["demo", "/dev/stdin", "--json"])
+                .args(options.split_whitespace()),
+            toml,
+        )
     }
 
     /// Waits until standard error or standard output holds `text`.

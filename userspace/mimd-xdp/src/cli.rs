@@ -16,9 +16,10 @@ Examples:
   sudo mimd-xdp demo                              measure a small built-in network
   sudo mimd-xdp reflect --iface eth0              on each destination
   sudo mimd-xdp --iface eth0 --targets list.txt   on the sender
+  mimd-xdp sim scenario.toml --expect 300Mbit     simulate a network, and judge it
 
-Exit status: 0 measured; 1 failure at run time; 2 bad usage or input; 3 no target answered;
-128 + the signal's number after a signal.";
+Exit status: 0 measured (and met); 1 failure at run time; 2 bad usage or input; 3 no target answered;
+4 not met; 5 inconclusive; 128 + the signal's number after a signal.";
 
 /// Measures the most that a network can carry to many destinations at once.
 #[derive(Debug, Parser)]
@@ -37,6 +38,8 @@ pub enum Command {
     Reflect(ReflectArgs),
     /// Build a network from namespaces, measure it, and remove it
     Demo(DemoArgs),
+    /// Simulate a network, with the same controller and no root
+    Sim(SimArgs),
 }
 
 #[derive(Debug, Args)]
@@ -76,6 +79,20 @@ pub struct DemoArgs {
     pub run: RunArgs,
 }
 
+#[derive(Debug, Args)]
+pub struct SimArgs {
+    /// A TOML file of links and paths
+    pub scenario: PathBuf,
+    /// Use real numbers of packets, as the paper does
+    #[arg(long)]
+    pub fluid: bool,
+    /// The same seed gives the same result
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub seed: u64,
+    #[command(flatten)]
+    pub run: RunArgs,
+}
+
 /// Options of every run that sends real packets.
 #[derive(Debug, Args)]
 pub struct WireArgs {
@@ -96,6 +113,21 @@ pub struct RunArgs {
     /// A cap on the total rate, such as 500kpps or 2Gbit
     #[arg(long, value_name = "RATE")]
     max_rate: Option<Rate>,
+    /// The total that the contract promises; gives a verdict and its exit status
+    #[arg(long, value_name = "RATE")]
+    expect: Option<Rate>,
+    /// Afterwards, replay the rates found to get the highest scale of them that loses nothing
+    #[arg(long)]
+    confirm: bool,
+    /// A cap on epsilon, the loss that the run causes, such as 2%; rates then grow more slowly
+    #[arg(long, value_name = "SHARE", value_parser = parse_fraction, conflicts_with_all = ["epsilon", "one_plus_epsilon"])]
+    max_loss: Option<f64>,
+    /// How much more than its fair share a path may lose; the upper bound is raised by this [default: 1.5%]
+    #[arg(long, value_name = "SHARE", value_parser = parse_share)]
+    unfairness: Option<f64>,
+    /// Run the paper's special case: send 1 + E packets for each one received
+    #[arg(long, value_name = "E", value_parser = parse_fraction, conflicts_with = "epsilon")]
+    one_plus_epsilon: Option<f64>,
     /// Run the paper's constant protocol: a path settles where it loses E times its value
     #[arg(long, value_name = "E", requires = "beta", value_parser = parse_fraction)]
     epsilon: Option<f64>,
@@ -122,9 +154,15 @@ impl RunArgs {
         settings.duration = self.duration;
         settings.frame_size = self.frame_size;
         settings.max_rate = self.max_rate;
-        if let (Some(epsilon), Some(beta)) = (self.epsilon, self.beta) {
-            settings.schedule = Schedule::Constant { epsilon, beta };
-        }
+        settings.max_loss = self.max_loss;
+        settings.expect = self.expect;
+        settings.confirm = self.confirm;
+        settings.unfairness = self.unfairness.unwrap_or(settings.unfairness);
+        settings.schedule = match (self.epsilon.zip(self.beta), self.one_plus_epsilon) {
+            (Some((epsilon, beta)), _) => Schedule::Constant { epsilon, beta },
+            (None, Some(epsilon)) => Schedule::OnePlusEpsilon(epsilon),
+            (None, None) => Schedule::Falling,
+        };
         settings
     }
 }
@@ -135,7 +173,19 @@ fn parse_duration(text: &str) -> Result<f64> {
     Ok(seconds)
 }
 
+/// From 0 to under 1, also written as a percentage.
+fn parse_share(text: &str) -> Result<f64> {
+    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    let share = number
+        .parse()
+        .ok()
+        .map(|number: f64| number / whole)
+        .filter(|share| (0.0..1.0).contains(share));
+    share.ok_or_else(|| anyhow::anyhow!("give a number between 0 and 1, such as 0.02 or 2%"))
+}
+
 fn parse_fraction(text: &str) -> Result<f64> {
-    let fraction = text.parse().ok().filter(|&fraction| fraction > 0.0 && fraction < 1.0);
-    fraction.ok_or_else(|| anyhow::anyhow!("give a number between 0 and 1, such as 0.1"))
+    let fraction = parse_share(text)?;
+    anyhow::ensure!(fraction > 0.0, "give a number above 0");
+    Ok(fraction)
 }

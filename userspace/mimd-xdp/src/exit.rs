@@ -10,6 +10,8 @@ pub enum Exit {
     Failure,
     BadInput,
     NoAnswer,
+    NotMet,
+    Inconclusive,
     Signal(u8),
 }
 
@@ -20,6 +22,8 @@ impl From<Exit> for ExitCode {
             Exit::Failure => 1,
             Exit::BadInput => 2,
             Exit::NoAnswer => 3,
+            Exit::NotMet => 4,
+            Exit::Inconclusive => 5,
             Exit::Signal(number) => 128 + number,
         })
     }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use mimd_testkit::{Finished, Run};
+use mimd_testkit::{Finished, PARKING_LOT, Run};
 
 fn run(args: &str, input: &str) -> Finished {
     Run::start(Command::new(env!("CARGO_BIN_EXE_mimd-xdp")).args(args.split_whitespace()), input)
@@ -38,6 +38,44 @@ fn unusable_files_are_refused_by_name() {
 }
 
 #[test]
+fn a_verdict_has_its_exit_status_and_its_sentence() {
+    for (expected, status, verdict, words) in [
+        ("27kpps", 0, "met", "Met: the network delivered 29."),
+        ("550Mbit", 4, "not-met", "Mbit/s was available to this test"),
+        ("31kpps", 5, "inconclusive", "may be possible"),
+    ] {
+        let result =
+            run(&format!("sim /dev/stdin --json --expect {expected}"), PARKING_LOT).json(status);
+        let sentence = result["statement"].as_str().unwrap();
+        assert!(result["verdict"] == verdict && sentence.contains(words), "{sentence}");
+        assert!(sentence.contains("not that path's own capacity"));
+        assert!(
+            run(&format!("sim /dev/stdin --expect {expected}"), PARKING_LOT)
+                .stdout
+                .ends_with(&format!("{sentence}\n"))
+        );
+    }
+}
+
+#[test]
+fn the_same_seed_gives_the_same_result() {
+    let with = |options| run(&format!("sim /dev/stdin --json {options}"), PARKING_LOT).stdout;
+    assert_eq!(with("--seed 5"), with("--seed 5"));
+    assert_ne!(with("--seed 5"), with("--seed 6"));
+    assert_eq!(with("--fluid --seed 5"), with("--fluid --seed 6"));
+}
+
+#[test]
+fn the_lab_refuses_by_name_what_it_cannot_build() {
+    run("demo /dev/stdin", &format!("{PARKING_LOT}use = {{ second = 0.5 }}"))
+        .assert_refused(2, &["'use' of path 'right'", "sim"]);
+    let unfair = PARKING_LOT.replacen("capacity", "unfairness = 0.1\ncapacity", 1);
+    run("demo /dev/stdin", &unfair).assert_refused(2, &["'unfairness' of link 'first'"]);
+    run("sim /dev/stdin", &PARKING_LOT.replace("15kpps", "-1G"))
+        .assert_refused(2, &["line 6", "above zero"]);
+}
+
+#[test]
 fn bad_options_exit_2_with_their_cause() {
     for (options, cause) in [
         ("--epsilon 0.1", "--beta"),
@@ -46,6 +84,8 @@ fn bad_options_exit_2_with_their_cause() {
         ("--max-rate 100", "needs a unit"),
         ("--duration 0", "100ms or more"),
         ("--queues 0", "--queues"),
+        ("--max-loss 2", "such as 0.02 or 2%"),
+        ("--max-loss 2% --epsilon 0.1 --beta 0.1", "cannot be used with"),
     ] {
         let refused = run(&format!("demo {options}"), "");
         assert!(

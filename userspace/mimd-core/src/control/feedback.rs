@@ -2,6 +2,9 @@
 
 use std::collections::VecDeque;
 
+use super::Round;
+use crate::ledger::Bin;
+
 /// A reflector's count for one flow.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Ack {
@@ -20,19 +23,27 @@ pub(super) struct Sent {
     /// The first round after this record.
     pub(super) next_round: u64,
     pub(super) end: f64,
-    pub(super) seconds: f32,
+    pub(super) seconds: f64,
     pub(super) packets: f64,
-    /// The rate that the rule asked for; zero in a round without load.
+    /// The rate that the rule asked for; zero in a round that the rule did not set.
     pub(super) rate: f64,
     /// The share of that rate which the cap and the sender's own queue let through.
     pub(super) kept: f32,
+    /// The share of the time for which the sender was held up.
+    pub(super) stalled: f32,
 }
 
 impl Sent {
+    /// The time in which its packets sampled the path's loss.
+    fn observed(&self) -> f64 {
+        if self.packets > 0.0 { self.seconds * f64::from(1.0 - self.stalled) } else { 0.0 }
+    }
+
     fn absorb(&mut self, later: Self) {
         let weight = later.seconds / (self.seconds + later.seconds);
-        self.rate += (later.rate - self.rate) * f64::from(weight);
-        self.kept += (later.kept - self.kept) * weight;
+        self.rate += (later.rate - self.rate) * weight;
+        self.kept += (later.kept - self.kept) * weight as f32;
+        self.stalled += (later.stalled - self.stalled) * weight as f32;
         self.seconds += later.seconds;
         self.packets += later.packets;
         self.next_round = later.next_round;
@@ -44,13 +55,48 @@ impl Sent {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Completed {
     /// How many records it completes, oldest first.
-    pub(super) records: usize,
+    records: usize,
+    observed: f64,
     pub(super) seconds: f64,
     pub(super) sent: f64,
     /// Negative where packets turn up that an earlier ack had missed.
     pub(super) lost: f64,
     /// How long the rounds took to arrive.
-    pub(super) receiver_seconds: Option<f64>,
+    pub(super) receiver_seconds: f64,
+    /// A closing poll leaves at any point of its round, so its arrival times no load.
+    timed: bool,
+}
+
+impl Completed {
+    pub(super) fn lsr(&self) -> f64 {
+        if self.sent > 0.0 { self.lost / self.sent } else { 0.0 }
+    }
+
+    /// What falls to one of the completed records.
+    pub(super) fn part(&self, sent: &Sent, closing: Option<Round>) -> Bin {
+        // The rounds after the load can only find packets that were overtaken.
+        let after_load = closing.is_some_and(|closing| sent.next_round > closing.number);
+        let seconds = if after_load { 0.0 } else { sent.seconds };
+        let share =
+            if self.sent > 0.0 { sent.packets / self.sent } else { 1.0 / self.records as f64 };
+        let (received, receiver_seconds) = match self.timed {
+            true => {
+                ((self.sent - self.lost) * share, self.receiver_seconds * seconds / self.seconds)
+            }
+            false => (0.0, if sent.packets > 0.0 { 0.0 } else { seconds }),
+        };
+        Bin {
+            acked_seconds: seconds as f32,
+            received: received as f32,
+            receiver_seconds: receiver_seconds as f32,
+            sent: sent.packets as f32,
+            lost: (self.lost * share) as f32,
+            observed_seconds: sent.observed() as f32,
+            loss_seconds: (sent.observed() * self.lsr()) as f32,
+            exposure: (sent.observed() * self.observed / self.sent.max(1.0)) as f32,
+            ..Bin::default()
+        }
+    }
 }
 
 /// The rounds of one flow that no ack has completed yet.
@@ -94,7 +140,7 @@ impl InFlight {
     }
 
     /// Judges `ack`. The caller takes the completed records with [`Self::take`].
-    pub(super) fn complete(&mut self, ack: Ack) -> Option<Completed> {
+    pub(super) fn complete(&mut self, ack: Ack, closing: Option<Round>) -> Option<Completed> {
         let Some(last) = self.records.iter().position(|sent| sent.next_round == ack.round) else {
             if ack.round == super::FIRST_ROUND {
                 self.last.get_or_insert(ack);
@@ -107,13 +153,21 @@ impl InFlight {
         let received = ack.delivered - earlier.map_or(0.0, |ack| ack.delivered);
         // Late packets make up for missing ones, but duplicates never count as more than was sent.
         let lost = (sent - received).clamp(-self.missing, sent);
+        // A fluid's running total has rounding errors, which are not loss.
+        let lost = if lost.abs() < 1e-13 * ack.delivered { 0.0 } else { lost };
         self.missing += lost;
+        let seconds: f64 = completed.clone().map(|sent| sent.seconds).sum();
+        let receiver_seconds = earlier.map_or(seconds, |earlier| ack.clock - earlier.clock);
+        let timed = earlier.is_some() && closing.is_none_or(|closing| ack.round < closing.number);
+        let observed = completed.map(Sent::observed).sum();
         Some(Completed {
             records: last + 1,
-            seconds: completed.map(|sent| f64::from(sent.seconds)).sum(),
+            observed,
+            seconds,
             sent,
             lost,
-            receiver_seconds: earlier.map(|earlier| ack.clock - earlier.clock),
+            receiver_seconds,
+            timed,
         })
     }
 

@@ -4,11 +4,15 @@
 //! [`Controller::end_round`], and passes on each flow's latest [`Ack`].
 
 mod cap;
+mod consent;
 mod feedback;
 mod flow;
+mod quiet;
 mod schedule;
+mod tempo;
 
 pub use feedback::Ack;
+pub(crate) use schedule::Rule;
 pub use schedule::Schedule;
 
 use crate::{
@@ -16,12 +20,13 @@ use crate::{
     plan::{FlowPlan, Settings},
 };
 use cap::CapShare;
-use flow::Flow;
+use flow::{Flow, Moment, Phase};
+use quiet::{Quiet, Sampling};
+use tempo::{Pulse, Tempo};
 
 /// Round 0 stands for "none yet" in a reflector.
 const FIRST_ROUND: u64 = 1;
-const SHORTEST_ROUND: f64 = 0.01;
-const LONGEST_ROUND: f64 = 0.25;
+
 /// A shorter stall leaves a reflector time enough to ack before its consent lapses.
 const LONG_STALL: f64 = 1.0;
 /// Rounds of polls after the load, so that packets which were overtaken are still counted.
@@ -39,6 +44,9 @@ pub struct Round {
     pub start: f64,
     /// How long it lasts.
     pub seconds: f64,
+    /// Whether its packets are evenly spaced, which is gentler on short queues than random times.
+    /// They are where all rates are fixed, so that nothing depends on how loss is shared.
+    pub even: bool,
 }
 
 impl Round {
@@ -59,6 +67,18 @@ pub enum Quota {
     Data(f64),
 }
 
+impl Quota {
+    /// The data packets in it.
+    pub fn data(self) -> f64 {
+        if let Self::Data(packets) = self { packets } else { 0.0 }
+    }
+
+    /// All packets in it.
+    pub fn packets(self) -> f64 {
+        if self == Self::Poll { 1.0 } else { self.data() }
+    }
+}
+
 /// The shares of a round's packets that the sender did not send.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Shortfall {
@@ -76,12 +96,12 @@ pub struct Controller {
     quotas: Vec<Quota>,
     cap: Option<CapShare>,
     round: Round,
-    round_seconds: f64,
+    tempo: Tempo,
+    quiet: Option<Quiet>,
+    moment: Moment,
     /// The share of every rate that the cap lets through in this round.
     admitted: f64,
     load_ends: f64,
-    /// The first round without load.
-    closing: Option<Round>,
 }
 
 impl Controller {
@@ -89,30 +109,38 @@ impl Controller {
     /// `rtt` is the longest round trip that the handshakes measured.
     pub fn for_workers(flows: &[FlowPlan], settings: &Settings, rtt: f64) -> Vec<Self> {
         let workers = flows.iter().map(|flow| flow.worker + 1).max().unwrap_or(0);
-        // Bounded feedback records need a bounded delay in rounds, and the floor of one packet a
-        // round must stay a small load however many flows there are.
-        let round_seconds =
-            (rtt / 8.0).max(flows.len() as f64 / 100e3).clamp(SHORTEST_ROUND, LONGEST_ROUND);
+        let tempo = Tempo::new(flows.len(), rtt, settings.duration);
+        // The paper's protocols run undisturbed, and fixed rates could fill links in a quiet phase.
+        let adapts =
+            settings.schedule == Schedule::Falling && flows.iter().all(|flow| flow.fixed.is_none());
+        let quiet = adapts.then(|| Quiet::new(settings.duration));
+        let even = flows.iter().all(|flow| flow.fixed.is_some());
+        let rule = Rule::at(settings, 0.0);
+        let moment = Moment {
+            now: 0.0,
+            rule,
+            mean_rate: 0.0,
+            sampling: Sampling::default(),
+            closing: None,
+            fluid: settings.fluid,
+        };
         let cap = settings.max_rate.map(|cap| cap.pps(settings.frame_size));
         let mut caps = cap.into_iter().flat_map(|cap| CapShare::split(cap, workers));
         let controller = |worker: usize| {
-            let own = flows.iter().enumerate().filter(|(_, plan)| plan.worker == worker);
-            // Golden-ratio phases keep equal flows from all rounding up in the same round.
-            let flow = |(index, plan): (usize, &FlowPlan)| {
-                let phase = (0.5 + index as f64 * 0.618_033_988_75).fract();
-                Flow::new(*plan, 1.0 / round_seconds, settings.duration, phase)
-            };
-            let flows: Vec<Flow> = own.map(flow).collect();
+            let own = flows.iter().filter(|plan| plan.worker == worker);
+            let flows: Vec<Flow> =
+                own.map(|plan| Flow::new(*plan, 1.0 / tempo.seconds, settings.duration)).collect();
             Self {
                 settings: *settings,
                 quotas: vec![Quota::Nothing; flows.len()],
                 flows,
                 cap: caps.next(),
-                round: Round { number: FIRST_ROUND - 1, start: 0.0, seconds: 0.0 },
-                round_seconds,
+                round: Round { number: FIRST_ROUND - 1, start: 0.0, seconds: 0.0, even },
+                tempo,
+                quiet: quiet.clone(),
+                moment: moment.clone(),
                 admitted: 1.0,
                 load_ends: settings.duration,
-                closing: None,
             }
         };
         (0..workers).map(controller).collect()
@@ -121,41 +149,81 @@ impl Controller {
     /// Begins the next round, or returns `None` once the load is over and the last counts are in.
     pub fn begin_round(&mut self, now: f64) -> Option<Round> {
         let mut start = self.round.end();
-        if now - start > self.round_seconds {
+        if now - start > self.tempo.seconds {
             self.sit_out(now);
             start = now;
         }
-        let left = self.load_ends - start;
-        let running = left > 1e-6;
-        let seconds = if running { self.round_seconds.min(left) } else { self.round_seconds };
-        self.round = Round { number: self.round.number + 1, start, seconds };
+        let phase = self.phase(start);
+        let left = if phase == Phase::Closing { f64::INFINITY } else { self.load_ends - start };
+        self.round = Round {
+            number: self.round.number + 1,
+            start,
+            seconds: self.tempo.seconds.min(left),
+            ..self.round
+        };
         let round = self.round;
+        self.moment.now = round.end();
+        self.moment.rule = Rule::at(&self.settings, round.end());
         let mut last_poll = 0;
-        if !running {
-            let closing = *self.closing.get_or_insert(round);
+        if phase == Phase::Closing {
+            let closing = *self.moment.closing.get_or_insert(round);
             last_poll = closing.number + CLOSING_ROUNDS - 1;
             let settled = self.flows.iter().all(|flow| flow.is_settled_by(last_poll, start));
             if settled || start - closing.start > CLOSING_SECONDS {
                 return None;
             }
         }
-        let wanted = self.flows.iter_mut().map(|flow| flow.want(&round, running)).sum();
+        let wanted = self.flows.iter_mut().map(|flow| flow.want(&round, phase)).sum();
         self.admitted = self.cap.as_ref().map_or(1.0, |cap| cap.admit(wanted));
         for (flow, quota) in self.flows.iter_mut().zip(&mut self.quotas) {
             let closing = !flow.is_settled_by(last_poll, start);
-            *quota = flow.quota(&round, self.admitted, closing);
+            *quota = flow.quota(&round, self.admitted, closing, self.settings.fluid);
         }
         Some(round)
+    }
+
+    /// Decides the load and the length of a round that starts at `now`.
+    fn phase(&mut self, now: f64) -> Phase {
+        if self.load_ends - now < 1e-6 {
+            return Phase::Closing;
+        }
+        if self.settings.schedule == Schedule::Falling {
+            let pulse = self.pulse();
+            self.moment.mean_rate = pulse.mean_rate;
+            if let Some(quiet) = &mut self.quiet {
+                let holds = quiet.holds(now, pulse.delay + self.tempo.seconds);
+                self.moment.sampling = quiet.sampling();
+                if holds {
+                    return Phase::Quiet;
+                }
+            }
+            self.tempo.follow(pulse);
+        }
+        Phase::Loaded { floor: if self.settings.fluid { 0.0 } else { 1.0 / self.tempo.seconds } }
+    }
+
+    fn pulse(&self) -> Pulse {
+        let (mut count, mut rate, mut loss, mut expected, mut delay) =
+            (0.0_f64, 0.0, 0.0, 0.0, 0.0_f64);
+        for flow in self.flows.iter().filter(|flow| flow.is_loaded()) {
+            count += 1.0;
+            rate += flow.delivered_rate;
+            loss += flow.loss;
+            expected += self.moment.rule.epsilon * flow.record.plan.value;
+            delay = delay.max(flow.record.delay);
+        }
+        Pulse { mean_rate: rate / count.max(1.0), delay, congested: loss > expected / 2.0 }
     }
 
     /// Books the time since the last round as a round in which the sender was held up.
     fn sit_out(&mut self, now: f64) {
         let start = self.round.end();
-        self.round = Round { number: self.round.number + 1, start, seconds: now - start };
+        self.round =
+            Round { number: self.round.number + 1, start, seconds: now - start, ..self.round };
         for flow in &mut self.flows {
             flow.end_round(&self.round, 1.0, 0.0, Shortfall { shed: 0.0, stalled: 1.0 });
             if self.round.seconds > LONG_STALL {
-                flow.excuse(now);
+                flow.consent.resumed_at = now;
             }
         }
     }
@@ -175,11 +243,18 @@ impl Controller {
         }
     }
 
+    /// Counts a poll that the flow at position `flow` sent besides its quota.
+    pub fn polled(&mut self, flow: usize) {
+        self.flows[flow].polled(self.round.start);
+    }
+
     /// Takes the latest ack of the flow at position `flow`, between two rounds.
     pub fn acked(&mut self, flow: usize, ack: Ack) {
-        let rule = self.settings.schedule.at(self.round.end() / self.settings.duration);
-
-        self.flows[flow].acked(ack, rule, self.closing);
+        let flow = &mut self.flows[flow];
+        flow.acked(ack, &self.moment);
+        if let Some(quiet) = self.quiet.as_ref().filter(|_| flow.lost_at_low_load()) {
+            quiet.lengthen(self.moment.now);
+        }
     }
 
     /// Ends the load with the current round. The rounds that follow only collect counts.
@@ -194,11 +269,18 @@ impl Controller {
 
     /// Packets so far, over all flows.
     pub fn totals(&self) -> Totals {
-        self.flows.iter().map(|flow| flow.record().totals).sum()
+        self.flows.iter().map(|flow| flow.record.totals).sum()
     }
 
-    /// What happened to each flow.
-    pub fn finish(self) -> Vec<FlowRecord> {
-        self.flows.into_iter().map(Flow::finish).collect()
+    /// Gives up the flows, once the last round is over, and returns what happened to each.
+    pub fn finish(&mut self) -> Vec<FlowRecord> {
+        let quiet_until =
+            self.quiet.as_ref().map_or(0.0, |quiet| quiet.ends().min(self.load_ends - 1e-9));
+        let finish = |flow: Flow| FlowRecord {
+            quiet_until,
+            round_seconds: self.tempo.seconds,
+            ..flow.finish()
+        };
+        std::mem::take(&mut self.flows).into_iter().map(finish).collect()
     }
 }

@@ -2,6 +2,8 @@
 
 use fastrand::Rng;
 
+use crate::random::binomial;
+
 /// Deals out the flows of a round's packets in random order.
 ///
 /// A large round is shuffled slice by slice. Each packet picks its slice at random, so the order
@@ -44,7 +46,7 @@ impl Order {
         let chance = 1.0 / self.slices_left as f64;
         self.slices_left -= 1;
         for (flow, waiting) in (0..).zip(&mut self.waiting) {
-            let taken = binomial(&mut self.rng, *waiting, chance);
+            let taken = binomial(&mut self.rng, f64::from(*waiting), chance) as u32;
             *waiting -= taken;
             self.slice.extend(std::iter::repeat_n(flow, taken as usize));
         }
@@ -65,34 +67,6 @@ impl Iterator for Order {
         let pick = self.rng.u32(..self.slice.len() as u32);
         Some(self.slice.swap_remove(pick as usize) as usize)
     }
-}
-
-/// How many of `trials` succeed, each with probability `chance`.
-pub(crate) fn binomial(rng: &mut Rng, trials: u32, chance: f64) -> u32 {
-    if trials == 0 || chance <= 0.0 {
-        return 0;
-    }
-    if chance > 0.5 {
-        return trials - binomial(rng, trials, 1.0 - chance);
-    }
-    let mean = f64::from(trials) * chance;
-    if mean > 30.0 {
-        let radius = (-2.0 * (1.0 - rng.f64()).ln()).sqrt();
-        let normal = radius * (std::f64::consts::TAU * rng.f64()).cos();
-        let draw = mean + normal * (mean * (1.0 - chance)).sqrt();
-        return (draw.round() as u32).min(trials);
-    }
-    // Walks up the distribution until it has passed a uniform draw.
-    let odds = chance / (1.0 - chance);
-    let mut mass = (1.0 - chance).powf(f64::from(trials));
-    let mut left = rng.f64();
-    let mut successes = 0;
-    while left > mass && mass > 0.0 && successes < trials {
-        left -= mass;
-        mass *= odds * f64::from(trials - successes) / f64::from(successes + 1);
-        successes += 1;
-    }
-    successes
 }
 
 #[cfg(test)]
@@ -118,19 +92,5 @@ mod tests {
             quarters[order.position(|flow| flow == 1).unwrap() / 2500] += 1;
         }
         assert!(quarters.iter().all(|count| (430..570).contains(count)), "{quarters:?}");
-    }
-
-    #[test]
-    fn binomial_draws_have_the_right_mean_and_variance() {
-        let mut rng = Rng::with_seed(3);
-        for (trials, chance) in [(5, 0.3), (1000, 0.01), (1000, 0.2), (40, 0.9)] {
-            let draws: Vec<f64> =
-                (0..20_000).map(|_| binomial(&mut rng, trials, chance).into()).collect();
-            let mean = draws.iter().sum::<f64>() / 20e3;
-            let variance = draws.iter().map(|draw| (draw - mean).powi(2)).sum::<f64>() / 20e3;
-            let expected = f64::from(trials) * chance;
-            assert!((mean / expected - 1.0).abs() < 0.02, "{trials} {chance}: {mean}");
-            assert!((variance / (expected * (1.0 - chance)) - 1.0).abs() < 0.05, "{variance}");
-        }
     }
 }

@@ -1,4 +1,6 @@
-//! Even spacing that never bursts to catch up.
+//! Times a round's packets, and never bursts to catch up.
+
+use fastrand::Rng;
 
 use crate::control::{Round, Shortfall};
 
@@ -30,19 +32,10 @@ pub enum Step {
 
 /// Gives each of a round's packets a slot in time. A slot that is missed by more than a few
 /// packets is given up, which takes the same share from every flow because the order is random.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Pacer {
-    start: f64,
-    end: f64,
-    rate: f64,
-    slots: u64,
-    /// The first slot that is neither used nor given up.
-    next: u64,
-    batch: u64,
-    backlog: u64,
-    given_up: u64,
-    given_up_in_stalls: u64,
-    idle_seconds: f64,
+    rng: Rng,
+    round: Slots,
     /// When the next step was to be expected.
     expected: f64,
     usual_pause: f64,
@@ -50,23 +43,55 @@ pub struct Pacer {
     stalled: bool,
 }
 
+/// The slots of one round.
+#[derive(Debug, Default)]
+struct Slots {
+    seconds: f64,
+    end: f64,
+    even: bool,
+    rate: f64,
+    all: u64,
+    /// Those that are neither used nor given up.
+    left: u64,
+    /// When the first of those is due.
+    due: f64,
+    batch: u64,
+    backlog: u64,
+    given_up: u64,
+    given_up_in_stalls: u64,
+    idle_seconds: f64,
+}
+
 impl Pacer {
+    /// A pacer for a run that begins at time 0.
+    pub fn new(seed: u64) -> Self {
+        Self {
+            rng: Rng::with_seed(seed),
+            round: Slots::default(),
+            expected: 0.0,
+            usual_pause: 0.0,
+            stalled: false,
+        }
+    }
+
     /// Spreads `packets` over `round`.
     pub fn begin(&mut self, round: &Round, packets: u64) {
         let rate = packets as f64 / round.seconds;
         // Up to four packets share one wake-up. At speed, a batch is 30 microseconds of packets.
         let batch = ((rate * 150e-6).min(4.0).max(rate * 30e-6) as u64).clamp(1, LARGEST_BATCH);
-        *self = Self {
-            start: round.start,
+        let phase = if round.even { 0.5 } else { self.rng.f64() };
+        self.round = Slots {
+            seconds: round.seconds,
             end: round.end(),
+            even: round.even,
             rate,
-            slots: packets,
+            all: packets,
+            left: packets,
+            due: round.start + phase / rate,
             batch,
-            backlog: SMALLEST_BACKLOG.max((rate * 100e-6) as u64),
-            expected: self.expected,
-            usual_pause: self.usual_pause,
-            stalled: self.stalled,
-            ..Self::default()
+            // The batch that follows a backlog leaves early, and so joins it.
+            backlog: (SMALLEST_BACKLOG + 1 - batch.min(4)).max((rate * 100e-6) as u64),
+            ..Slots::default()
         };
     }
 
@@ -78,45 +103,55 @@ impl Pacer {
         self.expected = now;
         self.stalled |= pause > stall;
 
+        let round = &mut self.round;
         // Slots past the end count too: a backlog from before a stall is not sent after it.
-        let reached = ((now - self.start) * self.rate + 0.5) as u64;
-        let missed = reached.saturating_sub(self.backlog).min(self.slots).saturating_sub(self.next);
-        self.next += missed;
-        self.given_up += missed;
-        if self.stalled {
-            self.given_up_in_stalls += missed;
+        let reached = ((now - round.due) * round.rate + 1.0) as u64;
+        let missed = reached.saturating_sub(round.backlog).min(round.left);
+        if missed > 0 {
+            round.advance(missed, missed as f64);
+            round.given_up += missed;
+            round.given_up_in_stalls += if self.stalled { missed } else { 0 };
         }
-
-        let wanted = self.batch.min(self.slots - self.next);
-        let due = reached.min(self.slots).saturating_sub(self.next);
-        if wanted == 0 && now >= self.end {
-            return Step::Done(self.shortfall());
+        if round.left == 0 && now >= round.end {
+            return Step::Done(round.shortfall());
         }
         self.stalled = false;
-        if wanted > 0 && due >= wanted {
-            return Step::Send(due.min(LARGEST_BATCH) as usize);
+        if round.left > 0 && reached > 0 {
+            return Step::Send(
+                (reached - missed).clamp(round.batch, LARGEST_BATCH).min(round.left) as usize,
+            );
         }
-
-        let slot = (self.next + wanted) as f64 - 0.499;
-        self.expected = if wanted > 0 { self.start + slot / self.rate } else { self.end };
-        self.idle_seconds += self.expected - now;
-        let grace = self.backlog.saturating_sub(self.batch) as f64 / self.rate;
-        Step::Wait { until: self.expected, grace }
+        self.expected = if round.left > 0 { round.due } else { round.end };
+        round.idle_seconds += self.expected - now;
+        Step::Wait { until: self.expected, grace: (round.backlog - 1) as f64 / round.rate }
     }
 
     /// Uses up `packets` slots.
     pub fn sent(&mut self, packets: usize) {
-        self.next += packets as u64;
+        let mean = packets as f64;
+        // The gap after them has the mean and the variance of that many exponential gaps.
+        let spread = if self.round.even { 0.0 } else { -(1.0 - self.rng.f64()).ln() - 1.0 };
+        self.round.advance(packets as u64, mean + spread * mean.sqrt());
+    }
+}
+
+impl Slots {
+    /// Moves past `slots`, and on by `gaps` times the mean gap of the slots that were left.
+    fn advance(&mut self, slots: u64, gaps: f64) {
+        let gap =
+            if self.even { 1.0 / self.rate } else { (self.end - self.due) / self.left as f64 };
+        self.due = (self.due + gaps * gap).min(self.end);
+        self.left -= slots;
     }
 
     /// A worker that had time to wait during the round was not overloaded, whatever it missed.
     fn shortfall(&self) -> Shortfall {
-        let had_time = self.idle_seconds > SPARE_TIME * (self.end - self.start);
+        let had_time = self.idle_seconds > SPARE_TIME * self.seconds;
         let stalled = if had_time { self.given_up } else { self.given_up_in_stalls };
         let share = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
         Shortfall {
-            shed: share(self.given_up - stalled, self.slots - stalled),
-            stalled: share(stalled, self.slots),
+            shed: share(self.given_up - stalled, self.all - stalled),
+            stalled: share(stalled, self.all),
         }
     }
 }
@@ -126,9 +161,9 @@ mod tests {
     use super::*;
 
     /// Runs one second of `packets`, each taking `cost`, with a pause of `stall` at half time.
-    fn run(packets: u64, cost: f64, mut stall: f64) -> (Vec<f64>, Shortfall) {
-        let mut pacer = Pacer::default();
-        pacer.begin(&Round { number: 1, start: 0.0, seconds: 1.0 }, packets);
+    fn run(packets: u64, cost: f64, mut stall: f64, even: bool) -> (Vec<f64>, Shortfall) {
+        let mut pacer = Pacer::new(1);
+        pacer.begin(&Round { number: 1, start: 0.0, seconds: 1.0, even }, packets);
         let (mut now, mut times) = (0.0, Vec::new());
         loop {
             if now > 0.5 {
@@ -147,15 +182,29 @@ mod tests {
     }
 
     #[test]
-    fn packets_are_evenly_spaced() {
-        let (times, shortfall) = run(1000, 1e-6, 0.0);
+    fn random_times_vary_as_a_poisson_process_does_and_all_fall_within_the_round() {
+        for packets in [5000, 100_000] {
+            let (times, shortfall) = run(packets, 1e-7, 0.0, false);
+            assert_eq!((times.len() as u64, shortfall), (packets, Shortfall::default()));
+            let mut counts = [0.0; 500];
+            times.iter().for_each(|time| counts[((time * 500.0) as usize).min(499)] += 1.0);
+            let mean = packets as f64 / 500.0;
+            let variance =
+                counts.iter().map(|count: &f64| (count - mean).powi(2)).sum::<f64>() / 500.0;
+            assert!((0.75..1.3).contains(&(variance / mean)), "{packets}: {variance}");
+        }
+    }
+
+    #[test]
+    fn fixed_rates_are_evenly_spaced() {
+        let (times, shortfall) = run(1000, 1e-6, 0.0, true);
         assert_eq!((times.len(), shortfall), (1000, Shortfall::default()));
         assert!(times.windows(2).all(|pair| (pair[1] - pair[0] - 1e-3).abs() < 1e-9));
     }
 
     #[test]
     fn a_stall_is_not_caught_up_and_is_not_loss() {
-        let (times, shortfall) = run(20_000, 1e-6, 0.3);
+        let (times, shortfall) = run(20_000, 1e-6, 0.3, true);
         assert_eq!(shortfall.shed, 0.0);
         assert!((shortfall.stalled - 0.3).abs() < 0.001, "{shortfall:?}");
         assert!(times.windows(14).all(|run| run[13] - run[0] > 50e-6));
@@ -163,8 +212,10 @@ mod tests {
 
     #[test]
     fn an_overloaded_sender_sheds_what_it_cannot_send() {
-        for (packets, cost) in [(1_250_000, 1e-6), (12_500, 100e-6)] {
-            let (_, shortfall) = run(packets, cost, 0.1);
+        for (packets, cost, even) in
+            [(1_250_000, 1e-6, true), (1_250_000, 1e-6, false), (12_500, 100e-6, true)]
+        {
+            let (_, shortfall) = run(packets, cost, 0.1, even);
             assert!((shortfall.shed - 0.2).abs() < 0.01, "{shortfall:?}");
             assert!((shortfall.stalled - 0.1).abs() < 0.01, "{shortfall:?}");
         }

@@ -1,20 +1,29 @@
 //! Reads the flows' ledgers into a result.
 
+mod bound;
+mod confirm;
+mod history;
 mod limit;
+mod notes;
+mod verdict;
 mod window;
 
 use std::net::SocketAddr;
 
 use crate::{
-    control::Schedule,
-    input::quote,
-    ledger::{Bin, FlowRecord, Totals},
+    background::Background,
+    control::{Rule, Schedule},
+    ledger::{FlowRecord, Totals},
     plan::Settings,
-    result::{Rates, RunResult, RunSettings, SCHEMA, SenderInfo, State, TargetResult},
+    result::{
+        Confirmation, Limit, Rates, RunResult, RunSettings, SCHEMA, SenderInfo, State, TargetResult,
+    },
     target::Load,
     units::FrameSize,
 };
-use window::Span;
+use bound::NoBound;
+use history::History;
+use window::{Span, Timeline};
 
 /// What a run found out about a target before any load.
 #[derive(Debug, Clone)]
@@ -42,8 +51,11 @@ impl From<Load> for Contact {
 pub struct Observed {
     settings: Settings,
     targets: Vec<Contact>,
+    confirmation: Option<Confirmation>,
     /// The flows that carried load.
     pub flows: Vec<FlowRecord>,
+    /// When the load began, in seconds since 1970.
+    pub started: Option<f64>,
     /// Seconds of load.
     pub elapsed: f64,
     /// Whether a signal or a fault ended the run early.
@@ -55,10 +67,13 @@ pub struct Observed {
 impl Observed {
     /// A run that has sent no load yet.
     pub fn new(settings: Settings, targets: Vec<Contact>) -> Self {
+        let flows = Vec::new();
         Self {
             settings,
             targets,
-            flows: Vec::new(),
+            confirmation: None,
+            flows,
+            started: None,
             elapsed: 0.0,
             interrupted: false,
             sender: None,
@@ -67,116 +82,133 @@ impl Observed {
 
     /// Works out the result.
     pub fn summarize(mut self) -> RunResult {
+        self.align();
+        let timeline = Timeline::new(&self);
+        let mut result = self.measurements(&timeline);
+        let bound = bound::upper_bound(&self, &timeline, &result);
+        let too_few_losses = matches!(bound, Err(NoBound::FewLosses(_) | NoBound::TooShort));
+        match bound {
+            Ok((bound, details)) => {
+                let value = result.targets[0].value;
+                let plain = result
+                    .targets
+                    .iter()
+                    .all(|target| target.value == value)
+                    .then_some(bound / value);
+                result.upper_bound_weighted_pps = Some(bound);
+                result.upper_bound_pps = plain;
+                result.upper_bound_bps = plain.map(|pps| pps * self.settings.frame_size.bits());
+                result.upper_bound = Some(details);
+            }
+            Err(reason) => result.no_upper_bound_reason = Some(reason.to_string()),
+        }
+        result.suggested_duration_s = notes::suggested_duration(&self, &result, too_few_losses);
+        let judged = self.settings.expect.map(|expected| verdict::judge(&self, &result, expected));
+        (result.verdict, result.statement) = judged.unzip();
+        let notes: Vec<String> = notes::on_run(&self, &result).collect();
+        result.notes.extend(notes);
+        result
+    }
+
+    /// Puts the flows in the order of the plan, and gives their ledgers the same bins.
+    fn align(&mut self) {
         let width = self.flows.iter().map(|flow| flow.ledger.width()).fold(0.0, f64::max);
         self.flows.iter_mut().for_each(|flow| flow.ledger.widen(width));
-        self.flows.sort_by_key(|flow| flow.plan.target);
-        let span = window::settled_end(&self.flows, width, self.elapsed);
-        let frame = self.settings.frame_size;
+        self.flows.sort_by_cached_key(|flow| flow.plan.index);
+    }
 
-        let mut notes = Vec::new();
+    fn dropped_by_driver(&self) -> u64 {
+        self.sender
+            .iter()
+            .flat_map(|sender| &sender.queues)
+            .map(|queue| queue.dropped_packets)
+            .sum()
+    }
+
+    /// The result without what is concluded from it.
+    fn measurements(&self, timeline: &Timeline) -> RunResult {
+        let (span, history) = (timeline.settled_end(), History::new(timeline, self.flows.len()));
+        let (mut targets, mut notes) = (Vec::new(), Vec::new());
         let mut rest = self.flows.as_slice();
-        let mut targets = Vec::new();
         for (index, contact) in self.targets.iter().enumerate() {
             let flows;
             (flows, rest) = rest.split_at(rest.partition_point(|flow| flow.plan.target == index));
-            targets.push(target_result(contact, flows, &span, frame));
-            notes.extend(target_note(contact, flows, &span));
+            let target = self.target_result(contact, flows, &span, &history);
+            notes.extend(notes::on_target(contact, flows, &target, span.window));
+            targets.push(target);
         }
-        fold_notes(&mut notes);
-        let limited_by = limit::limited_by(&self, &span, &mut notes);
-        let all: Bin = self.flows.iter().map(|flow| span.sum(flow)).sum();
-        let own_share =
-            |seconds: f32| f64::from(seconds / all.loaded_seconds.max(f32::MIN_POSITIVE));
+        notes::fold(&mut notes);
+        let (sums, limited_by) = (timeline.sum(span.bins.clone()), limit::limited_by(self, &span));
+        let value: f64 = self
+            .flows
+            .iter()
+            .map(|flow| flow.plan.value * (flow.totals.acked - flow.totals.lost))
+            .sum();
         RunResult {
             schema: SCHEMA,
-            rates: rates(&self.flows, &span, frame),
-            weighted_pps: targets.iter().map(|t| t.value * t.rates.delivered_pps).sum(),
+            rates: rates(&self.flows, &span, self.settings.frame_size),
+            weighted_pps: targets
+                .iter()
+                .fold(0.0, |sum, target| sum + target.value * target.rates.delivered_pps),
             upper_bound_weighted_pps: None,
+            upper_bound_pps: None,
+            upper_bound_bps: None,
+            upper_bound: None,
+            no_upper_bound_reason: None,
             optimum_weighted_pps: None,
+            static_optimum_weighted_pps: None,
+            whole_run_weighted_pps: if self.elapsed > 0.0 { value / self.elapsed } else { 0.0 },
             limited_by,
+            settled: limited_by != Limit::None,
+            suggested_duration_s: None,
+            changed_at_s: timeline.changed_at.filter(|_| limited_by == Limit::Network),
             verdict: None,
+            statement: None,
+            confirm: self.confirmation.clone(),
             interrupted: self.interrupted,
+            started_unix_s: self.started,
             elapsed_s: self.elapsed,
             window: span.window,
-            shed_share: own_share(all.shed_seconds),
-            stalled_share: own_share(all.stalled_seconds),
+            shed_share: f64::from(sums.shed_seconds / sums.loaded_seconds.max(f32::MIN_POSITIVE)),
+            stalled_share: sums.stalled_share(),
             packets: self.flows.iter().map(|flow| flow.totals).sum::<Totals>().into(),
             settings: saved_settings(&self.settings),
-            sender: self.sender,
+            sender: self.sender.clone(),
             notes,
+            bin_s: history.bin_seconds,
             targets,
+            flows: self.flows.iter().map(|flow| history.terms(flow)).collect(),
         }
     }
-}
 
-fn target_result(
-    contact: &Contact,
-    flows: &[FlowRecord],
-    span: &Span,
-    frame: FrameSize,
-) -> TargetResult {
-    let state = if flows.is_empty() {
-        State::Unreachable
-    } else if flows.iter().any(|flow| flow.silent_from.is_some()) {
-        State::Lost
-    } else {
-        State::Ok
-    };
-    TargetResult {
-        name: contact.load.name.clone(),
-        address: contact.address.map(|address| address.to_string()),
-        state,
-        rates: rates(flows, span, frame),
-        background_loss: None,
-        max_frame_size: None,
-        value: contact.load.value,
-        flows: flows.len(),
-        handshake_rtt_ms: contact.rtt.map(|rtt| rtt * 1e3),
-        packets: flows.iter().map(|flow| flow.totals).sum::<Totals>().into(),
-    }
-}
-
-fn target_note(contact: &Contact, flows: &[FlowRecord], span: &Span) -> Option<String> {
-    let name = quote(&contact.load.name);
-    if let Some(refusal) = &contact.refusal {
-        return Some(format!("{name} got no load: {refusal}."));
-    }
-    if let Some(time) = flows.iter().filter_map(|flow| flow.silent_from).reduce(f64::min) {
-        return Some(if time > 0.0 {
-            format!(
-                "{name} stopped sending acks at {time:.1} s, and got no load while it was silent."
-            )
+    fn target_result(
+        &self,
+        contact: &Contact,
+        flows: &[FlowRecord],
+        span: &Span,
+        history: &History,
+    ) -> TargetResult {
+        let state = if flows.is_empty() {
+            State::Unreachable
+        } else if flows.iter().any(|flow| flow.silent_from.is_some()) {
+            State::Lost
         } else {
-            format!(
-                "{name} answered the handshake but sent no acks. If its reflector is on a veth, \
-                 run 'ethtool -K PEER gro on' for the other end of that pair."
-            )
-        });
+            State::Ok
+        };
+        TargetResult {
+            name: contact.load.name.clone(),
+            address: contact.address.map(|address| address.to_string()),
+            state,
+            rates: rates(flows, span, self.settings.frame_size),
+            background_loss: Background::pooled(flows.iter().map(|flow| flow.background)),
+            max_frame_size: None,
+            value: contact.load.value,
+            flows: flows.len(),
+            handshake_rtt_ms: contact.rtt.map(|rtt| rtt * 1e3),
+            packets: flows.iter().map(|flow| flow.totals).sum::<Totals>().into(),
+            series: history.series(flows),
+        }
     }
-    let Load { start, stop, .. } = contact.load;
-    let partly = start > span.window.start_s || stop.is_some_and(|stop| stop < span.window.end_s);
-    partly.then(|| {
-        format!("{name} was not active throughout the measured window, which lowers its rates.")
-    })
-}
-
-/// Keeps a long list's notes readable; each target's state is in the result anyway.
-fn fold_notes(notes: &mut Vec<String>) {
-    const MOST: usize = 10;
-    if notes.len() > MOST {
-        let more = notes.len() - (MOST - 1);
-        notes.truncate(MOST - 1);
-        notes.push(format!("{more} more targets have notes like these."));
-    }
-}
-
-/// A flow's delivered rate is taken over the receiver's time, so a filling queue adds nothing.
-fn delivered_pps(sums: &Bin, seconds: f64) -> f64 {
-    if sums.receiver_seconds <= 0.0 {
-        return 0.0;
-    }
-    let covered = (f64::from(sums.acked_seconds) / seconds).min(1.0);
-    f64::from((sums.sent - sums.lost).max(0.0) / sums.receiver_seconds) * covered
 }
 
 fn rates(flows: &[FlowRecord], span: &Span, frame: FrameSize) -> Rates {
@@ -185,7 +217,7 @@ fn rates(flows: &[FlowRecord], span: &Span, frame: FrameSize) -> Rates {
         let sums = span.sum(flow);
         sent += f64::from(sums.sent);
         lost += f64::from(sums.lost);
-        delivered += delivered_pps(&sums, span.seconds());
+        delivered += span.delivered_pps(flow);
     }
     if sent <= 0.0 {
         return Rates::default();
@@ -200,17 +232,22 @@ fn rates(flows: &[FlowRecord], span: &Span, frame: FrameSize) -> Rates {
 }
 
 fn saved_settings(settings: &Settings) -> RunSettings {
-    let last = settings.schedule.at(1.0);
-    let schedule = match settings.schedule {
-        Schedule::Falling => "falling",
-        Schedule::Constant { .. } => "constant",
+    let last = Rule::at(settings, settings.duration);
+    let (schedule, epsilon) = match settings.schedule {
+        Schedule::Falling => ("falling", last.epsilon),
+        Schedule::Constant { epsilon, .. } => ("constant", epsilon),
+        Schedule::OnePlusEpsilon(epsilon) => ("one-plus-epsilon", epsilon),
     };
     RunSettings {
         duration_s: settings.duration,
         frame_size: settings.frame_size,
         schedule: schedule.to_owned(),
-        epsilon: last.epsilon,
+        epsilon,
         beta: last.beta,
         max_rate_pps: settings.max_rate.map(|cap| cap.pps(settings.frame_size)),
+        max_loss: settings.max_loss,
+        expect_pps: settings.expect.map(|rate| rate.pps(settings.frame_size)),
+        unfairness: settings.unfairness,
+        fluid: settings.fluid,
     }
 }

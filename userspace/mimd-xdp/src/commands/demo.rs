@@ -1,13 +1,20 @@
 //! `mimd-xdp demo`
 
+use std::thread;
+
 use anyhow::{Context, Result};
-use mimd_core::{plan::plan_flows, scenario::Scenario};
+use crossbeam_channel::Sender;
+use mimd_core::{
+    plan::plan_flows,
+    result::{SenderInfo, Trial},
+    scenario::Scenario,
+};
 
 use crate::{
     cli::DemoArgs,
     exit::Exit,
     lab::{self, Lab},
-    sender::{self, Job},
+    sender::{self, Job, Observer, Progress},
     signals::Signals,
     view::{Output, ProgressLines, count},
 };
@@ -20,12 +27,11 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
         None => Scenario::parse(BUILT_IN)?,
     };
     let settings = args.run.settings();
-    let loads: Vec<_> = scenario.paths.iter().map(|path| path.load.clone()).collect();
     // Faults in the plan are cheaper to hear of before a lab is built.
-    plan_flows(&loads, &settings, 1)?;
+    plan_flows(&scenario.loads(), &settings, 1)?;
     let output = Output::prepare(&args.run.output)?;
     let signals = Signals::catch()?;
-    let mut progress = ProgressLines::new(args.run.output.json, settings.frame_size);
+    let progress = ProgressLines::new(args.run.output.json, settings.frame_size);
 
     let queues = args.wire.queues.unwrap_or(1);
     let lab = Lab::build(&scenario, settings.frame_size, queues)?;
@@ -39,10 +45,38 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
     ));
     let job =
         Job { iface: lab::SENDER_IFACE, targets: &lab.targets, settings, queues: Some(queues) };
-    let outcome = lab.sender.enter(|| sender::measure(&job, &signals, &mut progress))?;
+    let (running, cues) = crossbeam_channel::bounded(1);
+    let (outcome, played) = thread::scope(|scope| {
+        let player = scope.spawn(|| lab.play_changes(&cues, settings.duration));
+        let outcome =
+            lab.sender.enter(|| sender::measure(&job, &signals, &mut Cueing { progress, running }));
+        (outcome, player.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    });
+    let outcome = outcome?;
 
     let mut result = outcome.observed.summarize();
-    let middle = result.window.start_s.midpoint(result.window.end_s);
-    result.optimum_weighted_pps = Some(scenario.optimum(settings.frame_size, middle)?);
-    super::measure::conclude(&result, outcome.fault, &output, &signals)
+    scenario.add_optima(&mut result)?;
+    super::conclude(&result, outcome.fault.or(played.err()), &output, &signals)
+}
+
+/// Tells the lab when the run's clock starts and, by being dropped, when the run is over.
+struct Cueing {
+    progress: ProgressLines,
+    running: Sender<()>,
+}
+
+impl Observer for Cueing {
+    fn started(&mut self, sender: &SenderInfo, flows: usize) {
+        self.progress.started(sender, flows);
+        // The one place in the channel is free.
+        let _ = self.running.try_send(());
+    }
+
+    fn progressed(&mut self, progress: Progress) {
+        self.progress.progressed(progress);
+    }
+
+    fn tried(&mut self, trial: Trial) {
+        self.progress.tried(trial);
+    }
 }

@@ -3,15 +3,21 @@
 mod demo;
 mod measure;
 mod reflect;
+mod sim;
 
 use std::{fs::File, io::Read, path::Path};
 
-use anyhow::{Context, Result};
-use mimd_core::input::{InputError, decode};
+use anyhow::{Context, Result, anyhow};
+use mimd_core::{
+    input::{InputError, decode},
+    result::{RunResult, State, Verdict},
+};
 
 use crate::{
     cli::{Cli, Command},
-    exit::{Exit, bad_usage},
+    exit::{self, Exit, bad_usage},
+    signals::Signals,
+    view::Output,
 };
 
 const LARGEST_INPUT: u64 = 64 << 20;
@@ -21,6 +27,7 @@ pub fn run(cli: Cli) -> Result<Exit> {
         None => measure::run(&cli.measure),
         Some(Command::Reflect(args)) => reflect::run(&args),
         Some(Command::Demo(args)) => demo::run(&args),
+        Some(Command::Sim(args)) => sim::run(&args),
     }
 }
 
@@ -34,4 +41,34 @@ fn read_input<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T, InputError>)
         }
         Ok(_) => decode(&bytes).and_then(|text| parse(&text)).with_context(|| shown.to_string()),
     }
+}
+
+/// Delivers the result, partial or not, and chooses the exit status.
+fn conclude(
+    result: &RunResult,
+    fault: Option<anyhow::Error>,
+    output: &Output,
+    signals: &Signals,
+) -> Result<Exit> {
+    let delivered = output.deliver(result);
+    if let Some(fault) = fault.or(delivered.err()) {
+        return Err(fault);
+    }
+    if let Some(signal) = signals.received() {
+        return Ok(Exit::Signal(signal));
+    }
+    if result.targets.iter().any(|target| target.state == State::Ok) {
+        return Ok(match result.verdict {
+            None | Some(Verdict::Met) => Exit::Measured,
+            Some(Verdict::NotMet) => Exit::NotMet,
+            Some(Verdict::Inconclusive) => Exit::Inconclusive,
+        });
+    }
+    if result.packets.delivered > 0 {
+        return Err(anyhow!(
+            "every target that answered fell silent during the run; check the reflectors and the link"
+        ));
+    }
+    exit::report(&anyhow!("no target answered; is 'mimd-xdp reflect' running there?"));
+    Ok(Exit::NoAnswer)
 }

@@ -60,23 +60,29 @@ impl Namespace {
 
     /// Runs `ip` commands, one a line.
     pub fn ip(&self, lines: &str) -> Result<()> {
-        self.batch("ip", lines)
+        self.batch(["ip", "-batch"], "iproute2", lines)
     }
 
     /// Runs `tc` commands, one a line.
     pub fn tc(&self, lines: &str) -> Result<()> {
-        self.batch("tc", lines)
+        self.batch(["tc", "-batch"], "iproute2", lines)
     }
 
-    fn batch(&self, program: &str, lines: &str) -> Result<()> {
+    /// Loads nftables rules.
+    pub fn nft(&self, rules: &str) -> Result<()> {
+        self.batch(["nft", "-f"], "nftables", rules)
+    }
+
+    fn batch(&self, [program, from_file]: [&str; 2], package: &str, lines: &str) -> Result<()> {
         let mut command = self.command(program);
         command
-            .args(["-batch", "-"])
+            .args([from_file, "-"])
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::piped());
-        let mut child =
-            command.spawn().with_context(|| format!("cannot run '{program}'; install iproute2"))?;
+        let mut child = command
+            .spawn()
+            .with_context(|| format!("cannot run '{program}'; install {package}"))?;
         let written = writeln!(child.stdin.take().context("stdin is piped")?, "{lines}");
         let output = child.wait_with_output()?;
         let complaint = String::from_utf8_lossy(&output.stderr).replace('\n', " ");

@@ -29,13 +29,8 @@ pub fn disable_tx_checksum(iface: &str) -> io::Result<()> {
 /// `words` must be as long as the struct of the command in its first word.
 fn ioctl<const N: usize>(iface: &str, mut words: [u32; N]) -> io::Result<[u32; N]> {
     let socket = socket(AddressFamily::Inet, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None)?;
-    let mut request = libc::ifreq {
-        ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() },
-    };
-    for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(iface.bytes()) {
-        *to = from as libc::c_char;
-    }
+    let mut request = super::interface_request(iface);
+    request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
     // SAFETY: the name ends in NUL, and every caller in this file passes the command's whole struct.
     if unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) } < 0 {
         return Err(io::Error::last_os_error());

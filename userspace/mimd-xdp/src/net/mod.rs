@@ -12,6 +12,16 @@ use std::{
     time::{Duration, Instant},
 };
 
+/// An `ifreq` that names `iface`, for an ioctl.
+pub fn interface_request(iface: &str) -> libc::ifreq {
+    let ifr_ifru = libc::__c_anonymous_ifr_ifru { ifru_data: std::ptr::null_mut() };
+    let mut request = libc::ifreq { ifr_name: [0; libc::IFNAMSIZ], ifr_ifru };
+    for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(iface.bytes()) {
+        *to = from as libc::c_char;
+    }
+    request
+}
+
 /// The kernel releases a dead process's XDP link and queues a little after its end, so a quick
 /// rerun may find them busy.
 pub fn retry_while_busy<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {

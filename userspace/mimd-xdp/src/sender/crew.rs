@@ -19,7 +19,7 @@ use super::{
 use crate::{bpf::AckCounter, signals::Signals};
 
 /// Time for the threads to start before the clock does.
-const HEAD_START: Duration = Duration::from_millis(2);
+pub const HEAD_START: Duration = Duration::from_millis(2);
 
 /// The packets of all workers, up to a whole second of the run.
 #[derive(Debug, Clone, Copy, Default)]

@@ -7,12 +7,14 @@ mod handshake;
 mod worker;
 mod xsk;
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use anyhow::{Result, anyhow};
 pub use crew::Progress;
 use mimd_core::{
     control::Controller,
     plan::{FlowPlan, Settings, plan_flows},
-    result::{QueueInfo, SenderInfo},
+    result::{QueueInfo, SenderInfo, Trial},
     summary::Observed,
     target::Target,
     units::FrameSize,
@@ -27,7 +29,6 @@ use crate::{
         privileges::{self, BPF, NET_ADMIN, NET_RAW, PERFMON},
     },
     signals::Signals,
-    wire::frame::Frame,
 };
 use connect::Connected;
 use worker::{WireFlow, Worker};
@@ -48,6 +49,8 @@ pub trait Observer {
     /// The handshakes are over, and load begins on `flows` flows.
     fn started(&mut self, sender: &SenderInfo, flows: usize);
     fn progressed(&mut self, progress: Progress);
+    /// One replay of `--confirm` is over.
+    fn tried(&mut self, trial: Trial);
 }
 
 /// What a run observed, and the fault that cut it short, if one did.
@@ -80,25 +83,44 @@ pub fn measure(job: &Job, signals: &Signals, observer: &mut impl Observer) -> Re
 
     let mut sender = describe(&iface, attachment.mode(), &rings);
     let mut observed = Observed::new(job.settings, connected.contacts.clone());
-    let mut fault = None;
-    if !connected.flows.is_empty() && signals.received().is_none() {
-        let mut workers = hire(&connected, rings, &acks, &job.settings)?;
-        observer.started(&sender, connected.flows.len());
-        let shifts =
-            crew::run(&mut workers, &acks, signals, |progress| observer.progressed(progress));
-        for ((worker, shift), queue) in workers.into_iter().zip(shifts).zip(&mut sender.queues) {
-            queue.core = shift.core;
-            queue.sent_packets = worker.controller.totals().sent as u64;
-            queue.dropped_packets = worker.ring.dropped();
-            observed.elapsed = observed.elapsed.max(worker.controller.load_ends());
-            observed.flows.extend(worker.controller.finish());
-            fault = fault.or(shift.fault.map(|error| send_fault(&iface, queue.queue, &error)));
-        }
-        sender.acks = connected.flows.iter().map(|flow| acks.acks(flow.id)).sum();
+    if connected.flows.is_empty() || signals.received().is_some() {
+        observed.interrupted = signals.received().is_some();
+        observed.sender = Some(sender);
+        return Ok(Outcome { observed, fault: None });
     }
-    observed.interrupted = observed.elapsed < job.settings.duration
-        && (fault.is_some() || signals.received().is_some());
+    let rtt = connected.contacts.iter().filter_map(|contact| contact.rtt).fold(0.0, f64::max);
+    let mut workers = hire(&connected, rings, &acks, &job.settings, rtt)?;
+    observer.started(&sender, connected.flows.len());
+    observed.started = SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .ok()
+        .map(|since| (since + crew::HEAD_START).as_secs_f64());
+    let shifts = crew::run(&mut workers, &acks, signals, |progress| observer.progressed(progress));
+    let mut fault = None;
+    for ((worker, shift), queue) in workers.iter_mut().zip(shifts).zip(&mut sender.queues) {
+        queue.core = shift.core;
+        queue.sent_packets = worker.controller.totals().sent as u64;
+        queue.dropped_packets = worker.ring.dropped();
+        observed.elapsed = observed.elapsed.max(worker.controller.load_ends());
+        observed.flows.extend(worker.controller.finish());
+        fault = fault.or(shift.fault.map(|error| send_fault(&iface, queue.queue, &error)));
+    }
+    sender.acks = connected.flows.iter().map(|flow| acks.acks(flow.id)).sum();
     observed.sender = Some(sender);
+    observed.interrupted = fault.is_some() || observed.elapsed < job.settings.duration;
+
+    let replay = |plans: &[FlowPlan], settings: &Settings| {
+        let controllers = Controller::for_workers(plans, settings, rtt);
+        workers
+            .iter_mut()
+            .zip(controllers)
+            .for_each(|(worker, controller)| worker.hand_over(controller));
+        let shifts = crew::run(&mut workers, &acks, signals, |_| {});
+        let whole =
+            signals.received().is_none() && shifts.iter().all(|shift| shift.fault.is_none());
+        whole.then(|| workers.iter_mut().flat_map(|worker| worker.controller.finish()).collect())
+    };
+    observed.confirm(replay, |trial| observer.tried(trial));
     Ok(Outcome { observed, fault })
 }
 
@@ -152,15 +174,13 @@ fn hire(
     rings: Vec<Xsk>,
     acks: &AckCounter,
     settings: &Settings,
+    rtt: f64,
 ) -> Result<Vec<Worker<Xsk>>> {
     let plans: Vec<FlowPlan> = connected.flows.iter().map(|flow| flow.plan).collect();
-    let rtt = connected.contacts.iter().filter_map(|contact| contact.rtt).fold(0.0, f64::max);
     let mut flows: Vec<Vec<WireFlow>> = rings.iter().map(|_| Vec::new()).collect();
     for flow in &connected.flows {
         acks.expect(flow.id, flow.route.ends, flow.route.grant.token);
-        let (data, poll) =
-            (Frame::data(&flow.route, settings.frame_size), Frame::poll(&flow.route));
-        flows[flow.plan.worker].push(WireFlow::new(flow.id, data, poll));
+        flows[flow.plan.worker].push(WireFlow::new(flow.id, flow.route, settings.frame_size));
     }
     let parts = Controller::for_workers(&plans, settings, rtt).into_iter().zip(rings).zip(flows);
     parts

@@ -4,10 +4,14 @@ use std::io;
 
 use mimd_core::{
     control::{Ack, Controller, Quota, Round, Shortfall},
-    pacing::{Order, Pacer, Step},
+    pacing::{Order, Pacer, Spacers, Step},
+    units::FrameSize,
 };
 
-use crate::{bpf::RawAck, wire::frame::Frame};
+use crate::{
+    bpf::RawAck,
+    wire::frame::{Frame, Route},
+};
 
 /// Where frames go.
 pub trait Ring {
@@ -28,6 +32,7 @@ pub trait Clock {
 pub struct WireFlow {
     /// The flow's index in the ack map.
     id: usize,
+    route: Route,
     data: Frame,
     poll: Frame,
     last: RawAck,
@@ -37,8 +42,9 @@ pub struct WireFlow {
 }
 
 impl WireFlow {
-    pub fn new(id: usize, data: Frame, poll: Frame) -> Self {
-        Self { id, data, poll, last: RawAck::default(), delivered: 0, clock_us: 0 }
+    pub fn new(id: usize, route: Route, size: FrameSize) -> Self {
+        let (data, poll) = (Frame::data(&route, size), Frame::poll(&route));
+        Self { id, route, data, poll, last: RawAck::default(), delivered: 0, clock_us: 0 }
     }
 
     /// Unwraps an ack that is new, and for a round that has begun.
@@ -67,6 +73,10 @@ pub struct Worker<R> {
     sending: Vec<Sending>,
     order: Order,
     pacer: Pacer,
+    spacers: Spacers,
+    /// Rounds that earlier controllers used up. On the wire, numbers go on from there.
+    earlier_rounds: u64,
+    last_round: u64,
 }
 
 impl<R: Ring> Worker<R> {
@@ -75,7 +85,25 @@ impl<R: Ring> Worker<R> {
         let sending =
             flows.iter().map(|flow| Sending { frame: flow.poll.clone(), sent: 0 }).collect();
         let order = Order::new(flows.len(), seed);
-        Self { controller, ring, flows, sending, order, pacer: Pacer::default() }
+        Self {
+            controller,
+            ring,
+            flows,
+            sending,
+            order,
+            pacer: Pacer::new(!seed),
+            spacers: Spacers::new(seed.rotate_left(32)),
+            earlier_rounds: 0,
+            last_round: 0,
+        }
+    }
+
+    /// Puts a new controller in charge of the same flows.
+    pub fn hand_over(&mut self, controller: Controller) {
+        self.earlier_rounds += std::mem::take(&mut self.last_round);
+        self.pacer = Pacer::new(self.earlier_rounds);
+        self.flows.iter_mut().for_each(|flow| flow.delivered = 0);
+        self.controller = controller;
     }
 
     /// Runs rounds until the controller ends them, and calls `between` after each.
@@ -86,13 +114,18 @@ impl<R: Ring> Worker<R> {
         mut between: impl FnMut(&mut Controller, &Round),
     ) -> io::Result<()> {
         while let Some(round) = self.controller.begin_round(clock.now()) {
+            self.last_round = round.number;
             self.prepare(&round);
             let shortfall = self.send(clock).inspect_err(|_| self.controller.stop_load())?;
             self.controller.end_round(self.sending.iter().map(|flow| flow.sent.into()), shortfall);
             for (index, flow) in self.flows.iter_mut().enumerate() {
-                if let Some(ack) = latest_ack(flow.id).and_then(|raw| flow.widen(raw, round.number))
-                {
-                    self.controller.acked(index, ack);
+                let ack = latest_ack(flow.id)
+                    .and_then(|raw| flow.widen(raw, self.earlier_rounds + round.number));
+                if let Some(ack) = ack {
+                    self.controller.acked(
+                        index,
+                        Ack { round: ack.round.saturating_sub(self.earlier_rounds), ..ack },
+                    );
                 }
             }
             between(&mut self.controller, &round);
@@ -101,6 +134,7 @@ impl<R: Ring> Worker<R> {
     }
 
     fn prepare(&mut self, round: &Round) {
+        let number = (self.earlier_rounds + round.number) as u16;
         let flows = self.flows.iter().zip(&mut self.sending).zip(self.controller.quotas());
         let packets = self.order.begin(flows.map(|((flow, sending), quota)| {
             let (frame, packets) = match *quota {
@@ -109,10 +143,19 @@ impl<R: Ring> Worker<R> {
                 Quota::Nothing => (&flow.poll, 0),
             };
             *sending = Sending { frame: frame.clone(), sent: 0 };
-            sending.frame.set_round(round.number as u16);
+            sending.frame.set_round(number);
             packets
         }));
         self.pacer.begin(round, packets);
+        let spacer = self.spacers.pick(round, self.controller.quotas());
+        if let Some(spacer) = spacer.filter(|_| packets > 0 && self.ring.room() > 0) {
+            let flow = &self.flows[spacer.flow];
+            let mut frame = Frame::spacer(&flow.route, &flow.data, spacer.share);
+            frame.set_round(number);
+            // It leaves with the round's first batch.
+            self.ring.push(&frame);
+            self.controller.polled(spacer.flow);
+        }
     }
 
     fn send(&mut self, clock: &mut impl Clock) -> io::Result<Shortfall> {

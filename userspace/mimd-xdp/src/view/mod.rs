@@ -1,5 +1,6 @@
 //! What the user sees.
 
+mod json;
 mod progress;
 mod save;
 mod table;
@@ -30,7 +31,7 @@ impl Output {
 
     /// Saves and prints the result; a failure of one does not keep the other from happening.
     pub fn deliver(&self, result: &RunResult) -> Result<()> {
-        let json = serde_json::to_string_pretty(result)? + "\n";
+        let json = json::render(result)?;
         let saved = self.file.as_ref().map_or(Ok(()), |file| file.write(&json));
         let printed = print(&if self.json { json } else { table::render(result) });
         saved.and(printed)

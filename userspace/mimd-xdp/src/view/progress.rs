@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use mimd_core::{
-    result::SenderInfo,
+    result::{SenderInfo, Trial},
     units::{FrameSize, format_rate},
 };
 
@@ -47,6 +47,14 @@ impl Observer for ProgressLines {
             count(flows, "flow"),
             count(queues, "queue"),
             sender.xdp_mode,
+        ));
+    }
+
+    fn tried(&mut self, trial: Trial) {
+        let Trial { scale, sent_packets, lost_packets, .. } = trial;
+        self.say(&format!(
+            "Replay at {:.1}%: lost {lost_packets} of {sent_packets} packets",
+            100.0 * scale
         ));
     }
 

@@ -24,6 +24,7 @@ pub(super) fn render(result: &RunResult) -> String {
     lines.push(String::new());
     lines.extend(findings(result));
     lines.extend(result.notes.iter().map(|note| format!("Note: {}", printable(note))));
+    lines.extend(result.statement.iter().map(|statement| format!("\n{}", printable(statement))));
     lines.join("\n") + "\n"
 }
 
@@ -67,17 +68,67 @@ fn findings(result: &RunResult) -> Vec<String> {
         "Measured from {:.1} s to {:.1} s. L2 counts {}-byte frames; L1 adds 20 bytes to each.",
         result.window.start_s, result.window.end_s, result.settings.frame_size
     ));
-    if result.targets.iter().any(|target| target.value != 1.0) {
-        lines.push(format!("Weighted by value: {}", format_rate(result.weighted_pps, "pps")));
-    }
+    let weighted = result.targets.iter().any(|target| target.value != 1.0);
+    let bits = result.settings.frame_size.bits();
+    let both =
+        |pps: f64| format!("{} ({})", format_rate(pps, "pps"), format_rate(pps * bits, "bit/s"));
+    let value = |pps: f64| {
+        if weighted { format!("{} weighted by value", format_rate(pps, "pps")) } else { both(pps) }
+    };
+    let mut say = |label: &str, text: String| {
+        lines.push(format!("{:<15} {}", format!("{label}:"), printable(&text)))
+    };
+    say("Lower bound", format!("{}, as delivered", value(result.weighted_pps)));
+    say(
+        "Upper bound",
+        match result.upper_bound_weighted_pps.zip(result.upper_bound.as_ref()) {
+            Some((pps, bound)) => format!(
+                "{}, with {:.0}% confidence if loss is fair to {:.1}%",
+                value(pps),
+                100.0 * bound.confidence,
+                100.0 * bound.unfairness_allowance
+            ),
+            None => format!(
+                "none, since {}",
+                result.no_upper_bound_reason.as_deref().unwrap_or("none was saved")
+            ),
+        },
+    );
+    let reached = |got: f64, optimum: f64| 100.0 * got / optimum;
     if let Some(optimum) = result.optimum_weighted_pps.filter(|&optimum| optimum > 0.0) {
-        let share = 100.0 * result.weighted_pps / optimum;
-        lines.push(format!(
-            "LP optimum: {}, of which the run reached {share:.1}%",
-            format_rate(optimum, "pps")
-        ));
+        say(
+            "LP optimum",
+            format!(
+                "{}, of which the run reached {:.1}%",
+                value(optimum),
+                reached(result.weighted_pps, optimum)
+            ),
+        );
     }
-    lines.push(format!("Limited by: {}", limit(result.limited_by)));
+    if let Some(optimum) = result.static_optimum_weighted_pps.filter(|&optimum| optimum > 0.0) {
+        let share = reached(result.whole_run_weighted_pps, optimum);
+        say(
+            "Static optimum",
+            format!("{} over the whole run, which averaged {share:.1}% of it", value(optimum)),
+        );
+    }
+    if let Some(confirm) = &result.confirm {
+        say(
+            "No-drop rate",
+            match confirm.no_drop_pps.zip(confirm.scale) {
+                Some((pps, scale)) => format!(
+                    "{} for {:.1} s, at {:.1}% of the rates found",
+                    both(pps),
+                    confirm.trial_s,
+                    100.0 * scale
+                ),
+                None => {
+                    format!("none, since {}", confirm.reason.as_deref().unwrap_or("none was saved"))
+                }
+            },
+        );
+    }
+    say("Limited by", limit(result.limited_by).into());
     lines
 }
 

@@ -12,6 +12,8 @@ pub type Mac = [u8; 6];
 /// Every header fits in this many bytes. The rest of a frame is zeros.
 pub const HEAD: usize = 64;
 const TTL: u8 = 64;
+/// Ethernet's shortest frame, without the FCS.
+const SHORTEST: usize = 60;
 
 /// Everything that addresses a flow's frames.
 #[derive(Debug, Clone, Copy)]
@@ -39,6 +41,14 @@ impl Frame {
 
     pub fn poll(route: &Route) -> Self {
         Self::new(route, MIMD_POLL, 0)
+    }
+
+    /// A poll that is `share` of `data` long, or that much longer than `data` where it would be
+    /// shorter than any frame can be.
+    pub fn spacer(route: &Route, data: &Self, share: f64) -> Self {
+        let len = (data.len() as f64 * share) as usize;
+        let longer = len < SHORTEST && data.len() < 2 * SHORTEST;
+        Self::new(route, MIMD_POLL, if longer { data.len() + len.max(1) } else { len })
     }
 
     fn new(route: &Route, kind: u32, len: usize) -> Self {

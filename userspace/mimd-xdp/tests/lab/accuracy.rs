@@ -1,30 +1,44 @@
 //! Runs reach the optimum. An even split gets 75% of it on the parking lot.
 
-use std::{env, fs, path::PathBuf, process::Command};
+use mimd_testkit::{
+    Network, PARKING_LOT, Run, SENDER_IFACE, number, one_link, reference_scenarios,
+};
 
-use mimd_testkit::{Network, Run, SENDER_IFACE, number, one_link};
-
-use crate::{PARKING_LOT, assert_within, program};
-
-/// Faster scenarios are for the simulator.
-const FASTEST_LAB: f64 = 50_000.0;
+use crate::{assert_within, program};
 
 #[test]
 fn demo_nears_the_optimum_of_every_small_scenario() {
     lab!();
-    let own = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scenarios");
-    let directory = PathBuf::from(env::var("MIMD_XDP_SCENARIOS").unwrap_or(own.into()));
-    let table = fs::read_to_string(directory.join("optima.tsv")).unwrap();
-    let rows = table.lines().skip(1).map(|row| row.split_once('\t').unwrap());
-    let optima = rows.map(|(name, optimum)| (name, optimum.parse::<f64>().unwrap()));
-    let small: Vec<_> = optima.filter(|(_, optimum)| *optimum <= FASTEST_LAB).collect();
-    assert!(!small.is_empty());
-    for (name, optimum) in small {
-        let file = directory.join(format!("{name}.toml"));
-        let result =
-            Run::start(Command::new(program()).args(["demo", "--json"]).arg(file), "").result();
+    for reference in reference_scenarios().iter().filter(|reference| reference.fits_lab()) {
+        let (result, optimum) =
+            (Run::demo(program(), &reference.toml, "").result(), reference.optimum);
         assert_within(&result, "/optimum_weighted_pps", optimum - 0.01..optimum + 0.01);
         assert_within(&result, "/weighted_pps", 0.87 * optimum..1.02 * optimum);
+        // A noisy machine may leave no bound, but never a wrong one.
+        if number(&result, "/stalled_share") < 0.005 || !result["upper_bound"].is_null() {
+            assert_within(&result, "/upper_bound_weighted_pps", optimum..);
+        }
+    }
+}
+
+#[test]
+fn links_that_run_in_step_do_not_spare_the_long_path() {
+    lab!();
+    // Without spacers, about one run in three leaves the long path's second link nearly lossless.
+    let rates = [("long", "5kpps"), ("left", "11.7kpps"), ("right", "12.2kpps")];
+    let capped = |toml: String, (name, rate)| {
+        toml.replace(&format!("\"{name}\""), &format!("'{name}'\nmax = '{rate}'"))
+    };
+    let network =
+        Network::scenario(program(), &rates.into_iter().fold(PARKING_LOT.to_owned(), capped), 1518);
+    for _ in 0..5 {
+        let result = network.send("--epsilon 0.5 --beta 0.9 --duration 3s").result();
+        let passed = [0, 1, 2].map(|target| {
+            let of = |key: &str| number(&result, &format!("/targets/{target}/packets/{key}"));
+            of("delivered") / of("sent")
+        });
+        let at_second_link = (1.0 - passed[0] / passed[1]) / (1.0 - passed[2]);
+        assert!(at_second_link > 0.1, "{at_second_link}");
     }
 }
 
@@ -111,7 +125,9 @@ fn two_senders_share_one_reflector() {
     for key in ["arp_ignore", "arp_announce"] {
         network.sender.sysctl(&format!("ipv4/conf/all/{key}"), "1").unwrap();
     }
-    let first = network.send_to("198.18.0.2 rate=1kpps", "--duration 2s");
+    let mut first = network.send_to("198.18.0.2 rate=1kpps", "--duration 2s");
+    // The kernel attaches nothing to a device once one above it has a program.
+    first.wait_for("Sending");
     let mut command = network.sender.command(program());
     command.args("--iface send1 --targets /dev/stdin --duration 2s --json".split(' '));
     let second = Run::start(&mut command, "198.18.0.2 rate=2kpps").finish();

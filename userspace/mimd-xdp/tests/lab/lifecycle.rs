@@ -91,7 +91,7 @@ fn demo_prints_a_table_saves_its_result_and_leaves_nothing_after_ctrl_c() {
         "\nlong ",
         "\nTotal ",
         "Interrupted after",
-        "LP optimum: 30.00 kpps",
+        "LP optimum:     30.00 kpps",
         "Limited by",
     ] {
         assert!(finished.stdout.contains(text), "{text} in {}", finished.stdout);

@@ -14,13 +14,12 @@ mod consent;
 mod counting;
 mod lifecycle;
 mod refusals;
+mod verdicts;
 
 use std::{fs::File, ops::RangeBounds, path::Path};
 
 use mimd_testkit::number;
 use serde_json::Value;
-
-const PARKING_LOT: &str = include_str!("../../../../scenarios/parking-lot.toml");
 
 fn program() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_mimd-xdp"))

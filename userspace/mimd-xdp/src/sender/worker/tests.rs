@@ -10,10 +10,7 @@ use mimd_core::{
 };
 
 use super::*;
-use crate::wire::{
-    Grant,
-    frame::{Route, tests::route},
-};
+use crate::wire::{Grant, frame::tests::route};
 
 /// A sender whose every packet takes `cost`, a drop-tail link of 64 packets, and reflectors.
 struct World {
@@ -33,7 +30,8 @@ impl Ring for &World {
     fn push(&mut self, frame: &Frame) {
         let now = self.now.get() + self.cost;
         self.now.set(now);
-        let arrival = self.link_free_at.get().max(now) + 1.0 / self.capacity;
+        let arrival =
+            self.link_free_at.get().max(now) + frame.len() as f64 / 1514.0 / self.capacity;
         if (arrival - now) * self.capacity > 64.0 {
             return;
         }
@@ -72,7 +70,7 @@ fn run(targets: &str, duration: f64, cost: f64, capacity: f64) -> RunResult {
     let world = World { now: 0.0.into(), cost, capacity, link_free_at: 0.0.into(), flows };
     let flow = |id: usize| {
         let route = Route { grant: Grant { slot: id as u32, token: 1 }, ..route() };
-        WireFlow::new(id, Frame::data(&route, settings.frame_size), Frame::poll(&route))
+        WireFlow::new(id, route, settings.frame_size)
     };
     let controller = Controller::for_workers(&plans, &settings, 0.0).remove(0);
     let mut worker = Worker::new(controller, &world, (0..plans.len()).map(flow).collect(), 1);
@@ -115,7 +113,7 @@ fn a_run_outlasts_the_wrap_of_rounds_and_clocks() {
 
 #[test]
 fn counts_are_widened_past_32_bits_and_acks_from_the_future_are_ignored() {
-    let mut flow = WireFlow::new(0, Frame::poll(&route()), Frame::poll(&route()));
+    let mut flow = WireFlow::new(0, route(), FrameSize::default());
     let mut delivered = |round, count| {
         flow.widen(RawAck { round, count, clock_us: 0 }, 70_000).map(|ack| ack.delivered)
     };

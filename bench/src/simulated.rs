@@ -1,0 +1,168 @@
+//! Figures from the simulator.
+
+use std::{collections::BTreeMap, thread, time::Instant};
+
+use mimd_core::{
+    control::Schedule, plan::Settings, result::RunResult, scenario::Scenario, sim::Simulation,
+};
+use mimd_testkit::{RandomCase, hard_cases, one_link, reference_scenarios};
+
+use crate::stats::{Sample, heading};
+
+const PAPER: Schedule = Schedule::Constant { epsilon: 0.1, beta: 0.1 };
+
+fn simulate(toml: &str, duration: f64, schedule: Schedule, seed: Option<u16>) -> RunResult {
+    let (mut settings, mut simulation) = (Settings::default(), Simulation::default());
+    (settings.duration, settings.schedule) = (duration, schedule);
+    (simulation.fluid, simulation.seed) = (seed.is_none(), seed.unwrap_or(0).into());
+    simulation.run(&Scenario::parse(toml).unwrap(), &settings).unwrap()
+}
+
+fn lower(result: &RunResult) -> f64 {
+    result.weighted_pps / result.optimum_weighted_pps.unwrap()
+}
+
+fn upper(result: &RunResult) -> f64 {
+    result.upper_bound_weighted_pps.unwrap_or(f64::INFINITY) / result.optimum_weighted_pps.unwrap()
+}
+
+/// The worst of `runs` seeds.
+pub fn scenarios(runs: u16) {
+    heading(&[
+        "Scenario",
+        "Delivered, %",
+        "Constant protocol, %",
+        "Upper bound, fluid",
+        "10 s",
+        "60 s",
+        "Run time, s",
+    ]);
+    for reference in reference_scenarios() {
+        let seeds = |duration, schedule| {
+            (0..runs)
+                .map(|seed| simulate(&reference.toml, duration, schedule, Some(seed)))
+                .collect::<Vec<_>>()
+        };
+        let lowest =
+            |results: &[RunResult]| 100.0 * results.iter().map(lower).fold(f64::INFINITY, f64::min);
+        let highest = |results: &[RunResult]| results.iter().map(upper).fold(0.0, f64::max);
+        let began = Instant::now();
+        let default = seeds(10.0, Schedule::Falling);
+        let seconds = began.elapsed().as_secs_f64() / f64::from(runs);
+        println!(
+            "| {} | {:.1} | {:.1} | {:.3} | {:.3} | {:.3} | {seconds:.2} |",
+            reference.name,
+            lowest(&default),
+            lowest(&seeds(10.0, PAPER)),
+            upper(&simulate(&reference.toml, 10.0, Schedule::Falling, None)),
+            highest(&default),
+            highest(&seeds(60.0, Schedule::Falling)),
+        );
+    }
+    println!();
+    heading(&[
+        "Parking lot with",
+        "Delivered in 10 s, %",
+        "Suggested duration, s",
+        "Delivered then, %",
+    ]);
+    for (name, toml) in hard_cases() {
+        let first = simulate(&toml, 10.0, Schedule::Falling, Some(0));
+        let duration = first.suggested_duration_s.unwrap_or(10.0);
+        let then = simulate(&toml, duration, Schedule::Falling, Some(0));
+        println!(
+            "| {name} | {:.1} | {duration} | {:.1} |",
+            100.0 * lower(&first),
+            100.0 * lower(&then)
+        );
+    }
+}
+
+pub fn random(networks: u64) {
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    let outcome = |seed: u64| {
+        let result = RandomCase::new(seed).run();
+        // Without the target's name, reasons can be counted.
+        let reason = result.no_upper_bound_reason.as_ref().map(|why| {
+            why.split_once("' ").map_or(why.clone(), |(_, rest)| format!("a target {rest}"))
+        });
+        (seed, lower(&result), upper(&result), reason)
+    };
+    let outcomes: Vec<_> = thread::scope(|scope| {
+        let share = |first: u64| {
+            scope.spawn(move || (first..networks).step_by(threads).map(outcome).collect::<Vec<_>>())
+        };
+        (0..threads as u64)
+            .map(share)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .flat_map(|share| share.join().unwrap())
+            .collect()
+    });
+    heading(&[&format!("Of {networks} networks"), "Runs", "Seed: bound over optimum"]);
+    let row = |name: &str, found: Vec<(u64, f64)>| {
+        let seeds: Vec<String> =
+            found.iter().map(|(seed, ratio)| format!("{seed}: {ratio:.3}")).collect();
+        println!("| {name} | {} | {} |", found.len(), seeds.join(", "));
+    };
+    row(
+        "Lower bound over 1% above the optimum",
+        outcomes.iter().map(|o| (o.0, o.1)).filter(|o| o.1 > 1.01).collect(),
+    );
+    row(
+        "Upper bound below the optimum at all",
+        outcomes.iter().map(|o| (o.0, o.2)).filter(|o| o.1 < 1.0).collect(),
+    );
+    let given: Vec<f64> = outcomes.iter().filter(|o| o.3.is_none()).map(|o| o.2).collect();
+    println!(
+        "| Upper bound given | {} | median {:.2} |",
+        given.len(),
+        Sample::from_iter(given).median()
+    );
+    let mut reasons: BTreeMap<&str, usize> = BTreeMap::new();
+    outcomes
+        .iter()
+        .filter_map(|o| o.3.as_deref())
+        .for_each(|reason| *reasons.entry(reason).or_default() += 1);
+    reasons.iter().for_each(|(reason, runs)| println!("| Null: {reason} | {runs} | |"));
+}
+
+/// The time until the constant protocol first delivers 95% of one link's capacity.
+pub fn convergence() {
+    let ratios = [1e1, 1e2, 1e3, 1e4];
+    heading(&[
+        "1 + tau, rounds",
+        "U/f0 = 10",
+        "100",
+        "1,000",
+        "10,000",
+        "Seconds over (1 + tau) ln(U/f0)",
+    ]);
+    for cycle in [2.0, 4.0, 6.0, 8.0, 10.0] {
+        let seconds = ratios.map(|ratio: f64| {
+            // A round lasts 10 ms, and two of them pass with no delay at all.
+            let delay = format!("delay = '{}ms'", (cycle - 2.0) * 10.0);
+            let toml = one_link(&format!("{}pps", 100.0 * ratio), &[&delay]);
+            let reaches = |duration: f64| {
+                let series = &simulate(&toml, duration, PAPER, None).targets[0].series;
+                series.delivered_pps.last().is_some_and(|&rate| f64::from(rate) >= 95.0 * ratio)
+            };
+            let (mut low, mut high) = (1.0_f64, 128.0);
+            while high - low > 0.05 {
+                let middle = low.midpoint(high);
+                *if reaches(middle) { &mut high } else { &mut low } = middle;
+            }
+            high
+        });
+        let slopes: Sample = seconds
+            .iter()
+            .zip(ratios)
+            .map(|(seconds, ratio)| seconds / cycle / ratio.ln())
+            .collect();
+        println!(
+            "| {cycle} | {} | {} |",
+            seconds.map(|seconds| format!("{seconds:.1}")).join(" | "),
+            slopes.spread(2)
+        );
+    }
+}

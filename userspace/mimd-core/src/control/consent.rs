@@ -1,0 +1,36 @@
+//! The circuit breaker: load goes on only while acks do.
+
+/// Load stops when the last round that the reflector acked is this old. With the longest round on
+/// top, that stays within the promised 3 s.
+const CONSENT_SECONDS: f64 = 2.5;
+/// A flow without load asks for an ack this often.
+const POLL_SECONDS: f64 = 0.5;
+
+#[derive(Debug)]
+pub(super) struct Consent {
+    /// The start of the last round that the reflector is known to have seen.
+    pub(super) acked_at: f64,
+    pub(super) polled_at: f64,
+    /// When the sender came back from a long stall, in which the reflector had nothing to answer.
+    pub(super) resumed_at: f64,
+}
+
+impl Consent {
+    /// The handshake gave consent at time 0.
+    pub(super) fn new() -> Self {
+        Self { acked_at: 0.0, polled_at: f64::NEG_INFINITY, resumed_at: 0.0 }
+    }
+
+    pub(super) fn holds(&self, now: f64) -> bool {
+        now - self.acked_at < CONSENT_SECONDS
+    }
+
+    /// Consent lapses in a stall of ours too, but then the target is not to blame.
+    pub(super) fn is_silent(&self, now: f64) -> bool {
+        now - self.acked_at.max(self.resumed_at) >= CONSENT_SECONDS
+    }
+
+    pub(super) fn wants_poll(&self, now: f64) -> bool {
+        now - self.acked_at.max(self.polled_at) >= POLL_SECONDS
+    }
+}

@@ -1,0 +1,131 @@
+//! The low-load phase, in which any loss is loss that does not depend on load.
+//!
+//! It comes after the opening, when each flow knows a rate that the network delivered. A fraction
+//! of that fills no link, and gives far more samples than a rate that is safe on any network.
+
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use super::schedule::OPENING_ENDS;
+use crate::background::Background;
+
+/// The share of its delivered rate that a flow sends.
+const LOAD: f64 = 0.5;
+/// So much loss at that load may be congestion still: other traffic gave way in the opening, and is
+/// back. The flow then starts over at half the load, where only background loss remains.
+const SUSPECT: f64 = 0.02;
+/// Shares of the run: for samples, for samples once loss is seen, and the most for the whole phase.
+const SHORT: f64 = 0.08;
+const LONG: f64 = 0.18;
+const LONGEST: f64 = 0.25;
+
+/// Which packets measure background loss.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Sampling {
+    time: Range<f64>,
+    /// How long queues take to empty.
+    drain: f64,
+    /// After this, too little of the phase is left to start over.
+    retry_by: f64,
+}
+
+/// One flow's part in the phase.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Sampler {
+    /// When its second try begins to count.
+    retry: Option<f64>,
+}
+
+impl Sampler {
+    /// The share of its delivered rate that the flow sends.
+    pub(super) fn load(self) -> f64 {
+        if self.retry.is_some() { LOAD / 2.0 } else { LOAD }
+    }
+
+    /// Whether packets that were sent during `sent` count.
+    pub(super) fn counts(self, sent: Range<f64>, sampling: &Sampling) -> bool {
+        sent.start >= self.retry.unwrap_or(sampling.time.start) && sent.end <= sampling.time.end
+    }
+
+    pub(super) fn review(&mut self, background: &mut Background, now: f64, sampling: &Sampling) {
+        let suspect = background.lost >= 3.0 && background.lost > SUSPECT * background.sent;
+        if suspect && self.retry.is_none() && now < sampling.retry_by {
+            self.retry = Some(now + sampling.drain);
+            *background = Background::default();
+        }
+    }
+
+    pub(super) fn has_retried(self) -> bool {
+        self.retry.is_some()
+    }
+}
+
+/// One worker's view of the phase. All workers end it together, or one's load would be the other's
+/// background loss.
+#[derive(Debug, Clone)]
+pub(super) struct Quiet {
+    duration: f64,
+    /// The feedback delay when this worker entered the phase.
+    delay: Option<f64>,
+    /// The bits of a positive `f64`, which order as the numbers do.
+    ends: Arc<AtomicU64>,
+}
+
+impl Quiet {
+    pub(super) fn new(duration: f64) -> Self {
+        Self { duration, delay: None, ends: Arc::default() }
+    }
+
+    fn begins(&self) -> f64 {
+        OPENING_ENDS * self.duration
+    }
+
+    pub(super) fn ends(&self) -> f64 {
+        f64::from_bits(self.ends.load(Relaxed))
+    }
+
+    /// Whether a round that starts at `now` is quiet. `delay` is the longest feedback delay.
+    pub(super) fn holds(&mut self, now: f64, delay: f64) -> bool {
+        if now < self.begins() {
+            return false;
+        }
+        if self.delay.is_none() {
+            self.delay = Some(delay);
+            // A run too short to drain the queues has no such phase.
+            if 3.0 * delay < (LONGEST - SHORT) * self.duration {
+                self.last_for(SHORT);
+            }
+        }
+        now < self.ends()
+    }
+
+    /// The time whose packets count. Queues first drain, which takes up to two delays, and the last
+    /// packets could meet the load that follows.
+    pub(super) fn sampling(&self) -> Sampling {
+        let Some(delay) = self.delay else { return Sampling::default() };
+        let from = self.begins() + 2.0 * delay;
+        Sampling {
+            time: from..self.ends() - delay,
+            drain: 2.0 * delay,
+            retry_by: from + SHORT * self.duration,
+        }
+    }
+
+    /// Loss was seen, and measuring it takes more samples than finding none.
+    pub(super) fn lengthen(&self, now: f64) {
+        if now < self.ends() {
+            self.last_for(LONG);
+        }
+    }
+
+    fn last_for(&self, share: f64) {
+        let guards = 3.0 * self.delay.unwrap_or(0.0);
+        let ends = self.begins() + (guards + share * self.duration).min(LONGEST * self.duration);
+        self.ends.fetch_max(ends.to_bits(), Relaxed);
+    }
+}

@@ -1,0 +1,54 @@
+//! How long a round lasts.
+
+const USUAL: f64 = 0.01;
+const SHORTEST: f64 = 0.002;
+const LONGEST: f64 = 0.25;
+/// Packets of an average flow in a round: more than is needed, and too few.
+const PLENTY: f64 = 200.0;
+const FEWEST: f64 = 40.0;
+/// The floor of one packet a round and flow adds up to no more than this at the start.
+const OPENING_RATE: f64 = 100e3;
+
+/// What a worker's active flows have measured.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Pulse {
+    /// The mean of their delivered rates.
+    pub(super) mean_rate: f64,
+    /// The longest of their feedback delays.
+    pub(super) delay: f64,
+    /// Whether they are losing packets at full links.
+    pub(super) congested: bool,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Tempo {
+    pub(super) seconds: f64,
+    duration: f64,
+}
+
+impl Tempo {
+    pub(super) fn new(flows: usize, rtt: f64, duration: f64) -> Self {
+        Self {
+            seconds: (rtt / 8.0).max(flows as f64 / OPENING_RATE).clamp(USUAL, LONGEST),
+            duration,
+        }
+    }
+
+    /// Fast flows get short rounds, and so more updates. Slow ones get long rounds, so that the
+    /// floor stays a small part of the load. Rounds far shorter than the delay would gain nothing.
+    pub(super) fn follow(&mut self, pulse: Pulse) {
+        if pulse.mean_rate <= 0.0 {
+            return;
+        }
+        let time_for = |packets: f64| packets / pulse.mean_rate;
+        let enough_rounds = (self.duration / 200.0).max(time_for(2.0));
+        let for_rate = USUAL.min(time_for(PLENTY)).max(time_for(FEWEST).min(enough_rounds));
+        // Low rates mean a slow network only once it drops packets.
+        let for_rate = for_rate.min(if pulse.congested {
+            self.seconds * 1.05
+        } else {
+            self.seconds.max(USUAL)
+        });
+        self.seconds = for_rate.max(pulse.delay / 32.0).clamp(SHORTEST, LONGEST);
+    }
+}

@@ -1,0 +1,226 @@
+//! Reads a scenario from TOML, and places every fault on its line.
+
+use std::collections::{BTreeMap, HashMap};
+
+use serde::Deserialize;
+use toml::{Spanned, Value};
+
+use super::{Change, Hop, Link, Path, Queue, Scenario};
+use crate::{
+    input::{InputError, line_of, printable, quote},
+    target::Load,
+    units::parse_seconds,
+};
+
+/// Acks must be back well before consent lapses.
+const LONGEST_DELAY: f64 = 1.0;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawScenario {
+    #[serde(default)]
+    link: Vec<RawLink>,
+    #[serde(default)]
+    path: Vec<RawPath>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawLink {
+    name: Spanned<String>,
+    capacity: Spanned<String>,
+    #[serde(default)]
+    changes: Vec<RawChange>,
+    queue: Option<Spanned<Value>>,
+    delay: Option<Spanned<String>>,
+    loss: Option<Spanned<f64>>,
+    unfairness: Option<Spanned<f64>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawChange {
+    at: Spanned<String>,
+    capacity: Spanned<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawPath {
+    name: Spanned<String>,
+    links: Spanned<Vec<Spanned<String>>>,
+    #[serde(default, rename = "use")]
+    shares: BTreeMap<String, Spanned<f64>>,
+    delay: Option<Spanned<String>>,
+    value: Option<Spanned<f64>>,
+    flows: Option<Spanned<i64>>,
+    max: Option<Spanned<String>>,
+    rate: Option<Spanned<String>>,
+    start: Option<Spanned<String>>,
+    stop: Option<Spanned<String>>,
+}
+
+impl Scenario {
+    /// Reads a scenario from TOML.
+    pub fn parse(text: &str) -> Result<Self, InputError> {
+        let reader = Reader(text);
+        let raw: RawScenario = toml::from_str(text).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            InputError::at(line_of(text.as_bytes(), offset), printable(error.message()))
+        })?;
+        let index = reader.unique("link", raw.link.iter().map(|link| &link.name))?;
+        reader.unique("path", raw.path.iter().map(|path| &path.name))?;
+        let scenario = Self {
+            links: raw.link.iter().map(|link| reader.link(link)).collect::<Result<_, _>>()?,
+            paths: raw.path.iter().map(|p| reader.path(p, &index)).collect::<Result<_, _>>()?,
+        };
+        if scenario.paths.is_empty() {
+            return Err(InputError::new("no paths; add a [[path]] with a name and its links"));
+        }
+        Ok(scenario)
+    }
+}
+
+/// Checks raw values, and places faults in the text that they came from.
+struct Reader<'a>(&'a str);
+
+impl Reader<'_> {
+    fn fault<T>(&self, at: &Spanned<T>, cause: impl ToString) -> InputError {
+        InputError::at(line_of(self.0.as_bytes(), at.span().start), cause.to_string())
+    }
+
+    fn read<T>(
+        &self,
+        raw: &Spanned<String>,
+        parse: fn(&str) -> Result<T, InputError>,
+    ) -> Result<T, InputError> {
+        parse(raw.get_ref()).map_err(|error| self.fault(raw, error))
+    }
+
+    fn unique<'n>(
+        &self,
+        kind: &str,
+        names: impl Iterator<Item = &'n Spanned<String>>,
+    ) -> Result<HashMap<&'n str, usize>, InputError> {
+        let mut index = HashMap::new();
+        for (position, name) in names.enumerate() {
+            if index.insert(name.get_ref().as_str(), position).is_some() {
+                let cause = format!("duplicate {kind} name {}; rename one", quote(name.get_ref()));
+                return Err(self.fault(name, cause));
+            }
+        }
+        Ok(index)
+    }
+
+    fn link(&self, raw: &RawLink) -> Result<Link, InputError> {
+        let mut changes: Vec<Change> = Vec::new();
+        for change in &raw.changes {
+            let at = self.read(&change.at, parse_seconds)?;
+            if changes.last().is_some_and(|earlier| earlier.at >= at) {
+                return Err(self.fault(&change.at, "changes must be in order of time"));
+            }
+            changes.push(Change { at, capacity: self.read(&change.capacity, str::parse)? });
+        }
+        Ok(Link {
+            name: raw.name.get_ref().clone(),
+            capacity: self.read(&raw.capacity, str::parse)?,
+            changes,
+            queue: raw.queue.as_ref().map(|queue| self.queue(queue)).transpose()?,
+            delay: self.delay(raw.delay.as_ref())?,
+            loss: self.fraction("loss", raw.loss.as_ref())?,
+            unfairness: self.fraction("unfairness", raw.unfairness.as_ref())?,
+        })
+    }
+
+    fn queue(&self, raw: &Spanned<Value>) -> Result<Queue, InputError> {
+        match raw.get_ref() {
+            Value::Integer(packets @ 1..=1_000_000) => Some(Queue::Packets(*packets as u32)),
+            // "16" could be packets or seconds.
+            Value::String(time) if time.ends_with(char::is_alphabetic) => parse_seconds(time)
+                .ok()
+                .filter(|&seconds| seconds > 0.0 && seconds <= LONGEST_DELAY)
+                .map(Queue::Seconds),
+            _ => None,
+        }
+        .ok_or_else(|| {
+            self.fault(
+                raw,
+                "queue must be 1 to 1000000 packets, or a time up to 1s such as \"100ms\"",
+            )
+        })
+    }
+
+    fn delay(&self, raw: Option<&Spanned<String>>) -> Result<f64, InputError> {
+        let Some(raw) = raw else { return Ok(0.0) };
+        let delay = self.read(raw, parse_seconds)?;
+        if delay > LONGEST_DELAY {
+            return Err(self.fault(raw, "delay must be at most 1s; write it like \"20ms\""));
+        }
+        Ok(delay)
+    }
+
+    fn fraction(&self, key: &str, raw: Option<&Spanned<f64>>) -> Result<f64, InputError> {
+        let Some(raw) = raw else { return Ok(0.0) };
+        match *raw.get_ref() {
+            fraction @ 0.0..1.0 => Ok(fraction),
+            other => {
+                Err(self.fault(raw, format!("{key} {other} must be from 0 to under 1; 3% is 0.03")))
+            }
+        }
+    }
+
+    fn path(&self, raw: &RawPath, index: &HashMap<&str, usize>) -> Result<Path, InputError> {
+        let mut load = Load::named("");
+        self.set(&mut load, "name", Some(&raw.name))?;
+        self.set(&mut load, "value", raw.value.as_ref())?;
+        self.set(&mut load, "flows", raw.flows.as_ref())?;
+        self.set(&mut load, "max", raw.max.as_ref())?;
+        self.set(&mut load, "rate", raw.rate.as_ref())?;
+        self.set(&mut load, "start", raw.start.as_ref())?;
+        self.set(&mut load, "stop", raw.stop.as_ref())?;
+        Ok(Path { load, hops: self.hops(raw, index)?, delay: self.delay(raw.delay.as_ref())? })
+    }
+
+    fn hops(&self, raw: &RawPath, index: &HashMap<&str, usize>) -> Result<Vec<Hop>, InputError> {
+        for (name, share) in &raw.shares {
+            if !raw.links.get_ref().iter().any(|link| link.get_ref() == name) {
+                return Err(self.fault(
+                    share,
+                    format!("use names {}, which is not among the path's links", quote(name)),
+                ));
+            }
+            if !(*share.get_ref() > 0.0 && *share.get_ref() <= 1.0) {
+                return Err(
+                    self.fault(share, format!("use of {} must be above 0, at most 1", quote(name)))
+                );
+            }
+        }
+        let mut hops: Vec<Hop> = Vec::new();
+        for name in raw.links.get_ref() {
+            let quoted = quote(name.get_ref());
+            let unknown = || self.fault(name, format!("unknown link {quoted}; add its [[link]]"));
+            let link = *index.get(name.get_ref().as_str()).ok_or_else(unknown)?;
+            if hops.iter().any(|hop| hop.link == link) {
+                return Err(self.fault(name, format!("the path crosses link {quoted} twice")));
+            }
+            hops.push(Hop {
+                link,
+                share: raw.shares.get(name.get_ref()).map_or(1.0, |share| *share.get_ref()),
+            });
+        }
+        if hops.is_empty() {
+            return Err(self.fault(&raw.links, "a path needs at least one link"));
+        }
+        Ok(hops)
+    }
+
+    fn set<T: ToString>(
+        &self,
+        load: &mut Load,
+        key: &str,
+        raw: Option<&Spanned<T>>,
+    ) -> Result<(), InputError> {
+        let Some(raw) = raw else { return Ok(()) };
+        load.set(key, &raw.get_ref().to_string()).map_err(|error| self.fault(raw, error))
+    }
+}

@@ -1,0 +1,186 @@
+//! Links, reflectors and returning acks, moved forward a tick at a time.
+
+use std::collections::VecDeque;
+
+use super::{
+    chance::{Chance, Pick},
+    link::{Batch, SimLink, Usage},
+};
+use crate::{
+    control::{Ack, Controller, Quota, Round, Shortfall},
+    plan::FlowPlan,
+    scenario::{Hop, Path, Scenario},
+    units::FrameSize,
+};
+
+const LONGEST_TICK: f64 = 1e-3;
+const SHORTEST_TICK: f64 = 1e-4;
+
+/// A flow's way through the network, and its reflector's count.
+#[derive(Debug)]
+pub(super) struct Journey<'a> {
+    path: &'a Path,
+    /// For each hop: how the flow meets that link, and where its last batch there went.
+    hops: Vec<(Usage, usize)>,
+    pub(super) received: f64,
+    round: u64,
+    /// With the time at which each reaches the sender.
+    acks: VecDeque<(f64, Ack)>,
+}
+
+#[derive(Debug)]
+pub(super) struct Network<'a> {
+    pub(super) links: Vec<SimLink<'a>>,
+    pub(super) flows: Vec<Journey<'a>>,
+    pub(super) tick: f64,
+    /// What each link has sent, with the time at which it comes out.
+    wires: Vec<VecDeque<(f64, Batch)>>,
+    /// Links take their turns roughly in the order in which paths cross them. A packet for a link
+    /// that has had its turn waits a tick.
+    turns: Vec<usize>,
+    chance: Chance,
+    sent_on: Vec<Batch>,
+}
+
+impl<'a> Network<'a> {
+    pub(super) fn new(
+        scenario: &'a Scenario,
+        plans: &[FlowPlan],
+        frame: FrameSize,
+        mut chance: Chance,
+    ) -> Self {
+        let journey = |plan: &FlowPlan| {
+            let path = &scenario.paths[plan.target];
+            // An unfair link slights a random half of its flows.
+            let usage = |hop: &Hop| {
+                let slight =
+                    if chance.rng.bool() { scenario.links[hop.link].unfairness } else { 0.0 };
+                (Usage { cost: hop.share, risk: hop.share * (1.0 + slight) }, 0)
+            };
+            let hops = path.hops.iter().map(usage).collect();
+            Journey { path, hops, received: 0.0, round: 0, acks: VecDeque::new() }
+        };
+        let flows = plans.iter().map(journey).collect();
+        let mut latest = vec![0; scenario.links.len()];
+        for (position, hop) in scenario.paths.iter().flat_map(|path| path.hops.iter().enumerate()) {
+            latest[hop.link] = position.max(latest[hop.link]);
+        }
+        let mut turns: Vec<usize> = (0..latest.len()).collect();
+        turns.sort_by_key(|&link| latest[link]);
+        // Within a tick a link's queue has no limit, so ticks must be short beside the queue.
+        let drain_times = scenario
+            .links
+            .iter()
+            .filter_map(|link| Some(link.queue_packets(frame)? / link.capacity.pps(frame)));
+        Self {
+            links: scenario.links.iter().map(|link| SimLink::new(link, frame)).collect(),
+            flows,
+            tick: drain_times
+                .fold(LONGEST_TICK, |tick, drain| tick.min(drain / 4.0))
+                .max(SHORTEST_TICK),
+            wires: vec![VecDeque::new(); latest.len()],
+            turns,
+            chance,
+            sent_on: Vec::new(),
+        }
+    }
+
+    /// Runs the controller's rounds to their end, and calls `between` after each.
+    pub(super) fn run(
+        &mut self,
+        controller: &mut Controller,
+        mut between: impl FnMut(&mut Controller, &Round, &Self),
+    ) {
+        let mut now = 0.0;
+        while let Some(round) = controller.begin_round(now) {
+            let quotas = controller.quotas().to_vec();
+            for (flow, quota) in quotas.iter().enumerate() {
+                if *quota == Quota::Poll {
+                    self.forward(Batch { flow, round: round.number, hop: 0, packets: 0.0 }, now);
+                }
+            }
+            self.play(&round, quotas.iter().map(|quota| quota.data()).collect());
+            now = round.end();
+            controller.end_round(quotas.iter().map(|quota| quota.packets()), Shortfall::default());
+            for (flow, journey) in self.flows.iter_mut().enumerate() {
+                let back = journey.acks.partition_point(|&(time, _)| time <= now + 1e-9);
+                if let Some((_, ack)) = journey.acks.drain(..back).next_back() {
+                    controller.acked(flow, ack);
+                }
+            }
+            between(controller, &round, self);
+        }
+    }
+
+    /// Sends each flow's `waiting` packets as the pacer does: in random order.
+    fn play(&mut self, round: &Round, mut waiting: Vec<f64>) {
+        let ticks = (round.seconds / self.tick - 1e-6).ceil().max(1.0);
+        let (seconds, total) = (round.seconds / ticks, waiting.iter().sum::<f64>());
+        let mut gone = 0.0;
+        for tick in (0..ticks as u32).map(f64::from) {
+            let due = match round.even {
+                true => self.chance.within(total * ((tick + 1.0) / ticks)),
+                false => gone + self.chance.each(total - gone, 1.0 / (ticks - tick)),
+            };
+            let mut pick = Pick { some: due - gone, of: total - gone };
+            let now = round.start + tick * seconds;
+            for (flow, waiting) in waiting.iter_mut().enumerate() {
+                let packets = pick.from(*waiting, &mut self.chance);
+                *waiting -= packets;
+                if packets > 0.0 {
+                    self.forward(Batch { flow, round: round.number, hop: 0, packets }, now);
+                }
+            }
+            gone = due;
+            self.advance(now, seconds);
+        }
+    }
+
+    fn advance(&mut self, now: f64, seconds: f64) {
+        for link in 0..self.links.len() {
+            self.unload(link, now, seconds);
+        }
+        let mut sent_on = std::mem::take(&mut self.sent_on);
+        for turn in 0..self.turns.len() {
+            let link = self.turns[turn];
+            self.links[link].tick(now, seconds, &mut self.chance, &mut sent_on);
+            sent_on.drain(..).for_each(|batch| self.load(link, batch, now));
+            self.unload(link, now, seconds);
+        }
+        self.sent_on = sent_on;
+    }
+
+    /// Puts `batch` on the link's wire, where random loss happens.
+    fn load(&mut self, link: usize, batch: Batch, now: f64) {
+        let (loss, delay) = (self.links[link].link.loss, self.links[link].link.delay);
+        let packets = batch.packets - self.chance.each(batch.packets, loss);
+        if packets > 0.0 || batch.packets == 0.0 {
+            self.wires[link]
+                .push_back((now + delay, Batch { packets, hop: batch.hop + 1, ..batch }));
+        }
+    }
+
+    fn unload(&mut self, link: usize, now: f64, seconds: f64) {
+        while let Some((_, batch)) =
+            self.wires[link].pop_front_if(|(time, _)| *time < now + seconds / 2.0)
+        {
+            self.forward(batch, now);
+        }
+    }
+
+    /// Hands `batch` to the next link of its path, or to its reflector.
+    fn forward(&mut self, batch: Batch, now: f64) {
+        let journey = &mut self.flows[batch.flow];
+        let Some(&hop) = journey.path.hops.get(batch.hop) else {
+            if batch.round > journey.round {
+                journey.round = batch.round;
+                let ack = Ack { round: batch.round, delivered: journey.received, clock: now };
+                journey.acks.push_back((now + journey.path.delay + SHORTEST_TICK, ack));
+            }
+            journey.received += batch.packets;
+            return;
+        };
+        let (usage, last) = &mut journey.hops[batch.hop];
+        self.links[hop.link].arrive(batch, *usage, last);
+    }
+}

@@ -1,0 +1,191 @@
+//! The upper bound, by Lemma 2. `docs/bounds.md` derives it.
+
+use super::{
+    Observed,
+    window::{Span, Timeline},
+};
+use crate::{
+    input::quote,
+    ledger::FlowRecord,
+    result::{Limit, RunResult, State, UpperBound},
+    statistics::deviations,
+};
+
+const CONFIDENCE: f64 = 0.99;
+/// The steady part of the run is cut into so many parts, and every stretch of them is tried.
+const PARTS: usize = 6;
+/// The smallest queue that the bound allows for.
+const SMALLEST_QUEUE: f64 = 16.0;
+
+/// Why there is no upper bound. Each reads on from "since".
+#[derive(Debug, thiserror::Error)]
+pub(super) enum NoBound {
+    #[error("{0} was not measured throughout")]
+    Missing(String),
+    #[error("{0} has a fixed rate")]
+    Fixed(String),
+    #[error("the sender was the limit")]
+    Sender,
+    #[error("a reflector was the limit")]
+    Reflector,
+    #[error("a cap held rates down")]
+    Cap,
+    #[error("rates had not settled")]
+    Unsettled,
+    #[error("the load or the network changed at the very end of the run")]
+    LateChange,
+    #[error("the losses seen do not fit a fair network that stays the same")]
+    Contradiction,
+    #[error("{0} lost too few packets to tell congestion from background loss")]
+    FewLosses(String),
+    #[error("the run was too short")]
+    TooShort,
+}
+
+/// The lowest bound over several windows, or why there is none.
+pub(super) fn upper_bound(
+    run: &Observed,
+    timeline: &Timeline,
+    result: &RunResult,
+) -> Result<(f64, UpperBound), NoBound> {
+    let name = |flow: &FlowRecord| quote(&result.targets[flow.plan.target].name);
+    if let Some(target) = result.targets.iter().find(|target| target.state != State::Ok) {
+        return Err(NoBound::Missing(quote(&target.name)));
+    }
+    if let Some(flow) = run.flows.iter().find(|flow| flow.plan.fixed.is_some()) {
+        return Err(NoBound::Fixed(name(flow)));
+    }
+    match result.limited_by {
+        Limit::Network => {}
+        Limit::Sender => return Err(NoBound::Sender),
+        Limit::Reflector => return Err(NoBound::Reflector),
+        Limit::Cap => return Err(NoBound::Cap),
+        Limit::None => return Err(NoBound::Unsettled),
+    }
+    let steady = timeline.steady();
+    if timeline.span(steady.clone()).window.start_s > result.window.start_s {
+        return Err(NoBound::LateChange);
+    }
+
+    let active = |flow: &&FlowRecord| (flow.plan.start..=flow.plan.stop).contains(&run.elapsed);
+    let flows: Vec<&FlowRecord> = run.flows.iter().filter(active).collect();
+    let parts = PARTS.min(steady.len());
+    let edge = |part: usize| steady.start + steady.len() * part / parts;
+    let windows = parts * (parts + 1) / 2;
+    // Half of the risk is shared by the claims on each flow's background loss, and half by those
+    // on each flow's loss, and on the packets lost, in each window.
+    let limit = |claims: usize| {
+        if run.settings.fluid { 0.0 } else { deviations((1.0 - CONFIDENCE) / 2.0 / claims as f64) }
+    };
+    let z =
+        Deviations { window: limit(windows * (flows.len() + 1)), background: limit(flows.len()) };
+
+    let (mut best, mut weakest): (Option<(f64, UpperBound)>, _) = (None, None);
+    for first in (0..parts).rev() {
+        for last in first..parts {
+            let span = timeline.span(edge(first)..edge(last + 1));
+            let Some(dual) = Dual::over(&flows, &span, z) else { continue };
+            weakest = Some(dual.weakest);
+            let idle = if run.settings.fluid { 0.0 } else { idle_share(dual.mean_loss) };
+            let bound =
+                dual.lost / dual.least_price * (1.0 + run.settings.unfairness) / (1.0 - idle);
+            // More was delivered later than this window allows, so the network had changed since.
+            if bound < result.weighted_pps {
+                return best.ok_or(NoBound::Contradiction);
+            }
+            if bound < best.as_ref().map_or(f64::INFINITY, |best| best.0) {
+                let details = UpperBound {
+                    confidence: CONFIDENCE,
+                    unfairness_allowance: run.settings.unfairness,
+                    short_queue_allowance: idle,
+                    window: span.window,
+                    set_by: result.targets[dual.weakest.plan.target].name.clone(),
+                };
+                best = Some((bound, details));
+            }
+        }
+    }
+    best.ok_or_else(|| weakest.map_or(NoBound::TooShort, |flow| NoBound::FewLosses(name(flow))))
+}
+
+/// How far confidence limits lie from their estimates.
+#[derive(Clone, Copy)]
+struct Deviations {
+    window: f64,
+    background: f64,
+}
+
+/// The two sides of Lemma 2 over one window, each at its unfavourable confidence limit.
+struct Dual<'a> {
+    /// Packets that full links dropped.
+    lost: f64,
+    /// The least, over flows, of the time integral of the links' loss, per unit of value.
+    least_price: f64,
+    weakest: &'a FlowRecord,
+    mean_loss: f64,
+}
+
+impl<'a> Dual<'a> {
+    fn over(flows: &[&'a FlowRecord], span: &Span, z: Deviations) -> Option<Self> {
+        let (mut sent, mut lost, mut variance) = (0.0, 0.0, 0.0);
+        let mut least: Option<(f64, &FlowRecord)> = None;
+        for &flow in flows {
+            let (sums, background) = (span.sum(flow), flow.background.estimate());
+            let (own_sent, passes) = (f64::from(sums.sent), (1.0 - background.value).max(1e-9));
+            sent += own_sent;
+            // A packet that a full link dropped cannot also be lost in the background.
+            lost += (f64::from(sums.lost) - own_sent * background.value) / passes;
+            if background.value > 0.0 {
+                variance += background.value * own_sent * (1.0 + own_sent / background.samples)
+                    / passes.powi(2);
+            }
+
+            let loss = sums.loss();
+            let error = (loss.value - loss.lowest(z.window))
+                .hypot(background.highest(z.background) - background.value);
+            let congestive =
+                ((loss.value - background.value - error) / passes).clamp(0.0, 1.0 - 1e-9);
+            let price = (1.0 - congestive).recip().ln() * f64::from(sums.observed_seconds)
+                / flow.plan.value;
+            if least.is_none_or(|(least, _)| price < least) {
+                least = Some((price, flow));
+            }
+        }
+        let (least_price, weakest) = least.filter(|_| lost > 0.0)?;
+        Some(Self {
+            lost: lost + z.window * variance.sqrt(),
+            least_price,
+            weakest,
+            mean_loss: lost / sent,
+        })
+    }
+}
+
+/// A short queue overflows now and then although its link is not full. This is the share of the time
+/// for which such a link is idle at a given loss, with random arrivals.
+///
+/// At a load of `1 + d`, a queue of `K` packets loses `d / (1 - e^(-2Kd))` and is idle for `d` less.
+fn idle_share(loss: f64) -> f64 {
+    let (mut low, mut high) = (-1.0, 1.1_f64);
+    for _ in 0..40 {
+        let overload = high.midpoint(low);
+        if overload / -(-2.0 * SMALLEST_QUEUE * overload).exp_m1() > loss {
+            high = overload;
+        } else {
+            low = overload;
+        }
+    }
+    (loss - low).clamp(0.0, 0.5)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_queue_idles_less_the_more_it_loses() {
+        // At a load of exactly 1, loss and idle time are both 1 / 2K.
+        assert!((idle_share(1.0 / 32.0) - 1.0 / 32.0).abs() < 1e-6);
+        assert!(idle_share(0.01) > 0.06 && idle_share(0.2) < 0.001);
+    }
+}

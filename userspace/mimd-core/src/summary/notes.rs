@@ -1,0 +1,116 @@
+//! What a reader should know besides the figures.
+
+use super::{Contact, Observed};
+use crate::{
+    control::{Rule, Schedule},
+    input::quote,
+    ledger::FlowRecord,
+    result::{Limit, RunResult, State, TargetResult, Window},
+    target::Load,
+};
+
+/// The default schedule is at its best with this many updates of the slowest path, and may fall
+/// short with under a third of them.
+const ENOUGH_UPDATES: f64 = 450.0;
+/// Bounds this far apart say little.
+const WIDE: f64 = 1.5;
+
+pub(super) fn on_target(
+    contact: &Contact,
+    flows: &[FlowRecord],
+    result: &TargetResult,
+    window: Window,
+) -> Option<String> {
+    let name = quote(&contact.load.name);
+    if let Some(refusal) = &contact.refusal {
+        return Some(format!("{name} got no load: {refusal}."));
+    }
+    if let Some(time) = flows.iter().filter_map(|flow| flow.silent_from).reduce(f64::min) {
+        return Some(if time > 0.0 {
+            format!(
+                "{name} stopped sending acks at {time:.1} s, and got no load while it was silent."
+            )
+        } else {
+            format!(
+                "{name} answered the handshake but sent no acks. If its reflector is on a veth, \
+                 run 'ethtool -K PEER gro on' for the other end of that pair."
+            )
+        });
+    }
+    if let Some(loss) = result.background_loss.filter(|&loss| loss >= 0.001) {
+        return Some(format!(
+            "{name} has {:.1}% background loss: it loses that much at low load too, as over a bad cable.",
+            100.0 * loss
+        ));
+    }
+    let Load { start, stop, .. } = contact.load;
+    let partly = start > window.start_s || stop.is_some_and(|stop| stop < window.end_s);
+    partly.then(|| {
+        format!("{name} was not active throughout the measured window, which lowers its rates.")
+    })
+}
+
+/// Keeps a long list's notes readable; each target's state is in the result anyway.
+pub(super) fn fold(notes: &mut Vec<String>) {
+    const MOST: usize = 10;
+    if notes.len() > MOST {
+        let more = notes.len() - (MOST - 1);
+        notes.truncate(MOST - 1);
+        notes.push(format!("{more} more targets have notes like these."));
+    }
+}
+
+/// A longer duration, where the run did not settle, or had few updates or samples.
+pub(super) fn suggested_duration(
+    run: &Observed,
+    result: &RunResult,
+    too_few_losses: bool,
+) -> Option<f64> {
+    let adapting =
+        || run.flows.iter().filter(|flow| flow.plan.fixed.is_none() && flow.silent_from.is_none());
+    let cycle = adapting().map(|flow| flow.delay + flow.round_seconds).reduce(f64::max)?;
+    let duration = run.settings.duration;
+    let needed = cycle * ENOUGH_UPDATES.max(2.0 * opening_updates(run));
+    let few_updates = duration < cycle * (ENOUGH_UPDATES / 3.0).max(2.0 * opening_updates(run));
+    let few_samples = result
+        .upper_bound_weighted_pps
+        .map_or(too_few_losses, |bound| bound > WIDE * result.weighted_pps);
+    let suggestion = match result.limited_by {
+        _ if run.interrupted => return None,
+        Limit::None => needed.max(3.0 * duration),
+        Limit::Network | Limit::Cap
+            if run.settings.schedule == Schedule::Falling && (few_updates || few_samples) =>
+        {
+            needed.max(2.0 * duration)
+        }
+        _ => return None,
+    };
+    Some((suggestion / 10.0).ceil() * 10.0)
+}
+
+/// The updates that a rate takes to grow ten-thousandfold, the paper's generous figure.
+fn opening_updates(run: &Observed) -> f64 {
+    let Rule { epsilon, beta, .. } = Rule::at(&run.settings, 0.0);
+    1e4_f64.ln() / (epsilon * beta).ln_1p()
+}
+
+pub(super) fn on_run(run: &Observed, result: &RunResult) -> impl Iterator<Item = String> {
+    let dropped = run.dropped_by_driver();
+    let answered = result.targets.iter().any(|target| target.state == State::Ok);
+    [
+        (dropped > 0).then(|| format!("The sender's own driver dropped {dropped} packets, which count as lost.")),
+        result.changed_at_s.filter(|_| answered).map(|time| {
+            format!("The total delivered changed at about {time:.1} s. The rates and bounds describe the time after that.")
+        }),
+        run.settings.max_loss.map(|most| {
+            let updates = opening_updates(run);
+            format!("With loss capped at {}%, rates take {updates:.0} updates to grow ten-thousandfold, against 25 without the cap.", (1e4 * most).round() / 100.0)
+        }),
+        result.suggested_duration_s.map(|seconds| match result.settled {
+            false => format!("Rates had not settled. Try --duration {seconds}s."),
+            true => format!("The run was short for these paths, so the total may be low. Try --duration {seconds}s."),
+        }),
+    ]
+    .into_iter()
+    .flatten()
+}

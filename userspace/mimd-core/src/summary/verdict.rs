@@ -1,0 +1,71 @@
+//! Whether the network carries the expected rate, in a word and in a sentence.
+
+use super::Observed;
+use crate::{
+    input::quote,
+    result::{RunResult, Verdict},
+    units::{Rate, format_rate},
+};
+
+const SHARES: &str = "a path's share of this total is not that path's own capacity";
+
+pub(super) fn judge(run: &Observed, result: &RunResult, expected: Rate) -> (Verdict, String) {
+    let frame = run.settings.frame_size;
+    let show = |pps: f64| match expected {
+        Rate::Packets(_) => format_rate(pps, "pps"),
+        Rate::Bits(_) => format_rate(pps * frame.bits(), "bit/s"),
+    };
+    let (delivered, expected) = (result.rates.delivered_pps, expected.pps(frame));
+    let (got, wanted) = (show(delivered), show(expected));
+    let load = match result.targets.len() {
+        1 => format!("in {frame}-byte frames to 1 target"),
+        count => format!("in {frame}-byte frames to {count} targets at once"),
+    };
+    if delivered >= expected {
+        return (
+            Verdict::Met,
+            format!(
+                "Met: the network delivered {got} {load}, against {wanted} expected; {SHARES}."
+            ),
+        );
+    }
+    let doubt = match proven_most(run, result) {
+        Ok((most, confidence)) if most < expected => {
+            let sentence = format!(
+                "Not met: with {:.0}% confidence, at most {} was available to this test {load} ({got} was \
+                 delivered), against {wanted} expected; what other traffic took from the same links is not \
+                 counted, and {SHARES}.",
+                100.0 * confidence,
+                show(most),
+            );
+            return (Verdict::NotMet, sentence);
+        }
+        Ok((most, _)) => {
+            format!("up to {} may be possible, and a longer run narrows that gap", show(most))
+        }
+        Err(reason) => format!("that does not show the network's limit, since {reason}"),
+    };
+    let sentence = format!(
+        "Inconclusive: the network delivered {got} {load}, against {wanted} expected, but {doubt}; {SHARES}."
+    );
+    (Verdict::Inconclusive, sentence)
+}
+
+/// The bound on plain throughput and its confidence, if it may be held against the network.
+fn proven_most(run: &Observed, result: &RunResult) -> Result<(f64, f64), String> {
+    if result.interrupted {
+        return Err("the run was interrupted".into());
+    }
+    if let Some(reason) = &result.no_upper_bound_reason {
+        return Err(reason.clone());
+    }
+    if let Some(flow) = run.flows.iter().find(|flow| flow.plan.stop < run.elapsed) {
+        return Err(format!(
+            "{} stopped before the end",
+            quote(&result.targets[flow.plan.target].name)
+        ));
+    }
+    let confidence = result.upper_bound.as_ref().map(|bound| bound.confidence);
+    let unequal = || "the run maximised unequal values, not plain throughput".into();
+    result.upper_bound_pps.zip(confidence).ok_or_else(unequal)
+}

@@ -1,0 +1,102 @@
+//! Seeded random networks, to try the bounds on.
+
+use std::fmt::Write;
+
+use fastrand::Rng;
+use mimd_core::{
+    plan::Settings, result::RunResult, scenario::Scenario, sim::Simulation, units::Rate,
+};
+
+/// A random network, and a random way to run it.
+#[derive(Debug)]
+pub struct RandomCase {
+    /// The scenario.
+    pub toml: String,
+    /// The run's options.
+    pub settings: Settings,
+    /// When a signal ends the run.
+    pub interrupt_at: f64,
+    seed: u64,
+}
+
+impl RandomCase {
+    /// Up to 8 links and 12 paths. Each kind of trouble is in a share of the cases, independently.
+    pub fn new(seed: u64) -> Self {
+        let mut dice = Dice(Rng::with_seed(seed));
+        let mut settings = Settings::default();
+        settings.duration = if dice.chance(0.2) { dice.spread(0.5, 30.0) } else { 10.0 };
+        let interrupt_at = settings.duration * if dice.chance(0.15) { dice.0.f64() } else { 2.0 };
+        let [delays, values, queues, caps, lossy, changing, partial] =
+            [0.5, 0.4, 0.5, 0.15, 0.3, 0.15, 0.1].map(|p| dice.chance(p));
+        let (links, scale) = (dice.0.usize(1..=8), dice.spread(2e3, 2e5));
+        let mut toml = String::new();
+        let mut line = |text: String| writeln!(toml, "{text}").unwrap();
+
+        for link in 0..links {
+            let capacity = scale * dice.spread(0.3, 3.0);
+            line(format!("[[link]]\nname = 'l{link}'\ncapacity = '{capacity:.0}pps'"));
+            if delays && dice.chance(0.5) {
+                line(format!("delay = '{:.1}ms'", dice.spread(0.5, 30.0)));
+            }
+            if queues {
+                line(format!("queue = {:.0}", dice.spread(16.0, 0.1 * capacity)));
+            }
+            if lossy && dice.chance(0.4) {
+                line(format!("loss = {:.4}", dice.spread(0.001, 0.05)));
+            }
+            if changing && dice.chance(0.4) {
+                let (at, capacity) =
+                    (settings.duration * dice.0.f64(), capacity * dice.spread(0.4, 2.5));
+                line(format!("changes = [{{ at = '{at:.3}s', capacity = '{capacity:.0}pps' }}]"));
+            }
+        }
+        for path in 0..dice.0.usize(1..=12) {
+            let mut order: Vec<String> = (0..links).map(|link| format!("l{link}")).collect();
+            dice.0.shuffle(&mut order);
+            order.truncate(dice.0.usize(1..=links.min(4)));
+            line(format!("[[path]]\nname = 'p{path}'\nlinks = {order:?}"));
+            if partial && dice.chance(0.3) {
+                line(format!("use = {{ {} = {:.2} }}", order[0], dice.spread(0.2, 1.0)));
+            }
+            if delays && dice.chance(0.5) {
+                line(format!("delay = '{:.1}ms'", dice.spread(0.5, 120.0)));
+            }
+            if values {
+                line(format!("value = {:.2}", dice.spread(0.1, 1.0)));
+            }
+            if caps && dice.chance(0.3) {
+                let key = if dice.chance(0.7) { "max" } else { "rate" };
+                line(format!("{key} = '{:.0}pps'", scale * dice.spread(0.05, 2.0)));
+            }
+            if changing && dice.chance(0.15) {
+                let key = if dice.chance(0.5) { "start" } else { "stop" };
+                line(format!("{key} = '{:.3}s'", settings.duration * dice.spread(0.1, 0.95)));
+            }
+        }
+        if caps && dice.chance(0.3) {
+            settings.max_rate = Some(Rate::Packets(scale * dice.spread(0.3, 6.0)));
+        }
+        Self { toml, settings, interrupt_at, seed }
+    }
+
+    /// Simulates it with whole packets.
+    pub fn run(&self) -> RunResult {
+        let mut simulation = Simulation::default();
+        simulation.seed = self.seed;
+        let scenario = Scenario::parse(&self.toml).unwrap();
+        simulation.run_until(&scenario, &self.settings, |time| time >= self.interrupt_at).unwrap()
+    }
+}
+
+struct Dice(Rng);
+
+impl Dice {
+    fn chance(&mut self, chance: f64) -> bool {
+        self.0.f64() < chance
+    }
+
+    /// Uniform on a logarithmic scale.
+    fn spread(&mut self, low: f64, high: f64) -> f64 {
+        low * (high / low).powf(self.0.f64())
+    }
+}

@@ -1,0 +1,135 @@
+//! A scenario's links inside the router: shapers, routes, delays and random loss.
+
+use std::fmt::Write;
+
+use anyhow::Result;
+use mimd_core::{
+    input::printable,
+    scenario::{Link, Scenario},
+    target::Target,
+    units::FrameSize,
+};
+
+use super::{Namespace, delay::DelayLine};
+use crate::exit::bad_usage;
+
+const DEFAULT_QUEUE: f64 = 64.0;
+/// Routing tables are numbered from these: for the sender's packets, for those that come out of a
+/// link, and for those that are bound for a delay line.
+const EDGE_TABLE: usize = 1000;
+const LINK_TABLES: usize = 2000;
+const DELAY_TABLES: usize = 3000;
+
+/// Refuses what the kernel cannot be made to do.
+pub(super) fn check(scenario: &Scenario) -> Result<()> {
+    if let Some(link) = scenario.links.iter().find(|link| link.unfairness > 0.0) {
+        bad_usage!(
+            "the lab cannot build 'unfairness' of link '{}'; use 'mimd-xdp sim'",
+            printable(&link.name)
+        );
+    }
+    if let Some(path) =
+        scenario.paths.iter().find(|path| path.hops.iter().any(|hop| hop.share < 1.0))
+    {
+        bad_usage!(
+            "the lab cannot build the partial 'use' of path '{}'; use 'mimd-xdp sim'",
+            printable(&path.load.name)
+        );
+    }
+    Ok(())
+}
+
+/// Builds the links, and leads each path through its own. They work while the delay lines live.
+pub(super) fn build(
+    router: &Namespace,
+    scenario: &Scenario,
+    targets: &[Target],
+    frame: FrameSize,
+    mtu: usize,
+) -> Result<Vec<DelayLine>> {
+    let mut lines = Vec::new();
+    let mut ip = format!("rule add iif edge table {EDGE_TABLE}\n");
+    // Returns the device from which the packets of `from` come after `seconds`.
+    let mut delayed = |from: String, seconds: f64, ip: &mut String| -> Result<String> {
+        if seconds == 0.0 {
+            return Ok(from);
+        }
+        let (name, table) = (format!("delay{}", lines.len()), DELAY_TABLES + lines.len());
+        lines.push(DelayLine::new(router, &name, seconds, mtu)?);
+        writeln!(
+            ip,
+            "rule add iif {from} table {table}\nroute add default dev {name} table {table}"
+        )?;
+        Ok(name)
+    };
+    for (index, link) in scenario.links.iter().enumerate() {
+        // Without ARP a device addresses frames to itself, so both ends have the same MAC.
+        let options = format!("address 02:00:00:00:00:01 mtu {mtu} numtxqueues 1 numrxqueues 1");
+        writeln!(ip, "link add link{index} {options} type veth peer name exit{index} {options}")?;
+        writeln!(ip, "link set link{index} arp off up\nlink set exit{index} arp off up")?;
+        let exit = delayed(format!("exit{index}"), link.delay, &mut ip)?;
+        writeln!(ip, "rule add iif {exit} table {}", LINK_TABLES + index)?;
+    }
+    for (index, (path, target)) in scenario.paths.iter().zip(targets).enumerate() {
+        // After its last link no table knows the path, and the main one delivers it.
+        let tables =
+            std::iter::once(EDGE_TABLE).chain(path.hops.iter().map(|hop| LINK_TABLES + hop.link));
+        for (table, hop) in tables.zip(&path.hops) {
+            writeln!(ip, "route add {} dev link{} table {table}", target.address.ip(), hop.link)?;
+        }
+        delayed(format!("path{index}"), path.delay, &mut ip)?;
+    }
+    router.ip(&ip)?;
+
+    let (mut tc, mut drops) = (String::new(), String::new());
+    for (index, link) in scenario.links.iter().enumerate() {
+        writeln!(
+            tc,
+            "qdisc add dev link{index} root handle 1: htb default 1\n{}",
+            rate_at(index, link, frame, 0.0)
+        )?;
+        writeln!(tc, "qdisc add dev link{index} parent 1:1 pfifo limit {}", queue(link, frame))?;
+        if link.loss > 0.0 {
+            writeln!(
+                drops,
+                "iifname exit{index} numgen random mod 1000000 < {:.0} drop",
+                link.loss * 1e6
+            )?;
+        }
+    }
+    router.tc(&tc)?;
+    if !drops.is_empty() {
+        router.nft(&format!(
+            "table ip loss {{ chain cables {{ type filter hook forward priority 0;\n{drops} }}; }}"
+        ))?;
+    }
+    Ok(lines)
+}
+
+/// The `tc` commands that change capacities, in order of time.
+pub(super) fn changes(scenario: &Scenario, frame: FrameSize) -> Vec<(f64, String)> {
+    let mut changes = Vec::new();
+    for (index, link) in scenario.links.iter().enumerate() {
+        changes.extend(
+            link.changes.iter().map(|change| (change.at, rate_at(index, link, frame, change.at))),
+        );
+    }
+    changes.sort_by(|a, b| a.0.total_cmp(&b.0));
+    changes
+}
+
+fn queue(link: &Link, frame: FrameSize) -> f64 {
+    link.queue_packets(frame).unwrap_or(DEFAULT_QUEUE)
+}
+
+/// HTB counts frames without their FCS.
+fn rate_at(index: usize, link: &Link, frame: FrameSize, time: f64) -> String {
+    let (pps, bytes) = (link.capacity_at(time).pps(frame), frame.without_fcs() as f64);
+    let rate = (pps * bytes * 8.0).round();
+    // A real link would go on sending its queue while our core is held up, and the bucket lets this
+    // one make up for that. More would let a burst pass for capacity.
+    let burst = ((pps * 0.005).min(queue(link, frame)).max(2.0) * bytes).round();
+    format!(
+        "class replace dev link{index} parent 1: classid 1:1 htb rate {rate}bit burst {burst} cburst {burst} quantum 60000"
+    )
+}

@@ -1,0 +1,94 @@
+//! Bounds and verdicts on a real kernel. A noisy machine may make a run inconclusive, never wrong.
+
+use std::thread;
+
+use mimd_testkit::{Finished, Network, PARKING_LOT, Run, number, one_link, with_first_link};
+use serde_json::Value;
+
+use crate::{assert_within, program};
+
+/// The result of a run that should say "not met", unless the machine held its sender up.
+fn not_met(finished: &Finished) -> Option<Value> {
+    if finished.status == Some(5) && number(&finished.json(5), "/stalled_share") > 0.02 {
+        return None;
+    }
+    Some(finished.json(4))
+}
+
+#[test]
+fn a_contract_far_above_the_optimum_is_not_met() {
+    lab!();
+    let Some(result) = not_met(&Run::demo(program(), PARKING_LOT, "--expect 60kpps").finish())
+    else {
+        return;
+    };
+    assert_within(&result, "/upper_bound_pps", 30_000.0..60_000.0);
+}
+
+#[test]
+fn random_loss_is_named_and_does_not_starve_the_run() {
+    lab!();
+    let result =
+        Run::demo(program(), &with_first_link(PARKING_LOT, "loss = 0.03"), "--expect 24kpps")
+            .result();
+    assert_eq!(result["verdict"], "met");
+    assert_within(&result, "/targets/1/background_loss", 0.01..0.06);
+    assert_within(&result, "/targets/2/background_loss", 0.0..0.005);
+    assert!(result["notes"].to_string().contains("background loss"), "{result}");
+}
+
+#[test]
+fn a_slow_sender_or_a_missing_target_is_inconclusive() {
+    lab!();
+    let slow = Network::pair(program(), 1).send("--duration 3s --expect 1000Gbit").finish().json(5);
+    assert_eq!(slow["no_upper_bound_reason"], "the sender was the limit");
+    let mut network = Network::scenario(program(), PARKING_LOT, 1518);
+    network.reflectors.pop();
+    let missing = network.send("--duration 3s --expect 1000Gbit").finish().json(5);
+    assert_eq!(missing["no_upper_bound_reason"], "'right' was not measured throughout");
+}
+
+#[test]
+fn foreign_traffic_leaves_a_share_and_the_verdict_speaks_of_that() {
+    lab!();
+    let network = Network::scenario(program(), &one_link("20kpps", &[""]), 1518);
+    let run = network.send("--expect 40kpps");
+    let finished = thread::scope(|scope| {
+        scope.spawn(|| network.send_foreign(10_000.0, 10.5));
+        run.finish()
+    });
+    let Some(result) = not_met(&finished) else { return };
+    assert_within(&result, "/delivered_pps", 8000.0..14_000.0);
+    assert!(result["statement"].as_str().unwrap().contains("available to this test"));
+}
+
+#[test]
+fn the_lab_plays_changes_and_delays_and_the_rates_follow() {
+    lab!();
+    let toml = one_link("20kpps", &["delay = '10ms'", "stop = '3s'"])
+        + "delay = '5ms'\nchanges = [{ at = '5s', capacity = '10kpps' }]";
+    let result = Run::demo(program(), &toml, "").result();
+    assert_within(&result, "/targets/0/handshake_rtt_ms", 15.0..100.0);
+    assert_within(&result, "/targets/0/series/delivered_pps/28", 14_000.0..);
+    assert_within(&result, "/delivered_pps", 8500.0..10_200.0);
+    assert_eq!(
+        (number(&result, "/optimum_weighted_pps"), number(&result, "/targets/1/delivered_pps")),
+        (10_000.0, 0.0)
+    );
+    if !result["upper_bound"].is_null() {
+        assert_within(&result, "/upper_bound/window/start_s", 4.9..);
+    }
+}
+
+#[test]
+fn confirm_replays_the_rates_until_nothing_is_lost() {
+    lab!();
+    let network = Network::scenario(program(), &one_link("5kpps", &["", ""]), 1518);
+    network.count("data", "iifname edge ip length 1500");
+    let result = network.send("--duration 4s --confirm").result();
+    assert_within(&result, "/confirm/no_drop_pps", 3500.0..5100.0);
+    let trials = result["confirm"]["trials"].as_array().unwrap();
+    let replayed: f64 = trials.iter().map(|trial| number(trial, "/sent_packets")).sum();
+    assert_eq!(number(&result, "/packets/sent") + replayed, network.counted("data"));
+    assert!(trials.iter().any(|trial| trial["scale"] == result["confirm"]["scale"] && trial["lost_packets"] == 0));
+}

@@ -1,0 +1,250 @@
+//! The controller and the bounds in the simulator. Runs are seeded, so margins can be tight.
+
+use mimd_core::{
+    plan::Settings,
+    result::{Limit, RunResult, Verdict},
+    scenario::Scenario,
+    sim::Simulation,
+    units::Rate,
+};
+use mimd_testkit::{
+    PARKING_LOT, RandomCase, hard_cases, one_link, reference_scenarios, with_first_link,
+};
+
+fn run(toml: &str, options: impl FnOnce(&mut Settings, &mut Simulation)) -> RunResult {
+    let (mut settings, mut simulation) = Default::default();
+    options(&mut settings, &mut simulation);
+    Simulation::run(&simulation, &Scenario::parse(toml).unwrap(), &settings).unwrap()
+}
+
+fn plain(toml: &str) -> RunResult {
+    run(toml, |_, _| {})
+}
+
+/// The bounds as shares of the optimum. A missing upper bound is infinite.
+fn bracket(result: &RunResult) -> (f64, f64) {
+    let optimum = result.optimum_weighted_pps.unwrap();
+    (
+        result.weighted_pps / optimum,
+        result.upper_bound_weighted_pps.unwrap_or(f64::INFINITY) / optimum,
+    )
+}
+
+#[track_caller]
+fn assert_bracket(name: &str, result: &RunResult, lowest: f64, highest: f64) {
+    let (lower, upper) = bracket(result);
+    assert!(
+        (lowest..=1.01).contains(&lower) && (1.0..=highest).contains(&upper),
+        "{name}: {lower} to {upper}"
+    );
+}
+
+#[test]
+fn reference_scenarios_are_bracketed_tightly() {
+    for reference in reference_scenarios() {
+        let (name, toml) = (&reference.name, &reference.toml);
+        let lowest = if reference.fits_lab() { 0.98 } else { 0.99 };
+        let equal = !toml.contains("value =");
+        let result = plain(toml);
+        assert!((result.optimum_weighted_pps.unwrap() - reference.optimum).abs() < 0.01, "{name}");
+        assert_bracket(name, &result, lowest, 1.3);
+        assert_bracket(
+            name,
+            &run(toml, |settings, _| settings.duration = 60.0),
+            lowest,
+            if equal { 1.15 } else { 1.3 },
+        );
+        assert_bracket(
+            name,
+            &run(toml, |_, simulation| simulation.fluid = true),
+            lowest,
+            if equal { 1.03 } else { 1.3 },
+        );
+    }
+}
+
+#[test]
+fn bounds_hold_on_random_networks() {
+    let mut bounded = 0;
+    for seed in 0..150 {
+        let result = RandomCase::new(seed).run();
+        let (lower, upper) = bracket(&result);
+        assert!(
+            result.weighted_pps == 0.0 || (lower <= 1.01 && upper >= 1.0),
+            "seed {seed}: {lower} to {upper}"
+        );
+        assert_eq!(result.upper_bound.is_none(), result.no_upper_bound_reason.is_some());
+        bounded += usize::from(result.upper_bound.is_some());
+    }
+    assert!(bounded > 90, "{bounded}");
+}
+
+#[test]
+fn hard_networks_reach_95_percent_within_the_suggested_duration() {
+    for (name, toml) in hard_cases() {
+        let duration = plain(&toml).suggested_duration_s.unwrap_or(10.0);
+        assert_bracket(name, &run(&toml, |settings, _| settings.duration = duration), 0.95, 1.3);
+    }
+}
+
+#[test]
+fn bounds_describe_the_time_after_a_change() {
+    for (capacity, optimum) in [("7.5kpps", 22_500.0), ("30kpps", 45_000.0)] {
+        let result = plain(&with_first_link(
+            PARKING_LOT,
+            &format!("changes = [{{ at = '5s', capacity = '{capacity}' }}]"),
+        ));
+        assert_eq!(result.optimum_weighted_pps, Some(optimum));
+        assert_bracket(capacity, &result, 0.98, 1.35);
+        assert!(result.upper_bound.unwrap().window.start_s >= 5.0);
+        assert!((5.0..5.6).contains(&result.changed_at_s.unwrap()));
+    }
+    assert_eq!(plain(PARKING_LOT).changed_at_s, None);
+}
+
+#[test]
+fn the_static_optimum_keeps_one_rate_for_each_path() {
+    // Alone for half of the run, the first path could have the link, but its rate is fixed.
+    let result = plain(&one_link("10kpps", &["value = 0.25", "start = '5s'"]));
+    assert_eq!(
+        (result.optimum_weighted_pps, result.static_optimum_weighted_pps),
+        (Some(10_000.0), Some(5000.0))
+    );
+    assert_eq!(plain(PARKING_LOT).static_optimum_weighted_pps, None);
+}
+
+#[test]
+fn a_path_that_uses_half_of_a_link_gets_twice_as_much_through() {
+    let result = plain(&one_link("10kpps", &["", "use = { link = 0.5 }"]));
+    assert_eq!(result.optimum_weighted_pps, Some(20_000.0));
+    assert_bracket("half", &result, 0.98, 1.3);
+}
+
+#[test]
+fn unfair_loss_needs_its_allowance() {
+    // The second path is worth a little more, and loses a lot more under some seeds.
+    let toml = one_link("1Mpps", &["value = 0.8", "value = 1"]) + "unfairness = 0.5";
+    let uppers = |allowance: f64| {
+        let upper = |seed| {
+            bracket(&run(&toml, |settings, simulation| {
+                (settings.unfairness, simulation.seed) = (allowance, seed)
+            }))
+            .1
+        };
+        (0..8).map(upper).fold(f64::INFINITY, f64::min)
+    };
+    assert!(uppers(0.015) < 1.0 && uppers(0.5) >= 1.0);
+}
+
+#[test]
+fn background_loss_is_measured_per_path_and_corrected_for() {
+    let result = run(&with_first_link(PARKING_LOT, "loss = 0.03"), |settings, _| {
+        settings.expect = Some(Rate::Packets(27e3))
+    });
+    assert_bracket("3%", &result, 0.96, 1.35);
+    let losses: Vec<f64> =
+        result.targets.iter().map(|target| target.background_loss.unwrap()).collect();
+    assert!(
+        losses[..2].iter().all(|loss| (0.015..0.045).contains(loss)) && losses[2] == 0.0,
+        "{losses:?}"
+    );
+    assert!(result.notes[0].contains("background loss") && result.verdict == Some(Verdict::Met));
+}
+
+#[test]
+fn a_limit_of_ours_is_never_held_against_the_network() {
+    type Options = fn(&mut Settings);
+    let cases: [(&str, Options, &str); 7] = [
+        ("", |settings| settings.max_rate = Some(Rate::Packets(9e3)), "a cap"),
+        ("max = '1kpps'", |_| {}, "a cap"),
+        ("rate = '20kpps'", |_| {}, "fixed rate"),
+        ("value = 0.5", |_| {}, "unequal values"),
+        ("stop = '3s'", |_| {}, "stopped before the end"),
+        ("", |settings| settings.max_loss = Some(0.005), "not settled"),
+        // The paper's protocol has no low-load phase, and starves on a bad cable.
+        (
+            "[[link]]\nname = 'bad'\ncapacity = '1G'\nloss = 0.2\n[[path]]\nname = 'x'\nlinks = ['bad']",
+            |settings| {
+                settings.schedule =
+                    mimd_core::control::Schedule::Constant { epsilon: 0.1, beta: 0.9 };
+            },
+            "background loss",
+        ),
+    ];
+    for (extra, options, reason) in cases {
+        let result = run(&format!("{PARKING_LOT}{extra}"), |settings, _| {
+            settings.expect = Some(Rate::Packets(1e6));
+            options(settings);
+        });
+        let sentence = result.statement.unwrap();
+        assert!(
+            result.verdict == Some(Verdict::Inconclusive) && sentence.contains(reason),
+            "{extra}: {sentence}"
+        );
+    }
+}
+
+#[test]
+fn a_cap_on_loss_holds_and_a_run_that_needs_longer_says_how_long() {
+    let capped = |duration: f64| {
+        run(PARKING_LOT, |settings, _| {
+            (settings.max_loss, settings.duration) = (Some(0.01), duration)
+        })
+    };
+    let short = capped(5.0);
+    assert_eq!((short.settled, short.limited_by), (false, Limit::None));
+    let long = capped(short.suggested_duration_s.unwrap());
+    assert!(long.settled && bracket(&long).0 > 0.95, "{:?}", bracket(&long));
+    assert!((long.packets.lost as f64) < 0.01 * long.packets.sent as f64);
+}
+
+#[test]
+fn slow_links_get_long_rounds_so_that_the_floor_does_not_flood_them() {
+    let result =
+        run(&one_link("100pps", &["", "", "", ""]), |settings, _| settings.duration = 60.0);
+    assert!(result.rates.loss < 0.1 && bracket(&result).0 > 0.9, "{:?}", result.rates);
+}
+
+#[test]
+fn confirm_finds_a_scale_that_loses_nothing() {
+    let confirmed = |toml: &str| run(toml, |settings, _| settings.confirm = true).confirm.unwrap();
+    let roomy = confirmed(PARKING_LOT);
+    assert!(roomy.no_drop_pps.unwrap() > 29_000.0, "{roomy:?}");
+    let tight = confirmed(&with_first_link(PARKING_LOT, "queue = 6"));
+    let scale = tight.scale.unwrap();
+    assert!(
+        scale < 1.0
+            && tight
+                .trials
+                .iter()
+                .all(|trial| trial.scale < scale
+                    || (trial.lost_packets == 0) == (trial.scale == scale)),
+        "{tight:?}"
+    );
+    assert!(
+        confirmed(&with_first_link(PARKING_LOT, "loss = 0.01"))
+            .reason
+            .unwrap()
+            .contains("whatever the load")
+    );
+}
+
+#[test]
+fn a_saved_result_reads_back_and_its_terms_add_up() {
+    let result = plain(PARKING_LOT);
+    let read: RunResult = serde_json::from_str(&serde_json::to_string(&result).unwrap()).unwrap();
+    assert_eq!(
+        (&read.flows[1].lost, &read.targets[1].series),
+        (&result.flows[1].lost, &result.targets[1].series)
+    );
+    let lost: f32 = read.flows.iter().flat_map(|flow| &flow.lost).sum();
+    assert!((lost - read.packets.lost as f32).abs() < 1.0);
+    assert_eq!(read.targets[0].series.loss.len() as f64 * read.bin_s, 10.0);
+}
+
+#[test]
+fn saved_terms_are_bounded_in_size() {
+    let result =
+        run(&one_link("1Mpps", &["flows = 1000"; 10]), |settings, _| settings.duration = 2.0);
+    assert_eq!((result.flows.len(), result.flows[0].lost.len()), (10_000, 16));
+}

@@ -50,7 +50,8 @@ struct mimd_handshake {
 	__be32 slot; /* the reflector's map index */
 	__be32 token;
 	__u8 cookie[16];
-	__u8 reserved1[16];
+	__be32 drops; /* replies: packets that the reflector's interface has dropped, modulo 2^32 */
+	__u8 reserved1[12];
 };
 
 /* The two ends of a flow, seen from the host that holds them. IPv4 fills the first word. */

@@ -1,6 +1,7 @@
 //! How near the kernel lab's runs come to the truth.
 
-use mimd_testkit::{Network, PARKING_LOT, Run, number, one_link, reference_scenarios};
+use mimd_core::{scenario::Scenario, target::Load};
+use mimd_testkit::{Network, PARKING_LOT, Run, number, one_link, output_of, reference_scenarios};
 use serde_json::Value;
 
 use crate::{
@@ -35,6 +36,39 @@ pub fn scenarios(runs: u16) {
             bounds.join(" | "),
             percent("stalled_share", 1.0)
         );
+    }
+}
+
+/// One TCP stream for each path, all at once.
+pub fn beside_tcp(runs: u16) {
+    const SEGMENT_BITS: f64 = 1448.0 * 8.0;
+    let small: Vec<_> =
+        reference_scenarios().into_iter().filter(|reference| reference.fits_lab()).collect();
+    let results = interleave(&small, runs, |reference| {
+        let network = Network::scenario(&program(), &reference.toml, 1518);
+        // Merged segments would pass the queues as one packet.
+        output_of(network.router().command("ethtool").args(["-K", "edge", "gro", "off"]));
+        let loads = Scenario::parse(&reference.toml).unwrap().loads();
+        let _servers: Vec<Run> = (0..loads.len()).map(|host| network.iperf3_server(host)).collect();
+        let client = |host: usize| {
+            Run::start(
+                network
+                    .sender
+                    .command("iperf3")
+                    .args(format!("-c 198.19.{host}.2 -O 2 -t 6 -J").split(' ')),
+                "",
+            )
+        };
+        let clients: Vec<Run> = (0..loads.len()).map(client).collect();
+        let value = |(client, load): (Run, &Load)| {
+            load.value * number(&client.result(), "/end/sum_received/bits_per_second")
+                / SEGMENT_BITS
+        };
+        100.0 * clients.into_iter().zip(&loads).map(value).sum::<f64>() / reference.optimum
+    });
+    heading(&["Scenario", "Parallel iperf3 TCP streams, % of the optimum"]);
+    for (reference, shares) in small.iter().zip(results) {
+        println!("| {} | {} |", reference.name, Sample::from_iter(shares).spread(1));
     }
 }
 

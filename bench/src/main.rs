@@ -2,6 +2,8 @@
 #![allow(clippy::print_stdout, reason = "a closed pipe may as well end a benchmark")]
 
 mod accuracy;
+mod memory_ring;
+mod scale;
 mod simulated;
 mod speed;
 mod stats;
@@ -9,16 +11,35 @@ mod verdicts;
 
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
+use mimd_testkit::Network;
 
-/// Benchmarks of mimd-xdp. All traffic stays in network namespaces.
+/// Benchmarks of mimd-xdp. All traffic stays in network namespaces. The default is `speed`.
 #[derive(Parser)]
 struct Cli {
     #[command(subcommand)]
-    benchmark: Benchmark,
+    benchmark: Option<Benchmark>,
+    #[command(flatten)]
+    ports: Ports,
     /// Runs of each case, interleaved
     #[arg(long, global = true, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
+}
+
+#[derive(Args)]
+struct Ports {
+    /// For `speed` and `queues`: two idle ports that are cabled to each other, in place of a veth pair
+    #[arg(long, global = true, num_args = 2, value_names = ["SENDER", "RECEIVER"])]
+    ports: Vec<String>,
+}
+
+impl Ports {
+    fn network(&self, queues: u32) -> Network {
+        match self.ports.as_slice() {
+            [sender, receiver] => Network::over_ports(&program(), [sender, receiver]),
+            _ => Network::pair(&program(), queues),
+        }
+    }
 }
 
 #[derive(Subcommand)]
@@ -45,13 +66,25 @@ enum Benchmark {
     Faults,
     /// Loss of fixed rates at one drop-tail link
     Fairness,
-    /// Packet rate on one veth queue, beside iperf3
+    /// What parallel TCP streams get of the optimum
+    Tcp,
+    /// Packet rate on one queue, beside a bare loop, DPDK, trafgen and iperf3
     Speed,
+    /// Two queues beside one
+    Queues,
+    /// The send loop on a ring in memory
+    Loop,
+    /// The cost of both XDP programs
+    Xdp,
+    /// Time, rate and memory with up to 100,000 targets
+    Targets,
+    /// How exactly and how gently fixed rates are held
+    Fixed,
 }
 
 fn main() {
-    let Cli { benchmark, runs } = Cli::parse();
-    match benchmark {
+    let Cli { benchmark, ports, runs } = Cli::parse();
+    match benchmark.unwrap_or(Benchmark::Speed) {
         Benchmark::Accuracy => accuracy::scenarios(runs),
         Benchmark::Contracts => verdicts::contracts(),
         Benchmark::Troubles => verdicts::troubles(),
@@ -61,7 +94,13 @@ fn main() {
         Benchmark::Convergence => simulated::convergence(),
         Benchmark::Faults => accuracy::faults(runs),
         Benchmark::Fairness => accuracy::fairness(runs),
-        Benchmark::Speed => speed::compare(runs),
+        Benchmark::Tcp => accuracy::beside_tcp(runs),
+        Benchmark::Speed => speed::beside_peers(&ports, runs),
+        Benchmark::Queues => speed::two_queues(&ports, runs),
+        Benchmark::Loop => memory_ring::send_loops(runs),
+        Benchmark::Xdp => memory_ring::programs(runs),
+        Benchmark::Targets => scale::targets(runs),
+        Benchmark::Fixed => scale::fixed_rates(runs),
     }
 }
 

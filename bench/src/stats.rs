@@ -33,6 +33,11 @@ pub fn interleave<C, T>(cases: &[C], runs: u16, mut measure: impl FnMut(&C) -> T
     results
 }
 
+/// Run by run, so that both sides of a ratio met the same machine.
+pub fn ratio(over: &[f64], under: &[f64]) -> Sample {
+    over.iter().zip(under).map(|(over, under)| over / under).collect()
+}
+
 pub fn heading(columns: &[&str]) {
     println!("| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
 }

@@ -13,7 +13,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     // Debian keeps <asm/types.h> in a directory that clang does not search for BPF targets.
     let multiarch = format!("-I/usr/include/{}-linux-gnu", env::var("CARGO_CFG_TARGET_ARCH")?);
 
-    for program in ["ack_counter", "reflector"] {
+    for program in ["ack_counter", "reflector", "sink"] {
         let status = Command::new(&clang)
             .args(["-target", target, "-O2", "-g", "-Wall", "-Wextra", "-Werror", &multiarch])
             // The programs read headers as structs and as checksum words.

@@ -78,34 +78,30 @@ impl Sum for Bin {
 /// length of a run, and a run that is cut short still has detail.
 #[derive(Debug, Clone)]
 pub(crate) struct Ledger {
-    bins: [Bin; Self::BINS],
+    bins: Box<[Bin]>,
     width: f64,
     duration: f64,
 }
 
 impl Ledger {
-    pub(crate) const BINS: usize = 64;
-
-    pub(crate) fn new(duration: f64) -> Self {
-        Self { bins: [Bin::default(); Self::BINS], width: Self::width_at(duration, 0.0), duration }
-    }
-
-    /// The width of the bins once `time` of a run of `duration` has passed.
-    pub(crate) fn width_at(duration: f64, time: f64) -> f64 {
+    /// For one of `flows` flows. Many get fewer bins each.
+    pub(crate) fn new(duration: f64, flows: usize) -> Self {
         const NARROWEST: f64 = 0.02;
-        let mut width = duration / Self::BINS as f64;
-        while width / 2.0 >= NARROWEST.max(time / Self::BINS as f64) {
+        let bins = if flows <= 256 { 64 } else { 32 };
+        let mut width = duration / bins as f64;
+        while width / 2.0 >= NARROWEST {
             width /= 2.0;
         }
-        width
+        Self { bins: vec![Bin::default(); bins].into(), width, duration }
     }
 
     /// Spreads `sums` evenly from `start` to `end`. Time after the run counts to its last bin.
     pub(crate) fn add(&mut self, start: f64, end: f64, sums: &Bin) {
-        self.widen(end.min(self.duration) / Self::BINS as f64);
+        let len = self.bins.len();
+        self.widen(end.min(self.duration) / len as f64);
         let mut from = start;
-        for index in ((start / self.width) as usize).min(Self::BINS - 1)..Self::BINS {
-            let last = index == Self::BINS - 1;
+        for index in ((start / self.width) as usize).min(len - 1)..len {
+            let last = index == len - 1;
             let to = if last { end } else { end.min((index + 1) as f64 * self.width) };
             self.bins[index].add(sums, ((to - from) / (end - start)) as f32);
             if to >= end {
@@ -118,7 +114,7 @@ impl Ledger {
     /// Merges bins until they are at least `width` wide.
     pub(crate) fn widen(&mut self, width: f64) {
         while self.width < width {
-            for index in 0..Self::BINS {
+            for index in 0..self.bins.len() {
                 self.bins[index] = self.bins.iter().skip(2 * index).take(2).copied().sum();
             }
             self.width *= 2.0;
@@ -177,6 +173,11 @@ pub struct FlowRecord {
 }
 
 impl FlowRecord {
+    /// The flow's target, if it answered throughout.
+    pub fn live_target(&self) -> Option<usize> {
+        self.silent_from.is_none().then_some(self.plan.target)
+    }
+
     pub(crate) fn new(plan: FlowPlan, ledger: Ledger) -> Self {
         Self {
             plan,
@@ -209,7 +210,7 @@ mod tests {
 
     #[test]
     fn bins_merge_as_time_passes_and_lose_nothing() {
-        let mut ledger = Ledger::new(64.0);
+        let mut ledger = Ledger::new(64.0, 1);
         let three = Bin { sent: 3.0, ..Bin::default() };
         ledger.add(0.0, 1.5, &three);
         assert_eq!(ledger.width(), 1.0 / 32.0);

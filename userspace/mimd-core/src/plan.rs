@@ -28,6 +28,8 @@ pub struct Settings {
     /// Whether to look for a no-drop rate afterwards.
     pub confirm: bool,
     pub(crate) fluid: bool,
+    /// A trial of `confirm`, which must never send faster than its rates.
+    pub(crate) replay: bool,
 }
 
 impl Default for Settings {
@@ -42,6 +44,7 @@ impl Default for Settings {
             unfairness: 0.015,
             confirm: false,
             fluid: false,
+            replay: false,
         }
     }
 }

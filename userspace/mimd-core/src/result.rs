@@ -248,6 +248,8 @@ pub struct SenderInfo {
     pub xdp_mode: String,
     /// Acks that came back.
     pub acks: u64,
+    /// Transmit drops and errors that the interface counted during the run.
+    pub interface_drops: u64,
     /// One entry for each worker.
     pub queues: Vec<QueueInfo>,
 }
@@ -262,6 +264,8 @@ pub struct QueueInfo {
     pub core: Option<usize>,
     /// Whether the driver sent straight from the worker's memory.
     pub zero_copy: bool,
+    /// Whether that memory was in huge pages.
+    pub huge_pages: bool,
     /// Data packets put on the ring.
     pub sent_packets: u64,
     /// Packets that the kernel or the driver took from the ring and dropped.
@@ -291,6 +295,8 @@ pub struct TargetResult {
     pub flows: usize,
     /// The handshake's round trip.
     pub handshake_rtt_ms: Option<f64>,
+    /// Packets, of any sender, that the reflector's interface dropped during the run.
+    pub reflector_drops: Option<u64>,
     /// Packets over the whole run.
     pub packets: Packets,
     /// Its rates over time.

@@ -1,5 +1,6 @@
 //! Runs mimd-xdp in labs, for its tests and benchmarks. Every helper panics where it fails.
 
+mod guest;
 mod network;
 mod random;
 mod run;
@@ -7,6 +8,7 @@ mod scenarios;
 
 use std::{env, io::Write};
 
+pub use guest::Guest;
 pub use mimd_xdp::lab::{Cable, Lab, Namespace, Process, REFLECTOR_IFACE, SENDER_IFACE};
 pub use network::{Network, output_of};
 pub use random::RandomCase;

@@ -9,7 +9,10 @@ use std::{
 };
 
 use mimd_core::{scenario::Scenario, units::FrameSize};
-use mimd_xdp::lab::DelayLine;
+use mimd_xdp::{
+    internals::{Ends, Grant, Interface, Route},
+    lab::DelayLine,
+};
 use serde_json::Value;
 
 use crate::{Cable, Lab, Namespace, Process, REFLECTOR_IFACE, Run, SENDER_IFACE};
@@ -52,17 +55,92 @@ impl Network {
     pub fn pair(program: &Path, queues: u32) -> Self {
         let (sender, host) = (Namespace::new().unwrap(), Namespace::new().unwrap());
         let ends = [(&sender, SENDER_IFACE), (&host, REFLECTOR_IFACE)];
-        let address =
-            Cable { ends, subnet: Ipv4Addr::new(198, 18, 0, 0), queues, mtu: 1500 }.plug().unwrap();
-        Self {
-            reflectors: vec![Process::reflector(program, &host, REFLECTOR_IFACE).unwrap()],
-            targets: format!("{address}\n"),
+        Cable { ends, subnet: Ipv4Addr::new(198, 18, 0, 0), queues, mtu: 1500 }.plug().unwrap();
+        Self::between(program, sender, host)
+    }
+
+    /// The same over two idle ports of this machine that are cabled to each other. They move into the
+    /// lab, which drops their addresses; real NICs come back when it ends.
+    pub fn over_ports(program: &Path, ports: [&str; 2]) -> Self {
+        let namespaces = [(); 2].map(|()| Namespace::new().unwrap());
+        for ((namespace, port), (host, name)) in
+            namespaces.iter().zip(ports).zip([(1, SENDER_IFACE), (2, REFLECTOR_IFACE)])
+        {
+            let addresses = output_of(
+                Command::new("ip").args(["-o", "address", "show", "dev", port, "scope", "global"]),
+            );
+            assert!(
+                addresses.is_empty(),
+                "{port} has an address, so it may be in use; give an idle port"
+            );
+            output_of(Command::new("ip").args([
+                "link",
+                "set",
+                "dev",
+                port,
+                "netns",
+                &namespace.path(),
+            ]));
+            // An alternative name leaves the port's own as it is.
+            namespace.ip(&format!("link property add dev {port} altname {name}\naddress add 198.18.0.{host}/24 dev {name}\nlink set {name} up")).unwrap();
+        }
+        let [sender, host] = namespaces;
+        let deadline = Instant::now() + Duration::from_secs(30);
+        while Self::link(&host, REFLECTOR_IFACE)["operstate"] != "UP" {
+            assert!(Instant::now() < deadline, "no carrier; are {ports:?} cabled to each other?");
+            thread::sleep(Duration::from_millis(100));
+        }
+        Self::between(program, sender, host)
+    }
+
+    fn between(program: &Path, sender: Namespace, host: Namespace) -> Self {
+        let (targets, program) = ("198.18.0.2\n".into(), program.to_owned());
+        let mut network = Self {
+            reflectors: vec![],
+            targets,
             sender,
             router: None,
             hosts: vec![host],
-            _delays: Vec::new(),
-            program: program.to_owned(),
+            _delays: vec![],
+            program,
+        };
+        network.restart_reflectors();
+        network
+    }
+
+    /// Kills every reflector.
+    pub fn stop_reflectors(&mut self) {
+        self.reflectors.clear();
+    }
+
+    /// Starts a new reflector on every host.
+    pub fn restart_reflectors(&mut self) {
+        self.stop_reflectors();
+        let start = |host| Process::reflector(&self.program, host, REFLECTOR_IFACE).unwrap();
+        self.reflectors = self.hosts.iter().map(start).collect();
+    }
+
+    /// How frames are addressed across a pair.
+    pub fn route(&self) -> Route {
+        let mac = |host: &Namespace, iface| host.enter(|| Interface::look_up(iface)).unwrap().mac;
+        let ends = Ends {
+            local: "198.18.0.1:40000".parse().unwrap(),
+            peer: "198.18.0.2:7862".parse().unwrap(),
+        };
+        Route {
+            source: mac(&self.sender, SENDER_IFACE),
+            next_hop: mac(&self.hosts[0], REFLECTOR_IFACE),
+            ends,
+            grant: Grant::default(),
         }
+    }
+
+    /// Starts an iperf3 server for one test on a host.
+    pub fn iperf3_server(&self, host: usize) -> Run {
+        let mut server =
+            Run::start(self.hosts[host].command("iperf3").args(["-s", "-1", "--forceflush"]), "");
+        server.wait_for("listening");
+        server
     }
 
     /// The router of a scenario.

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand, value_parser};
+use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use mimd_core::{
     control::Schedule,
     plan::Settings,
@@ -40,6 +40,8 @@ pub enum Command {
     Demo(DemoArgs),
     /// Simulate a network, with the same controller and no root
     Sim(SimArgs),
+    /// Check an interface and this machine, and print the commands that mend them; changes nothing
+    Doctor(DoctorArgs),
 }
 
 #[derive(Debug, Args)]
@@ -67,7 +69,32 @@ pub struct ReflectArgs {
     /// The UDP port to listen on
     #[arg(long, default_value_t = DEFAULT_PORT, value_parser = value_parser!(u16).range(1..))]
     pub port: u16,
+    /// Force an XDP mode [default: native, else generic]
+    #[arg(long, value_name = "MODE")]
+    pub xdp_mode: Option<XdpMode>,
 }
+
+#[derive(Debug, Args)]
+pub struct DoctorArgs {
+    /// The interface to check
+    #[arg(long, value_name = "IF")]
+    pub iface: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum XdpMode {
+    Native,
+    Generic,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum XskMode {
+    ZeroCopy,
+    Copy,
+}
+
+#[derive(Debug, Clone)]
+pub struct Cores(pub Vec<usize>);
 
 #[derive(Debug, Args)]
 pub struct DemoArgs {
@@ -94,11 +121,23 @@ pub struct SimArgs {
 }
 
 /// Options of every run that sends real packets.
-#[derive(Debug, Args)]
+#[derive(Debug, Clone, Args)]
 pub struct WireArgs {
     /// How many NIC queues to send on, each with a pinned thread [default: all, at most one a core]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1024))]
     pub queues: Option<u32>,
+    /// The cores of those threads, in the order of the queues, such as 2,4-7 [default: the NIC's NUMA node]
+    #[arg(long, value_name = "LIST", value_parser = parse_cores)]
+    pub cores: Option<Cores>,
+    /// Force an XDP mode [default: native, else generic]
+    #[arg(long, value_name = "MODE")]
+    pub xdp_mode: Option<XdpMode>,
+    /// Force an AF_XDP mode [default: zero-copy, else copy]
+    #[arg(long, value_name = "MODE")]
+    pub xsk_mode: Option<XskMode>,
+    /// Run the driver's work on the sending threads' cores, not on those of its interrupts
+    #[arg(long)]
+    pub busy_poll: bool,
 }
 
 /// Options of every run.
@@ -165,6 +204,12 @@ impl RunArgs {
         };
         settings
     }
+}
+
+fn parse_cores(text: &str) -> Result<Cores> {
+    crate::net::sysfs::parse_list(text)
+        .map(Cores)
+        .ok_or_else(|| anyhow::anyhow!("give a list such as 2,4-7"))
 }
 
 fn parse_duration(text: &str) -> Result<f64> {

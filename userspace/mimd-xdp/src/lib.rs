@@ -1,9 +1,12 @@
 //! The `mimd-xdp` command: sender, reflector and lab. Its interface is the command line; this
-//! library exists so that the tests can build the same lab.
+//! library exists so that tests and benchmarks can use the same lab and send loop.
+
+#![allow(missing_docs, reason = "only `main` is an interface; the rest is public for benchmarks")]
 
 mod bpf;
 mod cli;
 mod commands;
+mod doctor;
 mod exit;
 #[doc(hidden)]
 pub mod lab;
@@ -14,7 +17,21 @@ mod signals;
 mod view;
 mod wire;
 
-use std::{io::Write, process::ExitCode};
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::{
+        bpf::{AckCounter, RawAck, Sink, Slots},
+        net::iface::Interface,
+        reflector::Counters,
+        sender::{Clock, Ring, RunClock, WireFlow, Worker, Xsk, on_core},
+        wire::{
+            Ends, Grant,
+            frame::{Frame, HEAD, Head, Route},
+        },
+    };
+}
+
+use std::{io::Write, process::ExitCode, thread::ScopedJoinHandle};
 
 use clap::Parser;
 
@@ -25,4 +42,9 @@ pub fn main() -> ExitCode {
         .format(|out, record| writeln!(out, "{}", record.args()))
         .init();
     commands::run(cli).unwrap_or_else(|error| exit::report(&error)).into()
+}
+
+/// Waits for a thread, and passes its panic on.
+fn join<T>(thread: ScopedJoinHandle<T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

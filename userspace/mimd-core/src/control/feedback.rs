@@ -112,7 +112,7 @@ impl InFlight {
     const MOST_RECORDS: usize = 300;
 
     pub(super) fn new() -> Self {
-        Self { records: VecDeque::with_capacity(8), last: None, missing: 0.0 }
+        Self { records: VecDeque::with_capacity(4), last: None, missing: 0.0 }
     }
 
     /// An ack can only name a round in which some packet left, so other rounds need no record of

@@ -19,6 +19,12 @@ const HIGHEST_RATE: f64 = 1e10;
 /// More loss than this is not made up for: the path is broken, and more load would not mend it.
 const MOST_BACKGROUND: f64 = 0.3;
 
+/// A shorter stall leaves a reflector time enough to ack before its consent lapses.
+const LONG_STALL: f64 = 1.0;
+/// A fixed rate runs at most this much faster, to make up for at most this many seconds.
+const MOST_REPAID: f64 = 0.02;
+const MOST_ARREARS: f64 = 0.02;
+
 /// What the load of a round is.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Phase {
@@ -27,6 +33,8 @@ pub(super) enum Phase {
         floor: f64,
     },
     Quiet,
+    /// Time that has passed while the sender was held up.
+    Away,
     Closing,
 }
 
@@ -42,15 +50,25 @@ pub(super) struct Moment {
     pub(super) fluid: bool,
 }
 
+/// What a flow set out to do in a round.
+#[derive(Debug, Clone, Copy, Default)]
+struct Intent {
+    rate: f64,
+    at_max: bool,
+    /// The rule did not set the rate, so nothing follows from its loss.
+    exempt: bool,
+    polled: bool,
+}
+
 #[derive(Debug)]
 pub(super) struct Flow {
     rate: f64,
     /// The fraction of a packet that earlier rounds owe.
     carry: f64,
-    /// The rate that the current round stands for.
-    wanted: f64,
-    at_max: bool,
-    quiet: bool,
+    /// Packets of a fixed rate that were given up in stalls.
+    arrears: f64,
+    /// For the two rounds that may be open; see [`Round::slot`].
+    intents: [Intent; 2],
     ever_lost: bool,
     /// Running means over the last few acks under load.
     pub(super) delivered_rate: f64,
@@ -62,26 +80,25 @@ pub(super) struct Flow {
 }
 
 impl Flow {
-    pub(super) fn new(plan: FlowPlan, first_rate: f64, duration: f64) -> Self {
+    pub(super) fn new(plan: FlowPlan, first_rate: f64, ledger: Ledger) -> Self {
         Self {
             rate: plan.fixed.unwrap_or(first_rate),
             // Golden-ratio phases keep equal flows from all rounding up in the same round.
             carry: (0.5 + plan.index as f64 * 0.618_033_988_75).fract(),
-            wanted: 0.0,
-            at_max: false,
-            quiet: false,
+            arrears: 0.0,
+            intents: Default::default(),
             ever_lost: false,
             delivered_rate: 0.0,
             loss: 0.0,
             consent: Consent::new(),
             sampler: Sampler::default(),
             in_flight: InFlight::new(),
-            record: FlowRecord::new(plan, Ledger::new(duration)),
+            record: FlowRecord::new(plan, ledger),
         }
     }
 
-    pub(super) fn is_loaded(&self) -> bool {
-        self.wanted > 0.0
+    pub(super) fn is_loaded(&self, round: &Round) -> bool {
+        self.intents[round.slot()].rate > 0.0
     }
 
     pub(super) fn lost_at_low_load(&self) -> bool {
@@ -91,23 +108,28 @@ impl Flow {
     /// Sets and returns the rate that the flow wants in `round`.
     pub(super) fn want(&mut self, round: &Round, phase: Phase) -> f64 {
         let plan = self.record.plan;
+        if phase == Phase::Away && round.seconds > LONG_STALL {
+            self.consent.resumed_at = round.end();
+        }
         if self.consent.is_silent(round.start) {
             self.record.silent_from.get_or_insert(self.consent.acked_at);
         }
         if let (Phase::Loaded { floor }, None) = (phase, plan.fixed) {
             self.rate = self.rate.max(floor);
         }
-        self.at_max = self.rate >= plan.max;
+        let at_max = self.rate >= plan.max;
         self.rate = self.rate.min(plan.max).min(HIGHEST_RATE);
-        self.quiet = phase == Phase::Quiet;
+
         let active = self.consent.holds(round.start)
             && (plan.start..plan.stop).contains(&(round.start + 1e-9));
-        self.wanted = match phase {
-            Phase::Loaded { .. } if active => self.rate,
+        let rate = match phase {
+            Phase::Loaded { .. } | Phase::Away if active => self.rate,
             Phase::Quiet if active => self.sampler.load() * self.delivered_rate.min(self.rate),
             _ => 0.0,
         };
-        self.wanted
+        self.intents[round.slot()] =
+            Intent { rate, at_max, exempt: phase == Phase::Quiet, polled: false };
+        rate
     }
 
     /// What to send in `round`, where the cap admits `admitted` of every rate.
@@ -118,7 +140,10 @@ impl Flow {
         closing: bool,
         fluid: bool,
     ) -> Quota {
-        let mut packets = self.wanted * admitted * round.seconds;
+        let planned = self.intents[round.slot()].rate * admitted * round.seconds;
+        let repaid = self.arrears.min(planned * MOST_REPAID);
+        self.arrears -= repaid;
+        let mut packets = planned + repaid;
         if !fluid {
             (packets, self.carry) =
                 ((packets + self.carry).trunc(), (packets + self.carry).fract());
@@ -132,14 +157,23 @@ impl Flow {
         }
     }
 
-    pub(super) fn polled(&mut self, now: f64) {
-        self.consent.polled_at = now;
+    pub(super) fn polled(&mut self, round: &Round) {
+        self.consent.polled_at = round.start;
+        self.intents[round.slot()].polled = true;
         self.record.totals.polls += 1;
     }
 
+    /// A fixed rate makes up for `packets` that short stalls cost it, too slowly to be a burst.
+    pub(super) fn owe(&mut self, packets: f64) {
+        if let Some(rate) = self.record.plan.fixed {
+            self.arrears = (self.arrears + packets).min(rate * MOST_ARREARS);
+        }
+    }
+
     pub(super) fn end_round(&mut self, round: &Round, admitted: f64, sent: f64, short: Shortfall) {
-        let loaded = if self.is_loaded() { round.seconds } else { 0.0 };
-        let capped = self.at_max || admitted < 1.0;
+        let intent = self.intents[round.slot()];
+        let loaded = if intent.rate > 0.0 { round.seconds } else { 0.0 };
+        let capped = intent.at_max || admitted < 1.0;
         let own = Bin {
             loaded_seconds: loaded as f32,
             shed_seconds: (loaded * short.shed) as f32,
@@ -154,11 +188,11 @@ impl Flow {
             end: round.end(),
             seconds: round.seconds,
             packets: sent,
-            rate: if self.quiet { 0.0 } else { self.wanted },
+            rate: if intent.exempt { 0.0 } else { intent.rate },
             kept: (admitted * (1.0 - short.shed)) as f32,
             stalled: short.stalled as f32,
         };
-        self.in_flight.push(record, self.consent.polled_at == round.start);
+        self.in_flight.push(record, intent.polled);
     }
 
     /// Books the rounds that `ack` completes, and sets the rate from theirs by Figure 1.

@@ -1,7 +1,8 @@
 //! The controller: acked counts and time go in, packets per flow and round come out.
 //!
 //! A driver repeats [`Controller::begin_round`], sends the [`Controller::quotas`], calls
-//! [`Controller::end_round`], and passes on each flow's latest [`Ack`].
+//! [`Controller::end_round`], and passes on each flow's latest [`Ack`]. It may begin the next round
+//! before it has ended the last, so that sending need not pause.
 
 mod cap;
 mod consent;
@@ -16,7 +17,7 @@ pub(crate) use schedule::Rule;
 pub use schedule::Schedule;
 
 use crate::{
-    ledger::{FlowRecord, Totals},
+    ledger::{FlowRecord, Ledger, Totals},
     plan::{FlowPlan, Settings},
 };
 use cap::CapShare;
@@ -27,8 +28,6 @@ use tempo::{Pulse, Tempo};
 /// Round 0 stands for "none yet" in a reflector.
 const FIRST_ROUND: u64 = 1;
 
-/// A shorter stall leaves a reflector time enough to ack before its consent lapses.
-const LONG_STALL: f64 = 1.0;
 /// Rounds of polls after the load, so that packets which were overtaken are still counted.
 const CLOSING_ROUNDS: u64 = 3;
 /// The longest wait for the last counts.
@@ -53,6 +52,11 @@ impl Round {
     /// When it ends.
     pub fn end(&self) -> f64 {
         self.start + self.seconds
+    }
+
+    /// Tells apart the two rounds that may be open at once.
+    fn slot(&self) -> usize {
+        (self.number % 2) as usize
     }
 }
 
@@ -93,15 +97,26 @@ pub struct Shortfall {
 pub struct Controller {
     settings: Settings,
     flows: Vec<Flow>,
-    quotas: Vec<Quota>,
+    /// The rounds that have begun and not ended, by [`Round::slot`].
+    open: [OpenRound; 2],
+    ended: u64,
+    totals: Totals,
     cap: Option<CapShare>,
+    /// The latest to begin.
     round: Round,
     tempo: Tempo,
     quiet: Option<Quiet>,
     moment: Moment,
-    /// The share of every rate that the cap lets through in this round.
-    admitted: f64,
     load_ends: f64,
+}
+
+#[derive(Debug, Clone)]
+struct OpenRound {
+    round: Round,
+    phase: Phase,
+    /// The share of every rate that the cap lets through.
+    admitted: f64,
+    quotas: Vec<Quota>,
 }
 
 impl Controller {
@@ -128,18 +143,28 @@ impl Controller {
         let mut caps = cap.into_iter().flat_map(|cap| CapShare::split(cap, workers));
         let controller = |worker: usize| {
             let own = flows.iter().filter(|plan| plan.worker == worker);
-            let flows: Vec<Flow> =
-                own.map(|plan| Flow::new(*plan, 1.0 / tempo.seconds, settings.duration)).collect();
+            let flow = |plan: &FlowPlan| {
+                Flow::new(*plan, 1.0 / tempo.seconds, Ledger::new(settings.duration, flows.len()))
+            };
+            let flows: Vec<Flow> = own.map(flow).collect();
+            let round = Round { number: FIRST_ROUND - 1, start: 0.0, seconds: 0.0, even };
+            let open = OpenRound {
+                round,
+                phase: Phase::Away,
+                admitted: 1.0,
+                quotas: vec![Quota::Nothing; flows.len()],
+            };
             Self {
                 settings: *settings,
-                quotas: vec![Quota::Nothing; flows.len()],
+                open: [open.clone(), open],
+                ended: round.number,
+                totals: Totals::default(),
                 flows,
                 cap: caps.next(),
-                round: Round { number: FIRST_ROUND - 1, start: 0.0, seconds: 0.0, even },
+                round,
                 tempo,
                 quiet: quiet.clone(),
                 moment: moment.clone(),
-                admitted: 1.0,
                 load_ends: settings.duration,
             }
         };
@@ -148,47 +173,67 @@ impl Controller {
 
     /// Begins the next round, or returns `None` once the load is over and the last counts are in.
     pub fn begin_round(&mut self, now: f64) -> Option<Round> {
-        let mut start = self.round.end();
-        if now - start > self.tempo.seconds {
-            self.sit_out(now);
-            start = now;
-        }
-        let phase = self.phase(start);
-        let left = if phase == Phase::Closing { f64::INFINITY } else { self.load_ends - start };
-        self.round = Round {
-            number: self.round.number + 1,
-            start,
-            seconds: self.tempo.seconds.min(left),
-            ..self.round
+        self.begin_round_with(now, || {})
+    }
+
+    /// The same, and calls `meanwhile` whenever it has worked on one flow.
+    pub fn begin_round_with(&mut self, now: f64, mut meanwhile: impl FnMut()) -> Option<Round> {
+        let start = self.round.end();
+        let phase = if now - start > self.tempo.seconds {
+            Phase::Away
+        } else {
+            self.phase(start, &mut meanwhile)
         };
-        let round = self.round;
-        self.moment.now = round.end();
-        self.moment.rule = Rule::at(&self.settings, round.end());
+        let seconds = match phase {
+            Phase::Away => now - start,
+            Phase::Closing => self.tempo.seconds,
+            _ => self.tempo.seconds.min(self.load_ends - start),
+        };
+        let round = Round { number: self.round.number + 1, start, seconds, ..self.round };
         let mut last_poll = 0;
         if phase == Phase::Closing {
             let closing = *self.moment.closing.get_or_insert(round);
             last_poll = closing.number + CLOSING_ROUNDS - 1;
-            let settled = self.flows.iter().all(|flow| flow.is_settled_by(last_poll, start));
+            let settled = self
+                .flows
+                .iter()
+                .inspect(|_| meanwhile())
+                .all(|flow| flow.is_settled_by(last_poll, start));
             if settled || start - closing.start > CLOSING_SECONDS {
                 return None;
             }
         }
-        let wanted = self.flows.iter_mut().map(|flow| flow.want(&round, phase)).sum();
-        self.admitted = self.cap.as_ref().map_or(1.0, |cap| cap.admit(wanted));
-        for (flow, quota) in self.flows.iter_mut().zip(&mut self.quotas) {
+        self.round = round;
+        self.moment.now = round.end();
+        self.moment.rule = Rule::at(&self.settings, round.end());
+
+        let wanted = self
+            .flows
+            .iter_mut()
+            .inspect(|_| meanwhile())
+            .map(|flow| flow.want(&round, phase))
+            .sum();
+        let open = &mut self.open[round.slot()];
+        (open.round, open.phase) = (round, phase);
+        open.admitted = self.cap.as_ref().map_or(1.0, |cap| cap.admit(wanted));
+        for (flow, quota) in self.flows.iter_mut().zip(&mut open.quotas) {
             let closing = !flow.is_settled_by(last_poll, start);
-            *quota = flow.quota(&round, self.admitted, closing, self.settings.fluid);
+            *quota = match phase {
+                Phase::Away => Quota::Nothing,
+                _ => flow.quota(&round, open.admitted, closing, self.settings.fluid),
+            };
+            meanwhile();
         }
         Some(round)
     }
 
     /// Decides the load and the length of a round that starts at `now`.
-    fn phase(&mut self, now: f64) -> Phase {
+    fn phase(&mut self, now: f64, meanwhile: impl FnMut()) -> Phase {
         if self.load_ends - now < 1e-6 {
             return Phase::Closing;
         }
         if self.settings.schedule == Schedule::Falling {
-            let pulse = self.pulse();
+            let pulse = self.pulse(meanwhile);
             self.moment.mean_rate = pulse.mean_rate;
             if let Some(quiet) = &mut self.quiet {
                 let holds = quiet.holds(now, pulse.delay + self.tempo.seconds);
@@ -202,10 +247,12 @@ impl Controller {
         Phase::Loaded { floor: if self.settings.fluid { 0.0 } else { 1.0 / self.tempo.seconds } }
     }
 
-    fn pulse(&self) -> Pulse {
+    fn pulse(&self, mut meanwhile: impl FnMut()) -> Pulse {
         let (mut count, mut rate, mut loss, mut expected, mut delay) =
             (0.0_f64, 0.0, 0.0, 0.0, 0.0_f64);
-        for flow in self.flows.iter().filter(|flow| flow.is_loaded()) {
+        for flow in
+            self.flows.iter().inspect(|_| meanwhile()).filter(|flow| flow.is_loaded(&self.round))
+        {
             count += 1.0;
             rate += flow.delivered_rate;
             loss += flow.loss;
@@ -215,43 +262,43 @@ impl Controller {
         Pulse { mean_rate: rate / count.max(1.0), delay, congested: loss > expected / 2.0 }
     }
 
-    /// Books the time since the last round as a round in which the sender was held up.
-    fn sit_out(&mut self, now: f64) {
-        let start = self.round.end();
-        self.round =
-            Round { number: self.round.number + 1, start, seconds: now - start, ..self.round };
-        for flow in &mut self.flows {
-            flow.end_round(&self.round, 1.0, 0.0, Shortfall { shed: 0.0, stalled: 1.0 });
-            if self.round.seconds > LONG_STALL {
-                flow.consent.resumed_at = now;
-            }
-        }
-    }
-
-    /// What each flow sends in the current round.
+    /// What each flow sends in the latest round to begin.
     pub fn quotas(&self) -> &[Quota] {
-        &self.quotas
+        &self.open[self.round.slot()].quotas
     }
 
-    /// Ends the round, given the packets that each flow did send, its poll included.
+    /// Ends the oldest open round, given the packets that each flow did send, its poll included.
     pub fn end_round(&mut self, sent: impl IntoIterator<Item = f64>, shortfall: Shortfall) {
-        for ((flow, quota), mut sent) in self.flows.iter_mut().zip(&self.quotas).zip(sent) {
+        self.ended += 1;
+        let OpenRound { round, phase, admitted, quotas } = &self.open[(self.ended % 2) as usize];
+        let shortfall =
+            if *phase == Phase::Away { Shortfall { shed: 0.0, stalled: 1.0 } } else { shortfall };
+        for ((flow, quota), mut sent) in self.flows.iter_mut().zip(quotas).zip(sent) {
             if *quota == Quota::Poll && std::mem::take(&mut sent) > 0.0 {
-                flow.polled(self.round.start);
+                flow.polled(round);
+                self.totals.polls += 1;
             }
-            flow.end_round(&self.round, self.admitted, sent, shortfall);
+            if !self.settings.replay {
+                flow.owe(quota.data() - sent);
+            }
+            flow.end_round(round, *admitted, sent, shortfall);
+            self.totals.sent += sent;
         }
     }
 
-    /// Counts a poll that the flow at position `flow` sent besides its quota.
+    /// Counts a poll that the flow at position `flow` sent besides its quota, in the latest round.
     pub fn polled(&mut self, flow: usize) {
-        self.flows[flow].polled(self.round.start);
+        self.flows[flow].polled(&self.round);
+        self.totals.polls += 1;
     }
 
-    /// Takes the latest ack of the flow at position `flow`, between two rounds.
+    /// Takes the latest ack of the flow at position `flow`.
     pub fn acked(&mut self, flow: usize, ack: Ack) {
         let flow = &mut self.flows[flow];
+        let before = flow.record.totals;
         flow.acked(ack, &self.moment);
+        self.totals.acked += flow.record.totals.acked - before.acked;
+        self.totals.lost += flow.record.totals.lost - before.lost;
         if let Some(quiet) = self.quiet.as_ref().filter(|_| flow.lost_at_low_load()) {
             quiet.lengthen(self.moment.now);
         }
@@ -267,9 +314,9 @@ impl Controller {
         self.load_ends
     }
 
-    /// Packets so far, over all flows.
-    pub fn totals(&self) -> Totals {
-        self.flows.iter().map(|flow| flow.record.totals).sum()
+    /// Packets so far over all flows, and the time up to which those that were sent are counted.
+    pub fn progress(&self) -> (Totals, f64) {
+        (self.totals, self.open[(self.ended % 2) as usize].round.end().min(self.load_ends))
     }
 
     /// Gives up the flows, once the last round is over, and returns what happened to each.

@@ -41,7 +41,7 @@ impl Tempo {
             return;
         }
         let time_for = |packets: f64| packets / pulse.mean_rate;
-        let enough_rounds = (self.duration / 200.0).max(time_for(2.0));
+        let enough_rounds = (self.duration / 200.0).max(time_for(8.0));
         let for_rate = USUAL.min(time_for(PLENTY)).max(time_for(FEWEST).min(enough_rounds));
         // Low rates mean a slow network only once it drops packets.
         let for_rate = for_rate.min(if pulse.congested {

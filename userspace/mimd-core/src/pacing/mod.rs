@@ -12,4 +12,4 @@ mod timing;
 
 pub use order::Order;
 pub use spacer::{Spacer, Spacers};
-pub use timing::{Pacer, Step};
+pub use timing::{LARGEST_BATCH, Pacer, Step};

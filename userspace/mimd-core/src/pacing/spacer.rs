@@ -9,7 +9,7 @@ use fastrand::Rng;
 use crate::control::{Quota, Round};
 
 /// Data packets for each spacer, which so takes at most 0.1% of the capacity on average.
-const EVERY: f64 = 500.0;
+const EVERY: u64 = 500;
 
 /// A poll of a random length.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -24,18 +24,18 @@ pub struct Spacer {
 #[derive(Debug)]
 pub struct Spacers {
     rng: Rng,
-    packets: f64,
+    packets: u64,
 }
 
 impl Spacers {
     /// The same seed gives the same spacers.
     pub fn new(seed: u64) -> Self {
-        Self { rng: Rng::with_seed(seed), packets: 0.0 }
+        Self { rng: Rng::with_seed(seed), packets: 0 }
     }
 
-    /// The spacer of `round`, on a flow that has load. A lone flow has no share to lose.
-    pub fn pick(&mut self, round: &Round, quotas: &[Quota]) -> Option<Spacer> {
-        self.packets += quotas.iter().map(|quota| quota.data()).sum::<f64>();
+    /// The spacer of a `round` of `packets`, on a flow that has load. A lone flow has no share to lose.
+    pub fn pick(&mut self, round: &Round, quotas: &[Quota], packets: u64) -> Option<Spacer> {
+        self.packets += packets;
         if round.even || quotas.len() < 2 || self.packets < EVERY {
             return None;
         }

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use crate::control::{Round, Shortfall};
 
 /// The most packets in one batch.
-const LARGEST_BATCH: u64 = 64;
+pub const LARGEST_BATCH: usize = 64;
 /// The backlog that may still be sent at a low rate: it fits a 16-packet queue.
 const SMALLEST_BACKLOG: u64 = 12;
 /// A pause between two steps is a stall if it is this long, and far longer than usual.
@@ -78,7 +78,8 @@ impl Pacer {
     pub fn begin(&mut self, round: &Round, packets: u64) {
         let rate = packets as f64 / round.seconds;
         // Up to four packets share one wake-up. At speed, a batch is 30 microseconds of packets.
-        let batch = ((rate * 150e-6).min(4.0).max(rate * 30e-6) as u64).clamp(1, LARGEST_BATCH);
+        let batch =
+            ((rate * 150e-6).min(4.0).max(rate * 30e-6) as u64).clamp(1, LARGEST_BATCH as u64);
         let phase = if round.even { 0.5 } else { self.rng.f64() };
         self.round = Slots {
             seconds: round.seconds,
@@ -100,7 +101,8 @@ impl Pacer {
         let pause = (now - self.expected).max(0.0);
         let stall = SHORTEST_STALL.max(8.0 * self.usual_pause);
         self.usual_pause += (pause.min(stall) - self.usual_pause) / 16.0;
-        self.expected = now;
+        // A worker may look in again before the time that it was told to wait for.
+        let idle_from = now.max(std::mem::replace(&mut self.expected, now));
         self.stalled |= pause > stall;
 
         let round = &mut self.round;
@@ -118,11 +120,12 @@ impl Pacer {
         self.stalled = false;
         if round.left > 0 && reached > 0 {
             return Step::Send(
-                (reached - missed).clamp(round.batch, LARGEST_BATCH).min(round.left) as usize,
+                (reached - missed).clamp(round.batch, LARGEST_BATCH as u64).min(round.left)
+                    as usize,
             );
         }
         self.expected = if round.left > 0 { round.due } else { round.end };
-        round.idle_seconds += self.expected - now;
+        round.idle_seconds += (self.expected - idle_from).max(0.0);
         Step::Wait { until: self.expected, grace: (round.backlog - 1) as f64 / round.rate }
     }
 

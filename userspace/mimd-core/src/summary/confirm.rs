@@ -26,7 +26,7 @@ impl Observed {
         let found: Vec<(FlowPlan, f64)> =
             self.flows.iter().map(|flow| (flow.plan, span.delivered_pps(flow))).collect();
         let duration = (self.settings.duration / 5.0).clamp(0.5, 60.0);
-        let settings = Settings { duration, max_rate: None, ..self.settings };
+        let settings = Settings { duration, max_rate: None, replay: true, ..self.settings };
 
         let mut trials = Vec::new();
         let outcome = self.obstacle().map_or(Ok(()), Err).and_then(|()| {

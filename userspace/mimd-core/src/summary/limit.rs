@@ -4,7 +4,7 @@ use super::{Observed, window::Span};
 use crate::{
     control::Rule,
     ledger::{Bin, FlowRecord},
-    result::Limit,
+    result::{Limit, TargetResult},
 };
 
 /// A sender that was held up for more than this share of the window left the network idle.
@@ -12,7 +12,7 @@ const STALLED: f64 = 0.05;
 /// Of the loss at which a path settles, the share that our own limits may account for.
 const OWN_LOSS: f64 = 0.25;
 
-pub(super) fn limited_by(run: &Observed, span: &Span) -> Limit {
+pub(super) fn limited_by(run: &Observed, targets: &[TargetResult], span: &Span) -> Limit {
     let epsilon = Rule::at(&run.settings, span.window.end_s).epsilon;
     let z = if run.settings.fluid { 0.0 } else { 3.5 };
     let live = run.flows.iter().filter(|flow| flow.silent_from.is_none());
@@ -24,11 +24,25 @@ pub(super) fn limited_by(run: &Observed, span: &Span) -> Limit {
     if run.dropped_by_driver() as f64 > 0.01 * lost && limits.contains(&Limit::Network) {
         return Limit::Sender;
     }
+    if limits.contains(&Limit::Network)
+        && !limits.contains(&Limit::Sender)
+        && targets.iter().any(reflector_dropped)
+    {
+        return Limit::Reflector;
+    }
     // One path that the network did not hold back is enough for the total to say less than it could.
     [Limit::Sender, Limit::None, Limit::Cap, Limit::Network]
         .into_iter()
         .find(|limit| limits.contains(limit))
         .unwrap_or(Limit::None)
+}
+
+/// Whether the target's reflector may be behind a part of its loss that matters. An interface also
+/// counts the odd frame of a protocol that it does not know.
+pub(super) fn reflector_dropped(target: &TargetResult) -> bool {
+    target
+        .reflector_drops
+        .is_some_and(|drops| drops.min(target.packets.lost) > (target.packets.lost / 100).max(10))
 }
 
 fn flow_limit(flow: &FlowRecord, sums: &Bin, epsilon: f64, z: f64) -> Option<Limit> {

@@ -37,11 +37,13 @@ pub struct Contact {
     pub rtt: Option<f64>,
     /// Why the target got no load.
     pub refusal: Option<String>,
+    /// Packets that the reflector's interface dropped during the run.
+    pub reflector_drops: Option<u64>,
 }
 
 impl From<Load> for Contact {
     fn from(load: Load) -> Self {
-        Self { load, address: None, rtt: None, refusal: None }
+        Self { load, address: None, rtt: None, refusal: None, reflector_drops: None }
     }
 }
 
@@ -50,8 +52,9 @@ impl From<Load> for Contact {
 #[non_exhaustive]
 pub struct Observed {
     settings: Settings,
-    targets: Vec<Contact>,
     confirmation: Option<Confirmation>,
+    /// In file order.
+    pub targets: Vec<Contact>,
     /// The flows that carried load.
     pub flows: Vec<FlowRecord>,
     /// When the load began, in seconds since 1970.
@@ -118,11 +121,10 @@ impl Observed {
     }
 
     fn dropped_by_driver(&self) -> u64 {
-        self.sender
-            .iter()
-            .flat_map(|sender| &sender.queues)
-            .map(|queue| queue.dropped_packets)
-            .sum()
+        let on_rings =
+            |sender: &SenderInfo| sender.queues.iter().map(|queue| queue.dropped_packets).sum();
+        // Some drivers count the same drop in both places.
+        self.sender.as_ref().map_or(0, |sender| sender.interface_drops.max(on_rings(sender)))
     }
 
     /// The result without what is concluded from it.
@@ -138,7 +140,8 @@ impl Observed {
             targets.push(target);
         }
         notes::fold(&mut notes);
-        let (sums, limited_by) = (timeline.sum(span.bins.clone()), limit::limited_by(self, &span));
+        let (sums, limited_by) =
+            (timeline.sum(span.bins.clone()), limit::limited_by(self, &targets, &span));
         let value: f64 = self
             .flows
             .iter()
@@ -204,6 +207,7 @@ impl Observed {
             max_frame_size: None,
             value: contact.load.value,
             flows: flows.len(),
+            reflector_drops: contact.reflector_drops,
             handshake_rtt_ms: contact.rtt.map(|rtt| rtt * 1e3),
             packets: flows.iter().map(|flow| flow.totals).sum::<Totals>().into(),
             series: history.series(flows),

@@ -37,6 +37,12 @@ pub(super) fn on_target(
             )
         });
     }
+    if let Some(drops) = result.reflector_drops.filter(|_| super::limit::reflector_dropped(result))
+    {
+        return Some(format!(
+            "The interface of {name} dropped {drops} packets itself; that loss is not the network's."
+        ));
+    }
     if let Some(loss) = result.background_loss.filter(|&loss| loss >= 0.001) {
         return Some(format!(
             "{name} has {:.1}% background loss: it loses that much at low load too, as over a bad cable.",

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Observed;
 use crate::{
     control::Rule,
-    ledger::{Bin, FlowRecord, Ledger},
+    ledger::{Bin, FlowRecord},
     result::Window,
 };
 
@@ -68,7 +68,11 @@ impl Timeline {
     pub(super) fn new(run: &Observed) -> Self {
         let width = run.flows.first().map_or(1.0, |flow| flow.ledger.width());
         let bin_after = |time: f64| (time / width - 1e-6).ceil() as usize;
-        let used = bin_after(run.elapsed).min(Ledger::BINS);
+        let used = if run.flows.is_empty() {
+            0
+        } else {
+            bin_after(run.elapsed.min(run.settings.duration))
+        };
         let total = |bin: usize| run.flows.iter().map(|flow| flow.ledger.sum(bin..bin + 1)).sum();
         let delay = run.flows.iter().map(|flow| flow.delay).fold(0.0, f64::max);
         let mut timeline = Self {

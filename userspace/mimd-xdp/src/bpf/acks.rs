@@ -1,9 +1,11 @@
 //! The sender's program, which keeps each flow's latest ack.
 
 use anyhow::Result;
+use aya::programs::Xdp;
 
 use super::{Attachment, Program};
 use crate::{
+    cli::XdpMode,
     net::iface::Interface,
     wire::{Ends, layout::mimd_acked},
 };
@@ -24,8 +26,12 @@ impl AckCounter {
         Program::load(object, "mimd_acks", flows).map(Self)
     }
 
-    pub fn attach(&self, iface: &Interface) -> Result<Attachment> {
-        self.0.attach(iface)
+    pub fn attach(&self, iface: &Interface, mode: Option<XdpMode>) -> Result<Attachment> {
+        self.0.attach(iface, mode)
+    }
+
+    pub fn xdp(&self) -> Result<&Xdp> {
+        self.0.xdp()
     }
 
     /// Starts to take acks for `flow`.

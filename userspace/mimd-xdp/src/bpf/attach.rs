@@ -11,7 +11,10 @@ use std::{
 use anyhow::{Context, Result, bail};
 use aya::programs::Xdp;
 
-use crate::net::{iface::Interface, retry_while_busy};
+use crate::{
+    cli::XdpMode,
+    net::{iface::Interface, retry_while_busy},
+};
 
 const BPF_LINK_CREATE: libc::c_long = 28;
 const BPF_XDP: u32 = 37;
@@ -26,27 +29,35 @@ pub struct Attachment {
 }
 
 impl Attachment {
-    pub(super) fn new(program: &Xdp, iface: &Interface) -> Result<Self> {
+    pub(super) fn new(program: &Xdp, iface: &Interface, mode: Option<XdpMode>) -> Result<Self> {
         let (name, program) = (&iface.name, program.fd()?.as_fd());
-        let attach = |mode: u32| retry_while_busy(|| link_create(program, iface.index, mode));
-        let refusal = match attach(XDP_FLAGS_DRV_MODE) {
-            Ok(link) => return Ok(Self { _link: link, native: true }),
+        let attach = |native: bool| {
+            let flags = if native { XDP_FLAGS_DRV_MODE } else { XDP_FLAGS_SKB_MODE };
+            retry_while_busy(|| link_create(program, iface.index, flags))
+                .map(|link| Self { _link: link, native })
+        };
+        let refusal = match attach(mode != Some(XdpMode::Generic)) {
+            Ok(attachment) => return Ok(attachment),
             Err(error) => error,
         };
         if matches!(refusal.raw_os_error(), Some(libc::EBUSY | libc::EEXIST)) {
             let id = iface.xdp_program.map(|id| format!(" (id {id})")).unwrap_or_default();
             bail!(
                 "another XDP program{id} is attached to {name}, and mimd-xdp never replaces one; \
-                 stop the process that owns it, or run 'ip link set dev {name} xdp off'"
+                 stop the process that owns it, or run 'ip link set dev {} xdp off'",
+                iface.quoted()
             );
         }
-        let link = attach(XDP_FLAGS_SKB_MODE).with_context(|| {
+        if mode.is_some() {
+            bail!("{name} refuses that XDP mode ({refusal}); leave out --xdp-mode");
+        }
+        let attachment = attach(false).with_context(|| {
             format!("cannot attach an XDP program to {name}, native or generic")
         })?;
         log::warn!(
             "notice: {name} refuses native XDP ({refusal}); using generic XDP, which is slower"
         );
-        Ok(Self { _link: link, native: false })
+        Ok(attachment)
     }
 
     pub fn mode(&self) -> &'static str {

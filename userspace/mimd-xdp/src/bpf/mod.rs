@@ -3,18 +3,20 @@
 mod acks;
 mod attach;
 mod shared;
+mod sink;
 mod slots;
 #[cfg(test)]
 mod tests;
 
 pub use acks::{AckCounter, RawAck};
 pub use attach::Attachment;
+pub use sink::Sink;
 pub use slots::Slots;
 
 use anyhow::{Context, Result};
 use aya::{Ebpf, EbpfLoader, maps::Map, programs::Xdp};
 
-use crate::net::iface::Interface;
+use crate::{cli::XdpMode, net::iface::Interface};
 use shared::{FlowEntry, SharedArray};
 
 /// A loaded program and its map of flows.
@@ -43,7 +45,7 @@ impl<T: FlowEntry> Program<T> {
         Ok(self.ebpf.program(self.name).context("the program was loaded")?.try_into()?)
     }
 
-    fn attach(&self, iface: &Interface) -> Result<Attachment> {
-        Attachment::new(self.xdp()?, iface)
+    fn attach(&self, iface: &Interface, mode: Option<XdpMode>) -> Result<Attachment> {
+        Attachment::new(self.xdp()?, iface, mode)
     }
 }

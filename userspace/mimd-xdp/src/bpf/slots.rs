@@ -1,9 +1,11 @@
 //! The reflector's program, which counts packets in one slot for each flow.
 
 use anyhow::Result;
+use aya::programs::Xdp;
 
 use super::{Attachment, Program};
 use crate::{
+    cli::XdpMode,
     net::iface::Interface,
     reflector::Counters,
     wire::{Ends, Grant, layout::mimd_slot},
@@ -17,8 +19,12 @@ impl Slots {
         Program::load(object, "mimd_reflect", slots).map(Self)
     }
 
-    pub fn attach(&self, iface: &Interface) -> Result<Attachment> {
-        self.0.attach(iface)
+    pub fn attach(&self, iface: &Interface, mode: Option<XdpMode>) -> Result<Attachment> {
+        self.0.attach(iface, mode)
+    }
+
+    pub fn xdp(&self) -> Result<&Xdp> {
+        self.0.xdp()
     }
 }
 

@@ -10,7 +10,7 @@ use crate::{
         Ends,
         frame::{
             Frame,
-            tests::{assert_checksums, bytes, route},
+            tests::{assert_checksums, route},
         },
         layout::mimd_slot,
     },
@@ -43,17 +43,12 @@ fn counter() -> Option<AckCounter> {
     Some(counter)
 }
 
-fn packet(mut frame: Frame, round: u16) -> Vec<u8> {
-    frame.set_round(round);
-    bytes(&frame)
-}
-
 fn data(round: u16) -> Vec<u8> {
-    packet(Frame::data(&route(), Default::default()), round)
+    Frame::data(&route(), Default::default()).for_round(round).whole()
 }
 
 fn poll(round: u16) -> Vec<u8> {
-    packet(Frame::poll(&route()), round)
+    Frame::poll(&route()).for_round(round).whole()
 }
 
 /// Built from the wire format document, with none of the product's code.

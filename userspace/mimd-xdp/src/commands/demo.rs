@@ -11,7 +11,7 @@ use mimd_core::{
 };
 
 use crate::{
-    cli::DemoArgs,
+    cli::{DemoArgs, WireArgs},
     exit::Exit,
     lab::{self, Lab},
     sender::{self, Job, Observer, Progress},
@@ -33,7 +33,11 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
     let signals = Signals::catch()?;
     let progress = ProgressLines::new(args.run.output.json, settings.frame_size);
 
-    let queues = args.wire.queues.unwrap_or(1);
+    let queues = args
+        .wire
+        .queues
+        .or(args.wire.cores.as_ref().map(|cores| cores.0.len() as u32))
+        .unwrap_or(1);
     let lab = Lab::build(&scenario, settings.frame_size, queues)?;
     let program =
         std::env::current_exe().context("cannot find this program to start reflectors")?;
@@ -43,14 +47,18 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
         count(scenario.links.len(), "link"),
         count(scenario.paths.len(), "path")
     ));
-    let job =
-        Job { iface: lab::SENDER_IFACE, targets: &lab.targets, settings, queues: Some(queues) };
+    let job = Job {
+        iface: lab::SENDER_IFACE,
+        targets: &lab.targets,
+        settings,
+        wire: &WireArgs { queues: Some(queues), ..args.wire.clone() },
+    };
     let (running, cues) = crossbeam_channel::bounded(1);
     let (outcome, played) = thread::scope(|scope| {
         let player = scope.spawn(|| lab.play_changes(&cues, settings.duration));
         let outcome =
             lab.sender.enter(|| sender::measure(&job, &signals, &mut Cueing { progress, running }));
-        (outcome, player.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        (outcome, crate::join(player))
     });
     let outcome = outcome?;
 

@@ -21,8 +21,7 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
         return Ok(Exit::Measured);
     }
     let iface = args.iface.as_deref().context("--iface is required")?;
-    let job =
-        Job { iface, targets: &targets, settings: args.run.settings(), queues: args.wire.queues };
+    let job = Job { iface, targets: &targets, settings: args.run.settings(), wire: &args.wire };
     let output = Output::prepare(&args.run.output)?;
     let signals = Signals::catch()?;
     let mut progress = ProgressLines::new(args.run.output.json, job.settings.frame_size);

@@ -1,6 +1,7 @@
 //! One module for each thing that the command does.
 
 mod demo;
+mod doctor;
 mod measure;
 mod reflect;
 mod sim;
@@ -27,6 +28,7 @@ pub fn run(cli: Cli) -> Result<Exit> {
         None => measure::run(&cli.measure),
         Some(Command::Reflect(args)) => reflect::run(&args),
         Some(Command::Demo(args)) => demo::run(&args),
+        Some(Command::Doctor(args)) => doctor::run(&args),
         Some(Command::Sim(args)) => sim::run(&args),
     }
 }

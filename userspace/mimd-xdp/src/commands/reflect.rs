@@ -5,9 +5,9 @@ use anyhow::Result;
 use crate::{cli::ReflectArgs, exit::Exit, reflector, signals::Signals, view};
 
 pub(super) fn run(args: &ReflectArgs) -> Result<Exit> {
-    let ReflectArgs { iface, port } = args;
+    let ReflectArgs { iface, port, xdp_mode } = args;
     let signals = Signals::catch()?;
-    reflector::serve(iface, *port, &signals, |mode| {
+    reflector::serve(iface, *port, *xdp_mode, &signals, |mode| {
         // A reflector with no terminal serves all the same.
         let _ = view::print(&format!("Reflecting on {iface}, UDP port {port}, {mode} XDP\n"));
     })?;

@@ -109,6 +109,5 @@ impl Namespace {
 }
 
 fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    thread::scope(|scope| scope.spawn(work).join())
-        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    thread::scope(|scope| crate::join(scope.spawn(work)))
 }

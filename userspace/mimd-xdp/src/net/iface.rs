@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use netlink_packet_route::{
     RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink},
     address::{AddressAttribute, AddressMessage},
@@ -25,15 +25,40 @@ pub struct Interface {
     pub index: u32,
     pub mac: Mac,
     pub mtu: usize,
+    pub is_up: bool,
+    pub has_carrier: bool,
     pub is_veth: bool,
     /// The id of the XDP program that was attached when we looked.
     pub xdp_program: Option<u32>,
     pub addresses: Vec<Ipv4Addr>,
 }
 
+/// What an interface has dropped so far, in its NIC, its driver and the kernel's backlog.
+#[derive(Debug, Clone, Copy)]
+pub struct Drops {
+    pub received: u64,
+    pub sent: u64,
+}
+
 impl Interface {
     /// Looks up an Ethernet interface that is up and has an IPv4 address.
     pub fn open(name: &str) -> Result<Self> {
+        let iface = Self::look_up(name)?;
+        let quoted = iface.quoted();
+        ensure!(iface.is_up, "{name} is down; bring it up with 'ip link set {quoted} up'");
+        ensure!(
+            iface.has_carrier,
+            "{name} has no carrier, so its link is down; check the cable and the other end"
+        );
+        ensure!(
+            !iface.addresses.is_empty(),
+            "{name} has no IPv4 address; give it one with 'ip address add ADDRESS/LEN dev {quoted}'"
+        );
+        Ok(iface)
+    }
+
+    /// Looks up an Ethernet interface in any state.
+    pub fn look_up(name: &str) -> Result<Self> {
         let Ok(index) = nix::net::if_::if_nametoindex(name) else {
             bad_usage!("there is no interface '{name}'; 'ip link' lists those that exist");
         };
@@ -43,20 +68,12 @@ impl Interface {
                 "{name} is not an Ethernet interface; give the NIC that carries the traffic"
             );
         }
-        if !link.header.flags.contains(LinkFlags::Up) {
-            bail!("{name} is down; bring it up with 'ip link set {name} up'");
-        }
-        if !link.header.flags.contains(LinkFlags::LowerUp) {
-            bail!("{name} has no carrier, so its link is down; check the cable and the other end");
-        }
+        let [is_up, has_carrier] =
+            [LinkFlags::Up, LinkFlags::LowerUp].map(|flag| link.header.flags.contains(flag));
         let addresses =
             addresses(index).with_context(|| format!("cannot list {name}'s addresses"))?;
-        if addresses.is_empty() {
-            bail!(
-                "{name} has no IPv4 address; give it one with 'ip address add ADDRESS/LEN dev {name}'"
-            );
-        }
-        let mut iface = Self { name: name.to_owned(), index, addresses, ..Self::default() };
+        let mut iface =
+            Self { name: name.to_owned(), index, is_up, has_carrier, addresses, ..Self::default() };
         link.attributes.into_iter().for_each(|attribute| iface.learn(attribute));
         Ok(iface)
     }
@@ -93,6 +110,23 @@ impl Interface {
             thread::sleep(Duration::from_millis(50));
         }
         Ok(())
+    }
+
+    /// The name as one word of a shell command.
+    pub fn quoted(&self) -> String {
+        shlex::try_quote(&self.name).unwrap_or_default().into_owned()
+    }
+
+    pub fn drops(&self) -> Option<Drops> {
+        link(self.index).ok()?.attributes.into_iter().find_map(|attribute| match attribute {
+            LinkAttribute::Stats64(stats) => Some(Drops {
+                // Drivers disagree on which of these counts a full ring, and some use two.
+                received: stats.rx_dropped
+                    + stats.rx_missed_errors.max(stats.rx_fifo_errors).max(stats.rx_over_errors),
+                sent: stats.tx_dropped + stats.tx_errors,
+            }),
+            _ => None,
+        })
     }
 
     pub fn exists(&self) -> bool {

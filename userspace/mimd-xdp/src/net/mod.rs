@@ -1,10 +1,12 @@
 //! The kernel's network interfaces, one concept a module.
 
 pub mod ethtool;
+pub mod features;
 pub mod iface;
 mod netlink;
 pub mod privileges;
 pub mod route;
+pub mod sysfs;
 pub mod udp;
 
 use std::{

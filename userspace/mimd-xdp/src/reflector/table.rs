@@ -126,7 +126,8 @@ mod tests {
     fn ask(table: &mut TestTable, port: u16, body: Body, second: u64) -> Option<Body> {
         let peer = format!("198.18.0.1:{port}").parse().unwrap();
         let ends = Ends { local: "198.19.0.2:7862".parse().unwrap(), peer };
-        let request = Message { version: VERSION, nonce: [7; 8], flow: 0, stamp: 0, body };
+        let request =
+            Message { version: VERSION, nonce: [7; 8], flow: 0, stamp: 0, drops: 0, body };
         table.answer(ends, request, Duration::from_secs(second)).map(|reply| reply.body)
     }
 

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::worker::Clock;
+use super::transmit::Clock;
 
 /// A sleep shorter than this costs more than it saves.
 const SHORTEST_SLEEP: f64 = 50e-6;

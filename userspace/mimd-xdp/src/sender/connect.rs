@@ -30,7 +30,7 @@ pub struct Connected {
     pub contacts: Vec<Contact>,
     /// The flows of those targets whose flows all opened.
     pub flows: Vec<OpenFlow>,
-    _handshakes: Handshakes,
+    pub handshakes: Handshakes,
 }
 
 pub fn connect(
@@ -77,7 +77,7 @@ pub fn connect(
     for (id, (&(plan, (_, hop)), flow)) in routed.iter().zip(&handshakes.flows).enumerate() {
         let contact = &mut contacts[plan.target];
         let refusal = match (&flow.answer, macs.get(&hop.next)) {
-            (&Answer::Granted { grant, rtt }, Some(&next_hop)) => {
+            (&Answer::Granted { grant, rtt, .. }, Some(&next_hop)) => {
                 contact.rtt = Some(contact.rtt.unwrap_or(f64::INFINITY).min(rtt.as_secs_f64()));
                 let route = Route { source: iface.mac, next_hop, ends: flow.ends, grant };
                 flows.push(OpenFlow { id, plan, route });
@@ -96,5 +96,5 @@ pub fn connect(
         contact.refusal.get_or_insert(refusal);
     }
     flows.retain(|flow| contacts[flow.plan.target].refusal.is_none());
-    Ok(Connected { contacts, flows, _handshakes: handshakes })
+    Ok(Connected { contacts, flows, handshakes })
 }

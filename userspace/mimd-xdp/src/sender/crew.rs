@@ -8,23 +8,20 @@ use std::{
     time::{Duration, Instant},
 };
 
-use core_affinity::CoreId;
 use crossbeam_channel::{Receiver, Sender};
 use mimd_core::ledger::Totals;
 
-use super::{
-    clock::RunClock,
-    worker::{Ring, Worker},
-};
+use super::{clock::RunClock, placement, transmit::Ring, worker::Worker};
 use crate::{bpf::AckCounter, signals::Signals};
 
 /// Time for the threads to start before the clock does.
 pub const HEAD_START: Duration = Duration::from_millis(2);
 
-/// The packets of all workers, up to a whole second of the run.
+/// The packets of all workers, up to the end of the round in which a second of the run ended.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Progress {
     pub second: u64,
+    pub time: f64,
     pub totals: Totals,
 }
 
@@ -43,28 +40,23 @@ struct Crew<'a> {
 
 pub fn run<R: Ring + Send>(
     workers: &mut [Worker<R>],
+    cores: &[usize],
     acks: &AckCounter,
     signals: &Signals,
     on_progress: impl FnMut(Progress),
 ) -> Vec<Shift> {
-    // Core 0 takes most of the machine's own interrupts, so it is used last.
-    let mut cores = core_affinity::get_core_ids().unwrap_or_default().into_iter().rev().cycle();
     let count = workers.len();
     let (reports, inbox) = crossbeam_channel::bounded(64 * count);
     let crew = &Crew { begins: Instant::now() + HEAD_START, acks, signals, failed: false.into() };
     thread::scope(|scope| {
-        let spawn = |worker| {
-            let (core, reports) = (cores.next(), reports.clone());
+        let spawn = |(worker, &core)| {
+            let reports = reports.clone();
             scope.spawn(move || crew.work(worker, core, &reports))
         };
-        let threads: Vec<_> = workers.iter_mut().map(spawn).collect();
+        let threads: Vec<_> = workers.iter_mut().zip(cores).map(spawn).collect();
         drop(reports);
         gather(&inbox, count, on_progress);
-        let join = |thread: thread::ScopedJoinHandle<Shift>| thread.join();
-        threads
-            .into_iter()
-            .map(|t| join(t).unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-            .collect()
+        threads.into_iter().map(crate::join).collect()
     })
 }
 
@@ -72,10 +64,10 @@ impl Crew<'_> {
     fn work<R: Ring>(
         &self,
         worker: &mut Worker<R>,
-        core: Option<CoreId>,
+        core: usize,
         reports: &Sender<Progress>,
     ) -> Shift {
-        let core = core.filter(|&core| core_affinity::set_for_current(core)).map(|core| core.id);
+        let core = placement::pin(core).then_some(core);
         // The default slack of 50 microseconds would bunch packets up.
         if let Err(error) = nix::sys::prctl::set_timerslack(1) {
             log::debug!("cannot lower the timer slack: {error}");
@@ -85,15 +77,16 @@ impl Crew<'_> {
         let outcome = worker.run(
             &mut RunClock::new(self.begins),
             |id| self.acks.latest(id),
-            |controller, round| {
+            |controller| {
                 if self.signals.received().is_some() || self.failed.load(Relaxed) {
                     controller.stop_load();
                 }
-                let second = (round.end().min(controller.load_ends()) + 1e-6) as u64;
+                let (totals, time) = controller.progress();
+                let second = (time + 1e-6) as u64;
                 if second > reported {
                     reported = second;
                     // A blocked terminal costs a progress line, never a packet.
-                    let _ = reports.try_send(Progress { second, totals: controller.totals() });
+                    let _ = reports.try_send(Progress { second, time, totals });
                 }
             },
         );
@@ -104,12 +97,17 @@ impl Crew<'_> {
 
 /// Passes on each second that all `workers` have reported.
 fn gather(inbox: &Receiver<Progress>, workers: usize, mut on_progress: impl FnMut(Progress)) {
-    let mut seconds: BTreeMap<u64, Vec<Totals>> = BTreeMap::new();
-    for Progress { second, totals } in inbox {
+    let mut seconds: BTreeMap<u64, Vec<Progress>> = BTreeMap::new();
+    for report @ Progress { second, .. } in inbox {
         let reports = seconds.entry(second).or_default();
-        reports.push(totals);
+        reports.push(report);
         if reports.len() == workers {
-            on_progress(Progress { second, totals: reports.drain(..).sum() });
+            let time = reports.iter().map(|report| report.time).sum::<f64>() / workers as f64;
+            on_progress(Progress {
+                second,
+                time,
+                totals: reports.iter().map(|report| report.totals).sum(),
+            });
             seconds = seconds.split_off(&(second + 1));
         }
     }

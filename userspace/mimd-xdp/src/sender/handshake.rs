@@ -41,6 +41,7 @@ pub enum Answer {
     Granted {
         grant: Grant,
         rtt: Duration,
+        drops: u32,
     },
     Refused(String),
 }
@@ -88,7 +89,7 @@ impl Handshakes {
             flows.push(Flow { ends, answer, target, port, first_asked: None, turn: 0 });
         }
         // A target that has not answered is asked on one flow only.
-        let leads = |&id: &usize| id == 0 || flows[id - 1].target != flows[id].target;
+        let leads = |&id: &usize| is_first_of_target(&flows, id);
         Ok(Self {
             ready: (0..flows.len()).filter(leads).collect(),
             flows,
@@ -129,6 +130,38 @@ impl Handshakes {
         Ok(())
     }
 
+    /// Shakes hands again with the `targets` that granted a flow, and returns for each that answers
+    /// how many packets its interface has dropped since the first time.
+    pub fn reflector_drops(
+        &mut self,
+        signals: &Signals,
+        targets: impl Fn(usize) -> bool,
+    ) -> Result<Vec<(usize, u32)>> {
+        let mut earlier = Vec::new();
+        for id in 0..self.flows.len() {
+            let chosen = is_first_of_target(&self.flows, id) && targets(self.flows[id].target);
+            let flow = &mut self.flows[id];
+            if chosen && matches!(flow.answer, Answer::Granted { .. }) {
+                earlier
+                    .push((id, std::mem::replace(&mut flow.answer, Answer::Pending(Body::Hello))));
+                flow.first_asked = None;
+                self.ready.push_back(id);
+            }
+        }
+        self.run(signals)?;
+        let since = |(id, earlier): (usize, Answer)| {
+            let flow = &mut self.flows[id];
+            if let (Answer::Granted { drops: now, .. }, Answer::Granted { drops: then, .. }) =
+                (&flow.answer, &earlier)
+            {
+                return Some((flow.target, now.wrapping_sub(*then)));
+            }
+            flow.answer = earlier;
+            None
+        };
+        Ok(earlier.into_iter().filter_map(since).collect())
+    }
+
     fn ask_next(&mut self, now: Instant) {
         let Some(id) = self.ready.pop_front() else { return };
         let Answer::Pending(body) = self.flows[id].answer else { return };
@@ -147,6 +180,7 @@ impl Handshakes {
             nonce: self.nonce,
             flow: id as u32,
             stamp: self.stamp(),
+            drops: 0,
             body,
         };
         if let Err(error) = self.ports[flow.port].send(flow.ends, &message) {
@@ -174,13 +208,16 @@ impl Handshakes {
             }
             Body::Accept(grant) if grant.token != 0 => {
                 let rtt = Duration::from_micros(stamp.wrapping_sub(reply.stamp).into());
-                flow.answer = Answer::Granted { grant, rtt };
+                flow.answer = Answer::Granted { grant, rtt, drops: reply.drops };
                 self.any_granted = true;
                 let target = flow.target;
-                if id == 0 || self.flows[id - 1].target != target {
+                if is_first_of_target(&self.flows, id) {
                     let siblings = (id + 1..self.flows.len())
                         .take_while(|&id| self.flows[id].target == target);
-                    self.ready.extend(siblings);
+                    self.ready.extend(
+                        siblings
+                            .filter(|&id| self.flows[id].answer == Answer::Pending(Body::Hello)),
+                    );
                 }
             }
             Body::Refuse(reason) => flow.answer = Answer::Refused(refusal(reason, reply.version)),
@@ -197,6 +234,10 @@ impl Drop for Handshakes {
             }
         }
     }
+}
+
+fn is_first_of_target(flows: &[Flow], id: usize) -> bool {
+    id == 0 || flows[id - 1].target != flows[id].target
 }
 
 fn refusal(reason: u8, version: u8) -> String {

@@ -4,10 +4,15 @@ mod clock;
 mod connect;
 mod crew;
 mod handshake;
+mod placement;
+mod transmit;
 mod worker;
 mod xsk;
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::{
+    collections::HashSet,
+    time::{SystemTime, UNIX_EPOCH},
+};
 
 use anyhow::{Result, anyhow};
 pub use crew::Progress;
@@ -22,17 +27,22 @@ use mimd_core::{
 
 use crate::{
     bpf::AckCounter,
+    cli::{WireArgs, XskMode},
     exit::bad_usage,
     net::{
-        ethtool,
         iface::Interface,
-        privileges::{self, BPF, NET_ADMIN, NET_RAW, PERFMON},
+        privileges::{self, BPF, Capability, NET_ADMIN, NET_RAW, PERFMON},
     },
     signals::Signals,
 };
+pub use clock::RunClock;
 use connect::Connected;
-use worker::{WireFlow, Worker};
-use xsk::Xsk;
+pub use placement::{allowed_cores, on_core};
+pub use transmit::{Clock, Ring};
+pub use worker::{WireFlow, Worker};
+pub use xsk::{Xsk, umem_bytes};
+
+pub const CAPABILITIES: [Capability; 4] = [NET_ADMIN, NET_RAW, BPF, PERFMON];
 
 const MOST_FLOWS: usize = 1 << 20;
 
@@ -41,7 +51,7 @@ pub struct Job<'a> {
     pub iface: &'a str,
     pub targets: &'a [Target],
     pub settings: Settings,
-    pub queues: Option<u32>,
+    pub wire: &'a WireArgs,
 }
 
 /// Told what happens while a run goes on.
@@ -60,12 +70,12 @@ pub struct Outcome {
 }
 
 pub fn measure(job: &Job, signals: &Signals, observer: &mut impl Observer) -> Result<Outcome> {
-    privileges::require("sending", &[NET_ADMIN, NET_RAW, BPF, PERFMON])?;
+    privileges::require("sending", &CAPABILITIES)?;
     let iface = Interface::open(job.iface)?;
     check_frame_size(&iface, job.settings.frame_size)?;
+    let cores = placement::cores(&iface, job.wire)?;
     let loads: Vec<_> = job.targets.iter().map(|target| target.load.clone()).collect();
-    let queues = choose_queues(&iface, job.queues)?;
-    let plans = plan_flows(&loads, &job.settings, queues as usize)?;
+    let plans = plan_flows(&loads, &job.settings, cores.len())?;
     if plans.len() > MOST_FLOWS {
         bad_usage!(
             "{} flows are more than the {MOST_FLOWS} that a run can hold; lower flows=",
@@ -75,38 +85,48 @@ pub fn measure(job: &Job, signals: &Signals, observer: &mut impl Observer) -> Re
 
     // Attaching and binding can each reset the NIC, so they come before anything that is timed.
     let acks = AckCounter::load(plans.len() as u32)?;
-    let attachment = acks.attach(&iface)?;
-    let bind = |queue: u32| Xsk::bind(&iface, queue, attachment.native);
-    let rings = (0..queues.min(plans.len() as u32)).map(bind).collect::<Result<Vec<_>>>()?;
+    let attachment = acks.attach(&iface, job.wire.xdp_mode)?;
+    let rings = bind(&iface, &cores[..cores.len().min(plans.len())], job.wire, attachment.native)?;
     iface.wait_for_carrier(signals)?;
-    let connected = connect::connect(&iface, job.targets, &plans, signals)?;
+    let mut connected = connect::connect(&iface, job.targets, &plans, signals)?;
 
     let mut sender = describe(&iface, attachment.mode(), &rings);
-    let mut observed = Observed::new(job.settings, connected.contacts.clone());
+    let mut observed = Observed::new(job.settings, std::mem::take(&mut connected.contacts));
     if connected.flows.is_empty() || signals.received().is_some() {
         observed.interrupted = signals.received().is_some();
         observed.sender = Some(sender);
         return Ok(Outcome { observed, fault: None });
     }
-    let rtt = connected.contacts.iter().filter_map(|contact| contact.rtt).fold(0.0, f64::max);
+    let rtt = observed.targets.iter().filter_map(|contact| contact.rtt).fold(0.0, f64::max);
     let mut workers = hire(&connected, rings, &acks, &job.settings, rtt)?;
     observer.started(&sender, connected.flows.len());
     observed.started = SystemTime::now()
         .duration_since(UNIX_EPOCH)
         .ok()
         .map(|since| (since + crew::HEAD_START).as_secs_f64());
-    let shifts = crew::run(&mut workers, &acks, signals, |progress| observer.progressed(progress));
+    let drops_before = iface.drops();
+    let shifts =
+        crew::run(&mut workers, &cores, &acks, signals, |progress| observer.progressed(progress));
     let mut fault = None;
     for ((worker, shift), queue) in workers.iter_mut().zip(shifts).zip(&mut sender.queues) {
         queue.core = shift.core;
-        queue.sent_packets = worker.controller.totals().sent as u64;
-        queue.dropped_packets = worker.ring.dropped();
-        observed.elapsed = observed.elapsed.max(worker.controller.load_ends());
-        observed.flows.extend(worker.controller.finish());
+        queue.sent_packets = worker.controller().progress().0.sent as u64;
+        queue.dropped_packets = worker.ring().dropped();
+        observed.elapsed = observed.elapsed.max(worker.controller().load_ends());
+        observed.flows.extend(worker.controller().finish());
         fault = fault.or(shift.fault.map(|error| send_fault(&iface, queue.queue, &error)));
     }
     sender.acks = connected.flows.iter().map(|flow| acks.acks(flow.id)).sum();
+    sender.interface_drops =
+        iface.drops().zip(drops_before).map_or(0, |(now, then)| now.sent.saturating_sub(then.sent));
     observed.sender = Some(sender);
+    let live: HashSet<usize> =
+        observed.flows.iter().filter_map(|flow| flow.live_target()).collect();
+    for (target, drops) in
+        connected.handshakes.reflector_drops(signals, |target| live.contains(&target))?
+    {
+        observed.targets[target].reflector_drops = Some(drops.into());
+    }
     observed.interrupted = fault.is_some() || observed.elapsed < job.settings.duration;
 
     let replay = |plans: &[FlowPlan], settings: &Settings| {
@@ -115,10 +135,10 @@ pub fn measure(job: &Job, signals: &Signals, observer: &mut impl Observer) -> Re
             .iter_mut()
             .zip(controllers)
             .for_each(|(worker, controller)| worker.hand_over(controller));
-        let shifts = crew::run(&mut workers, &acks, signals, |_| {});
+        let shifts = crew::run(&mut workers, &cores, &acks, signals, |_| {});
         let whole =
             signals.received().is_none() && shifts.iter().all(|shift| shift.fault.is_none());
-        whole.then(|| workers.iter_mut().flat_map(|worker| worker.controller.finish()).collect())
+        whole.then(|| workers.iter_mut().flat_map(|worker| worker.controller().finish()).collect())
     };
     observed.confirm(replay, |trial| observer.tried(trial));
     Ok(Outcome { observed, fault })
@@ -142,18 +162,19 @@ fn check_frame_size(iface: &Interface, size: FrameSize) -> Result<()> {
     Ok(())
 }
 
-fn choose_queues(iface: &Interface, asked: Option<u32>) -> Result<u32> {
-    let (name, present) = (&iface.name, ethtool::queues(&iface.name));
-    match asked {
-        Some(asked) if asked > present => {
-            bad_usage!(
-                "--queues {asked} is more than the {present} of {name}; ask for fewer, or add queues with 'ethtool -L'"
-            )
-        }
-        Some(asked) => Ok(asked),
-        // Two workers on one core would only take turns.
-        None => Ok(present.min(std::thread::available_parallelism().map_or(1, usize::from) as u32)),
+/// Binds one queue for each of `cores`, with its memory on that core's NUMA node.
+fn bind(iface: &Interface, cores: &[usize], args: &WireArgs, native_xdp: bool) -> Result<Vec<Xsk>> {
+    if !native_xdp && args.xsk_mode == Some(XskMode::ZeroCopy) {
+        bad_usage!(
+            "zero-copy needs native XDP, and {} runs generic XDP; leave out --xsk-mode",
+            iface.name
+        );
     }
+    let mode = if native_xdp { args.xsk_mode } else { Some(XskMode::Copy) };
+    (0..)
+        .zip(cores)
+        .map(|(queue, &core)| on_core(core, || Xsk::bind(iface, queue, mode, args.busy_poll)))
+        .collect()
 }
 
 fn describe(iface: &Interface, xdp_mode: &str, rings: &[Xsk]) -> SenderInfo {
@@ -162,7 +183,7 @@ fn describe(iface: &Interface, xdp_mode: &str, rings: &[Xsk]) -> SenderInfo {
     sender.xdp_mode = xdp_mode.to_owned();
     for (queue, ring) in (0..).zip(rings) {
         let mut info = QueueInfo::default();
-        (info.queue, info.zero_copy) = (queue, ring.zero_copy);
+        (info.queue, info.zero_copy, info.huge_pages) = (queue, ring.zero_copy, ring.huge_pages);
         sender.queues.push(info);
     }
     sender

@@ -1,32 +1,23 @@
-//! One worker's send loop. It allocates and locks nothing per packet.
+//! One worker's rounds: from acks, through the controller, to the frames of the next round.
 
 use std::io;
 
 use mimd_core::{
     control::{Ack, Controller, Quota, Round, Shortfall},
-    pacing::{Order, Pacer, Spacers, Step},
+    pacing::{Pacer, Spacers},
     units::FrameSize,
 };
 
+use super::transmit::{Clock, Ring, Sending, Stage, Transmitter};
 use crate::{
     bpf::RawAck,
     wire::frame::{Frame, Route},
 };
 
-/// Where frames go.
-pub trait Ring {
-    /// How many frames may be pushed now.
-    fn room(&mut self) -> usize;
-    fn push(&mut self, frame: &Frame);
-    /// Sends what was pushed.
-    fn flush(&mut self) -> io::Result<()>;
-}
-
-pub trait Clock {
-    fn now(&self) -> f64;
-    /// Returns at `until`, and should not return more than `grace` after it.
-    fn wait(&mut self, until: f64, grace: f64);
-}
+/// Up to this many flows are updated between two rounds, in the time that a backlog covers.
+const QUICK_FLOWS: usize = 128;
+/// With more, sending goes on during the update, with a chance for a batch after so many flows.
+const FLOWS_PER_CHORE: u32 = 16;
 
 /// What a worker keeps of a flow between rounds.
 pub struct WireFlow {
@@ -60,20 +51,22 @@ impl WireFlow {
     }
 }
 
-/// What the loop touches for each packet of a flow.
-struct Sending {
-    frame: Frame,
-    sent: u32,
+/// No cache line, nor the pair that a core prefetches, is shared with the next worker.
+#[repr(align(128))]
+pub struct Worker<R> {
+    transmitter: Transmitter<R>,
+    planner: Planner,
 }
 
-pub struct Worker<R> {
-    pub controller: Controller,
-    pub ring: R,
+/// Everything that happens once a round.
+struct Planner {
+    controller: Controller,
     flows: Vec<WireFlow>,
-    sending: Vec<Sending>,
-    order: Order,
-    pacer: Pacer,
+    /// The round before or after the one that is being sent.
+    stage: Stage,
     spacers: Spacers,
+    /// The flow that carries the staged spacer.
+    spacer_flow: usize,
     /// Rounds that earlier controllers used up. On the wire, numbers go on from there.
     earlier_rounds: u64,
     last_round: u64,
@@ -82,99 +75,156 @@ pub struct Worker<R> {
 impl<R: Ring> Worker<R> {
     /// `flows` are in the controller's order.
     pub fn new(controller: Controller, ring: R, flows: Vec<WireFlow>, seed: u64) -> Self {
-        let sending =
-            flows.iter().map(|flow| Sending { frame: flow.poll.clone(), sent: 0 }).collect();
-        let order = Order::new(flows.len(), seed);
+        let [first, second] = [0, 1].map(|stage| Stage::new(flows.len(), seed ^ stage));
+        let spacers = Spacers::new(seed ^ 2);
         Self {
-            controller,
-            ring,
-            flows,
-            sending,
-            order,
-            pacer: Pacer::new(!seed),
-            spacers: Spacers::new(seed.rotate_left(32)),
-            earlier_rounds: 0,
-            last_round: 0,
+            transmitter: Transmitter::new(ring, first, Pacer::new(seed ^ 3)),
+            planner: Planner {
+                controller,
+                flows,
+                stage: second,
+                spacers,
+                spacer_flow: 0,
+                earlier_rounds: 0,
+                last_round: 0,
+            },
         }
+    }
+
+    pub fn controller(&mut self) -> &mut Controller {
+        &mut self.planner.controller
+    }
+
+    pub fn ring(&self) -> &R {
+        &self.transmitter.ring
     }
 
     /// Puts a new controller in charge of the same flows.
     pub fn hand_over(&mut self, controller: Controller) {
-        self.earlier_rounds += std::mem::take(&mut self.last_round);
-        self.pacer = Pacer::new(self.earlier_rounds);
-        self.flows.iter_mut().for_each(|flow| flow.delivered = 0);
-        self.controller = controller;
+        let planner = &mut self.planner;
+        planner.earlier_rounds += std::mem::take(&mut planner.last_round);
+        planner.flows.iter_mut().for_each(|flow| flow.delivered = 0);
+        planner.controller = controller;
+        self.transmitter.pacer = Pacer::new(planner.earlier_rounds);
     }
 
-    /// Runs rounds until the controller ends them, and calls `between` after each.
+    /// Runs rounds until the controller ends them, and calls `between` before it plans each.
     pub fn run(
         &mut self,
         clock: &mut impl Clock,
         latest_ack: impl Fn(usize) -> Option<RawAck>,
-        mut between: impl FnMut(&mut Controller, &Round),
+        mut between: impl FnMut(&mut Controller),
     ) -> io::Result<()> {
-        while let Some(round) = self.controller.begin_round(clock.now()) {
-            self.last_round = round.number;
-            self.prepare(&round);
-            let shortfall = self.send(clock).inspect_err(|_| self.controller.stop_load())?;
-            self.controller.end_round(self.sending.iter().map(|flow| flow.sent.into()), shortfall);
-            for (index, flow) in self.flows.iter_mut().enumerate() {
-                let ack = latest_ack(flow.id)
-                    .and_then(|raw| flow.widen(raw, self.earlier_rounds + round.number));
-                if let Some(ack) = ack {
-                    self.controller.acked(
-                        index,
-                        Ack { round: ack.round.saturating_sub(self.earlier_rounds), ..ack },
+        let Self { transmitter, planner } = self;
+        let overlaps = planner.flows.len() > QUICK_FLOWS;
+        let mut next = planner.plan(clock.now(), || {});
+        let mut unbooked = None;
+        while let Some(round) = next {
+            if transmitter.begin(&round, &mut planner.stage) {
+                planner.controller.polled(planner.spacer_flow);
+            }
+            if overlaps {
+                if let Some(shortfall) = unbooked {
+                    book(
+                        &mut planner.controller,
+                        &planner.stage,
+                        shortfall,
+                        chores(transmitter, clock),
                     );
                 }
+                // By now most of the counts for the round before are back.
+                transmitter.send_until(round.start + round.seconds / 2.0, clock);
+                planner.read_acks(&latest_ack, chores(transmitter, clock));
+                between(&mut planner.controller);
+                next = planner.plan(clock.now(), chores(transmitter, clock));
             }
-            between(&mut self.controller, &round);
+            unbooked = transmitter.send_until(f64::INFINITY, clock);
+            if let Some(fault) = transmitter.fault.take() {
+                planner.controller.stop_load();
+                return Err(fault);
+            }
+            if !overlaps || next.is_none() {
+                book(
+                    &mut planner.controller,
+                    &transmitter.stage,
+                    unbooked.unwrap_or_default(),
+                    || {},
+                );
+            }
+            if !overlaps {
+                planner.read_acks(&latest_ack, || {});
+                between(&mut planner.controller);
+                next = planner.plan(clock.now(), || {});
+            }
         }
         Ok(())
     }
+}
 
-    fn prepare(&mut self, round: &Round) {
-        let number = (self.earlier_rounds + round.number) as u16;
-        let flows = self.flows.iter().zip(&mut self.sending).zip(self.controller.quotas());
-        let packets = self.order.begin(flows.map(|((flow, sending), quota)| {
-            let (frame, packets) = match *quota {
-                Quota::Data(packets) => (&flow.data, packets as u32),
-                Quota::Poll => (&flow.poll, 1),
-                Quota::Nothing => (&flow.poll, 0),
-            };
-            *sending = Sending { frame: frame.clone(), sent: 0 };
-            sending.frame.set_round(number);
-            packets
-        }));
-        self.pacer.begin(round, packets);
-        let spacer = self.spacers.pick(round, self.controller.quotas());
-        if let Some(spacer) = spacer.filter(|_| packets > 0 && self.ring.room() > 0) {
-            let flow = &self.flows[spacer.flow];
-            let mut frame = Frame::spacer(&flow.route, &flow.data, spacer.share);
-            frame.set_round(number);
-            // It leaves with the round's first batch.
-            self.ring.push(&frame);
-            self.controller.polled(spacer.flow);
+/// What to call after each flow of an update, so that the current round goes on.
+fn chores<R: Ring>(transmitter: &mut Transmitter<R>, clock: &impl Clock) -> impl FnMut() {
+    let mut flows = 0_u32;
+    move || {
+        flows = (flows + 1) % FLOWS_PER_CHORE;
+        if flows == 0 {
+            transmitter.keep_up(clock);
+        }
+    }
+}
+
+fn book(
+    controller: &mut Controller,
+    stage: &Stage,
+    shortfall: Shortfall,
+    mut meanwhile: impl FnMut(),
+) {
+    controller.end_round(
+        stage.flows.iter().inspect(|_| meanwhile()).map(|flow| flow.sent.into()),
+        shortfall,
+    );
+}
+
+impl Planner {
+    fn read_acks(
+        &mut self,
+        latest_ack: impl Fn(usize) -> Option<RawAck>,
+        mut meanwhile: impl FnMut(),
+    ) {
+        for (index, flow) in self.flows.iter_mut().enumerate() {
+            if let Some(ack) = latest_ack(flow.id)
+                .and_then(|raw| flow.widen(raw, self.earlier_rounds + self.last_round))
+            {
+                self.controller.acked(
+                    index,
+                    Ack { round: ack.round.saturating_sub(self.earlier_rounds), ..ack },
+                );
+            }
+            meanwhile();
         }
     }
 
-    fn send(&mut self, clock: &mut impl Clock) -> io::Result<Shortfall> {
-        loop {
-            match self.pacer.step(clock.now()) {
-                Step::Send(due) => {
-                    let packets = due.min(self.ring.room());
-                    for flow in self.order.by_ref().take(packets) {
-                        let flow = &mut self.sending[flow];
-                        self.ring.push(&flow.frame);
-                        flow.sent += 1;
-                    }
-                    self.ring.flush()?;
-                    self.pacer.sent(packets);
-                }
-                Step::Wait { until, grace } => clock.wait(until, grace),
-                Step::Done(shortfall) => return Ok(shortfall),
-            }
+    /// Has the controller begin the next round, and stages its frames.
+    fn plan(&mut self, now: f64, mut meanwhile: impl FnMut()) -> Option<Round> {
+        let round = self.controller.begin_round_with(now, &mut meanwhile)?;
+        self.last_round = round.number;
+        let (number, quotas) =
+            ((self.earlier_rounds + round.number) as u16, self.controller.quotas());
+        let flows = self.flows.iter().zip(&mut self.stage.flows).zip(quotas);
+        self.stage.packets = self.stage.order.begin(flows.map(|((flow, sending), &quota)| {
+            let frame = if quota == Quota::Poll { &flow.poll } else { &flow.data };
+            *sending = Sending { head: frame.for_round(number), sent: 0 };
+            meanwhile();
+            quota.packets() as u32
+        }));
+        while !self.stage.order.prepare(1) {
+            meanwhile();
         }
+        self.stage.spacer = self.spacers.pick(&round, quotas, self.stage.packets).map(|spacer| {
+            self.spacer_flow = spacer.flow;
+            let flow = &self.flows[spacer.flow];
+            Frame::spacer(&flow.route, &flow.data, spacer.share).for_round(number)
+        });
+        Some(round)
     }
 }
 

@@ -3,16 +3,17 @@
 
 use std::{error::Error, io, os::fd::AsRawFd, ptr};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use xsk_rs::{
     CompQueue, FillQueue, FrameDesc, Socket, TxQueue, Umem,
     config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig},
 };
 
-use super::worker::Ring;
+use super::transmit::Ring;
 use crate::{
+    cli::XskMode,
     net::{iface::Interface, retry_while_busy},
-    wire::frame::{Frame, HEAD},
+    wire::frame::{HEAD, Head},
 };
 
 /// The kernel keeps this much of every buffer for itself.
@@ -37,44 +38,83 @@ pub struct Xsk {
     free: usize,
     batch: Vec<FrameDesc>,
     pub zero_copy: bool,
+    pub huge_pages: bool,
+    busy_poll: bool,
     dropped: u64,
 }
 
+/// Drivers want room for a received frame too: the MTU, its headers and their own padding.
+fn buffer_bytes(iface: &Interface) -> u32 {
+    if iface.mtu <= 1500 { 2048 } else { 4096 }
+}
+
+/// A veth has no zero-copy. Either count makes the UMEM a whole number of huge pages.
+fn fill_frames(iface: &Interface) -> u32 {
+    if iface.is_veth { 1024 } else { FILL_FRAMES }
+}
+
+/// The memory that one socket locks.
+pub fn umem_bytes(iface: &Interface) -> usize {
+    ((TX_FRAMES + fill_frames(iface)) * buffer_bytes(iface)) as usize
+}
+
 impl Xsk {
-    /// Binds to `queue`. Zero-copy needs a native XDP program, and is used if the driver has it.
-    pub fn bind(iface: &Interface, queue: u32, native_xdp: bool) -> Result<Self> {
-        let name = &iface.name;
-        let fill_frames = if native_xdp && !iface.is_veth { FILL_FRAMES } else { 1 };
-        // Drivers want room for a received frame too: the MTU, its headers and their own padding.
-        let buffer = if iface.mtu <= 1500 { 2048 } else { 4096 };
+    /// Binds to `queue`, in zero-copy mode where the driver has it unless `mode` says otherwise.
+    /// That needs a native XDP program in place.
+    pub fn bind(
+        iface: &Interface,
+        queue: u32,
+        mode: Option<XskMode>,
+        busy_poll: bool,
+    ) -> Result<Self> {
+        let (name, fill_frames) = (&iface.name, fill_frames(iface));
         let config = UmemConfig::builder()
-            .frame_size(FrameSize::new(buffer)?)
+            .frame_size(FrameSize::new(buffer_bytes(iface))?)
             .fill_queue_size(QueueSize::new(fill_frames)?)
             .comp_queue_size(QueueSize::new(TX_FRAMES)?)
             .build()?;
         let mut flags = BindFlags::XDP_USE_NEED_WAKEUP;
-        flags.set(BindFlags::XDP_COPY, !native_xdp);
+        flags.set(BindFlags::XDP_COPY, mode == Some(XskMode::Copy));
+        flags.set(BindFlags::XDP_ZEROCOPY, mode == Some(XskMode::ZeroCopy));
         let socket = SocketConfig::builder()
             .tx_queue_size(QueueSize::new(TX_FRAMES)?)
             .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
             .bind_flags(flags)
             .build();
-        let (umem, mut frames) = Umem::new(config, (TX_FRAMES + fill_frames).try_into()?, false)
-            .context("cannot set up AF_XDP memory; check 'ulimit -l' and the kernel's CONFIG_XDP_SOCKETS")?;
+        let count = (TX_FRAMES + fill_frames).try_into()?;
+        let huge = Umem::new(config, count, true);
+        let huge_pages = huge.is_ok();
+        let (umem, mut frames) = huge.or_else(|_| Umem::new(config, count, false)).context(
+            "cannot set up AF_XDP memory; check 'ulimit -l' and the kernel's CONFIG_XDP_SOCKETS",
+        )?;
         let interface = name.parse()?;
         let (mut tx, _rx, rings) = retry_while_busy(|| {
             // SAFETY: the UMEM is new and serves this one socket, so its rings are not shared.
             unsafe { Socket::new(socket, &umem, &interface, queue) }
                 .map_err(|error| os_error(&error))
         })
-        .with_context(|| {
-            format!("cannot bind to queue {queue} of {name}; is another AF_XDP program using it?")
+        .map_err(|error| {
+            let cure = match error.raw_os_error() {
+                Some(libc::EBUSY) => "stop the other AF_XDP program that uses it",
+                _ if mode == Some(XskMode::ZeroCopy) => {
+                    "its driver may have no zero-copy, so leave out --xsk-mode"
+                }
+                _ => "'mimd-xdp doctor' shows what the driver can do",
+            };
+            anyhow!("cannot bind to queue {queue} of {name}: {error}; {cure}")
         })?;
         let (mut fill, completions) = rings.context("a new UMEM comes with its rings")?;
         // SAFETY: these frames are of this UMEM, and leave `frames` for good.
         unsafe { fill.produce(&frames.split_off(TX_FRAMES as usize)) };
         fill.wakeup(tx.fd_mut(), 0).context("cannot stock the fill ring")?;
+        if busy_poll {
+            prefer_busy_poll(&tx).context(
+                "cannot turn on busy polling, which needs Linux 5.11; leave out --busy-poll",
+            )?;
+        }
         Ok(Self {
+            huge_pages,
+            busy_poll,
             zero_copy: is_zero_copy(&tx).context("cannot read XDP_OPTIONS")?,
             tx,
             completions,
@@ -119,15 +159,15 @@ impl Ring for Xsk {
     }
 
     #[inline]
-    fn push(&mut self, frame: &Frame) {
+    fn push(&mut self, frame: &Head) {
         self.free -= 1;
         let mut desc = self.frames[self.free];
         // SAFETY: the frame is of this UMEM and was free, so neither the kernel nor we refer to it.
         let mut data = unsafe { self.umem.data_mut(&mut desc) };
         // The rest of the buffer is still the zeros that it was mapped with.
         data.cursor().set_pos(HEAD);
-        data.contents_mut().copy_from_slice(frame.head());
-        data.cursor().set_pos(frame.len());
+        data.contents_mut().copy_from_slice(&frame.bytes);
+        data.cursor().set_pos(frame.len.into());
         self.batch.push(desc);
     }
 
@@ -138,7 +178,7 @@ impl Ring for Xsk {
         self.batch.clear();
         let mut backlog = self.backlog();
         // Each turn shortens the backlog or is the last.
-        while backlog > 0 && self.tx.needs_wakeup() {
+        while backlog > 0 && (self.busy_poll || self.tx.needs_wakeup()) {
             match self.kick().map_err(|error| (error.raw_os_error(), error)) {
                 Ok(()) | Err((Some(libc::ENETDOWN | libc::ENOBUFS), _)) => break,
                 // Copy mode sends 32 frames a call.
@@ -153,6 +193,26 @@ impl Ring for Xsk {
         }
         Ok(())
     }
+}
+
+/// Has each kick run the driver's work on the worker's core, instead of on that of the interrupt.
+fn prefer_busy_poll(tx: &TxQueue) -> io::Result<()> {
+    const MICROSECONDS: libc::c_int = 20;
+    const BUDGET: libc::c_int = 64;
+    for (option, value) in [
+        (libc::SO_PREFER_BUSY_POLL, 1),
+        (libc::SO_BUSY_POLL, MICROSECONDS),
+        (libc::SO_BUSY_POLL_BUDGET, BUDGET),
+    ] {
+        let (fd, len) = (tx.fd().as_raw_fd(), size_of_val(&value) as libc::socklen_t);
+        // SAFETY: each of these options is one int, and `len` says so.
+        if unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, option, (&raw const value).cast(), len) }
+            < 0
+        {
+            return Err(io::Error::last_os_error());
+        }
+    }
+    Ok(())
 }
 
 /// A bind falls back to copy mode silently.

@@ -1,16 +1,17 @@
 //! The result as JSON.
 
-use std::io::{self, Write};
+use std::io::{self, BufWriter, Write};
 
-use anyhow::Result;
 use mimd_core::result::RunResult;
 use serde::Serialize;
 use serde_json::ser::{Formatter, PrettyFormatter, Serializer};
 
-pub(super) fn render(result: &RunResult) -> Result<String> {
-    let mut bytes = Vec::new();
-    result.serialize(&mut Serializer::with_formatter(&mut bytes, KeyPerLine::default()))?;
-    Ok(String::from_utf8(bytes)? + "\n")
+/// Streams the document, which for a long list is far larger than the result.
+pub(super) fn write(result: &RunResult, out: &mut dyn Write) -> io::Result<()> {
+    let mut out = BufWriter::new(out);
+    result.serialize(&mut Serializer::with_formatter(&mut out, KeyPerLine::default()))?;
+    writeln!(out)?;
+    out.flush()
 }
 
 /// Indents objects and not arrays, so that a time series takes one line.

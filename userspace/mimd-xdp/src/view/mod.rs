@@ -31,17 +31,21 @@ impl Output {
 
     /// Saves and prints the result; a failure of one does not keep the other from happening.
     pub fn deliver(&self, result: &RunResult) -> Result<()> {
-        let json = json::render(result)?;
-        let saved = self.file.as_ref().map_or(Ok(()), |file| file.write(&json));
-        let printed = print(&if self.json { json } else { table::render(result) });
+        let json = |out: &mut dyn Write| json::write(result, out);
+        let saved = self.file.as_ref().map_or(Ok(()), |file| file.write(json));
+        let printed = if self.json { print_with(json) } else { print(&table::render(result)) };
         saved.and(printed)
     }
 }
 
 /// Writes to standard output. A reader that has left, such as `head`, is no error.
 pub fn print(text: &str) -> Result<()> {
+    print_with(|out| out.write_all(text.as_bytes()))
+}
+
+fn print_with(write: impl Fn(&mut dyn Write) -> io::Result<()>) -> Result<()> {
     let mut out = io::stdout().lock();
-    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+    match write(&mut out).and_then(|()| out.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         outcome => outcome.context("cannot write to standard output"),
     }

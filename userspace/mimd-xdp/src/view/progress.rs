@@ -61,7 +61,7 @@ impl Observer for ProgressLines {
     fn progressed(&mut self, progress: Progress) {
         let last = std::mem::replace(&mut self.last, progress);
         let (now, before) = (progress.totals, last.totals);
-        let seconds = (progress.second - last.second) as f64;
+        let seconds = progress.time - last.time;
         let (acked, lost) = (now.acked - before.acked, now.lost - before.lost);
         let delivered = (acked - lost) / seconds;
         let loss = if acked > 0.0 {

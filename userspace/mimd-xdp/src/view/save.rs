@@ -1,7 +1,7 @@
 //! Writes a file whole or not at all.
 
 use std::{
-    fs::{self, Permissions},
+    fs::{File, Permissions},
     io::{self, Write},
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
@@ -45,15 +45,19 @@ impl SavedFile {
             .tempfile_in(directory.unwrap_or(Path::new(".")))
     }
 
-    pub(super) fn write(&self, text: &str) -> Result<()> {
+    pub(super) fn write(&self, write: impl Fn(&mut dyn Write) -> io::Result<()>) -> Result<()> {
         let replace = || -> io::Result<()> {
             let mut draft = self.draft()?;
-            draft.as_file_mut().write_all(text.as_bytes())?;
+            write(draft.as_file_mut())?;
             draft.as_file().sync_all()?;
             draft.persist(&self.path)?;
             Ok(())
         };
-        let outcome = if self.in_place { fs::write(&self.path, text) } else { replace() };
+        let outcome = if self.in_place {
+            File::create(&self.path).and_then(|mut file| write(&mut file))
+        } else {
+            replace()
+        };
         outcome.with_context(|| format!("cannot save the result to {}", self.path.display()))
     }
 }

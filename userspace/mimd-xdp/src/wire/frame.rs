@@ -9,8 +9,8 @@ use super::{Ends, Grant, layout::*};
 
 pub type Mac = [u8; 6];
 
-/// Every header fits in this many bytes. The rest of a frame is zeros.
-pub const HEAD: usize = 64;
+/// Every byte that is not zero lies within so many, with room for a VLAN tag.
+pub const HEAD: usize = 56;
 const TTL: u8 = 64;
 /// Ethernet's shortest frame, without the FCS.
 const SHORTEST: usize = 60;
@@ -24,10 +24,30 @@ pub struct Route {
     pub grant: Grant,
 }
 
+/// A frame as the ring takes it. The rest, up to its length without the FCS, is zeros.
+#[derive(Debug, Clone)]
+pub struct Head {
+    pub bytes: [u8; HEAD],
+    pub len: u16,
+}
+
+impl Default for Head {
+    fn default() -> Self {
+        Self { bytes: [0; HEAD], len: 0 }
+    }
+}
+
+impl Head {
+    pub fn whole(&self) -> Vec<u8> {
+        let mut bytes = self.bytes.to_vec();
+        bytes.resize(self.len.into(), 0);
+        bytes
+    }
+}
+
 #[derive(Debug, Clone)]
 pub struct Frame {
-    head: [u8; HEAD],
-    len: u16,
+    head: Head,
     /// Where the UDP payload begins.
     payload: u8,
     /// The UDP checksum for round 0.
@@ -70,32 +90,29 @@ impl Frame {
         bytes.resize(HEAD, 0);
         Self {
             checksum: u16::from_be_bytes([bytes[payload_at - 2], bytes[payload_at - 1]]),
-            head: bytes.try_into().expect("resized to fit"),
-            len,
+            head: Head { bytes: bytes.try_into().expect("resized to fit"), len },
             payload: payload_at as u8,
         }
     }
 
     /// Writes the round, and mends the checksum by RFC 1624.
-    pub fn set_round(&mut self, round: u16) {
+    pub fn for_round(&self, round: u16) -> Head {
+        let mut head = self.head.clone();
         let (sum, carry) = (!self.checksum).overflowing_add(round);
         let checksum = match !(sum + u16::from(carry)) {
             0 => 0xffff,
             checksum => checksum,
         };
         let payload = usize::from(self.payload);
-        self.head[payload - 2..][..2].copy_from_slice(&checksum.to_be_bytes());
+        head.bytes[payload - 2..][..2].copy_from_slice(&checksum.to_be_bytes());
         let at = payload + offset_of!(mimd_header, round);
-        self.head[at..][..2].copy_from_slice(&round.to_be_bytes());
-    }
-
-    pub fn head(&self) -> &[u8; HEAD] {
-        &self.head
+        head.bytes[at..][..2].copy_from_slice(&round.to_be_bytes());
+        head
     }
 
     /// The length without the FCS.
-    pub fn len(&self) -> usize {
-        self.len.into()
+    fn len(&self) -> usize {
+        self.head.len.into()
     }
 }
 
@@ -114,12 +131,6 @@ pub mod tests {
         Route { source: [2, 0, 0, 0, 0, 1], next_hop: [2, 0, 0, 0, 0, 2], ends, grant }
     }
 
-    pub fn bytes(frame: &Frame) -> Vec<u8> {
-        let mut bytes = frame.head().to_vec();
-        bytes.resize(frame.len(), 0);
-        bytes
-    }
-
     pub fn assert_checksums(bytes: &[u8]) {
         let packet = PacketHeaders::from_ethernet_slice(bytes).unwrap();
         let Some(NetHeaders::Ipv4(ip, _)) = packet.net else { panic!("not IPv4") };
@@ -131,19 +142,19 @@ pub mod tests {
     #[test]
     fn checksums_hold_in_every_round() {
         for size in [64, 65, 1518] {
-            let mut frame = Frame::data(&route(), FrameSize::try_from(size).unwrap());
+            let frame = Frame::data(&route(), FrameSize::try_from(size).unwrap());
             assert_eq!(frame.len(), size as usize - 4);
             for round in 0..=u16::MAX {
-                frame.set_round(round);
-                assert_checksums(&bytes(&frame));
+                assert_checksums(&frame.for_round(round).whole());
             }
         }
     }
 
     #[test]
     fn the_payload_is_that_of_the_wire_format_document() {
-        let mut frame = Frame::poll(&route());
-        frame.set_round(0x1234);
-        assert_eq!(bytes(&frame)[42..], *b"\xd2\0\0\x02\xfe\xed\xf0\x0d\x12\x34\0\0\0\0\0\0\0\0");
+        assert_eq!(
+            Frame::poll(&route()).for_round(0x1234).whole()[42..],
+            *b"\xd2\0\0\x02\xfe\xed\xf0\x0d\x12\x34\0\0\0\0\0\0\0\0"
+        );
     }
 }

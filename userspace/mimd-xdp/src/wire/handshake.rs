@@ -15,6 +15,8 @@ pub struct Message {
     pub flow: u32,
     /// The sender's clock in microseconds.
     pub stamp: u32,
+    /// In a reply, the packets that the reflector's interface has dropped so far. It wraps.
+    pub drops: u32,
     pub body: Body,
 }
 
@@ -37,6 +39,7 @@ impl Message {
             nonce: self.nonce,
             flow: self.flow.to_be(),
             stamp: self.stamp.to_be(),
+            drops: self.drops.to_be(),
             ..Default::default()
         };
         raw.kind = match self.body {
@@ -74,7 +77,14 @@ impl Message {
         };
         let (flow, stamp) = (u32::from_be(raw.flow), u32::from_be(raw.stamp));
         let valid = u32::from_be(raw.magic) == MIMD_MAGIC && flow.max(grant.slot) <= MIMD_ID_MASK;
-        valid.then_some(Self { version: raw.version, nonce: raw.nonce, flow, stamp, body })
+        valid.then_some(Self {
+            version: raw.version,
+            nonce: raw.nonce,
+            flow,
+            stamp,
+            drops: u32::from_be(raw.drops),
+            body,
+        })
     }
 }
 
@@ -85,11 +95,13 @@ mod tests {
     #[test]
     fn the_bytes_are_those_of_the_wire_format_document() {
         let body = Body::Accept(Grant { slot: 0x0a0b0c, token: 0xdeadbeef });
-        let message = Message { version: 1, nonce: *b"12345678", flow: 7, stamp: 0x01020304, body };
+        let message =
+            Message { version: 1, nonce: *b"12345678", flow: 7, stamp: 0x01020304, drops: 9, body };
         let mut expected =
             b"\xe3\x01\0\0MIMD12345678\0\0\0\x07\x01\x02\x03\x04\0\x0a\x0b\x0c\xde\xad\xbe\xef"
                 .to_vec();
         expected.resize(64, 0);
+        expected[51] = 9;
         assert_eq!(message.encode().to_vec(), expected);
         assert_eq!(Message::decode(&expected), Some(message));
         assert_eq!(Message::decode(&expected[..63]), None);

@@ -30,7 +30,7 @@ fn a_target_without_a_reflector_gets_a_few_handshakes_and_the_rest_are_measured(
 fn with_no_answer_at_all_the_status_is_3_within_10_seconds() {
     lab!();
     let mut network = Network::pair(program(), 1);
-    network.reflectors.clear();
+    network.stop_reflectors();
     let finished = network.send("--duration 60s").finish();
     let result = finished.json(3);
     assert!(

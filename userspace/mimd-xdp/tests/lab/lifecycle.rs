@@ -35,7 +35,7 @@ fn no_program_outlives_a_sender_and_a_rerun_works_at_once() {
 fn no_program_outlives_a_reflector() {
     lab!();
     let mut network = Network::pair(program(), 1);
-    network.reflectors.clear();
+    network.stop_reflectors();
     for signal in ["SIGKILL", "SIGINT", "SIGTERM"] {
         let mut run = Run::start(
             network.hosts[0].command(program()).args([
@@ -59,7 +59,7 @@ fn no_program_outlives_a_reflector() {
 fn a_reflector_without_native_xdp_says_so_and_works() {
     lab!();
     let mut network = Network::pair(program(), 1);
-    network.reflectors.clear();
+    network.stop_reflectors();
     let host = &network.hosts[0];
     host.ip("address flush dev reflect0\nlink add bridge0 type bridge\nlink set reflect0 master bridge0").unwrap();
     host.ip("address add 198.18.0.2/24 dev bridge0\nlink set bridge0 up").unwrap();

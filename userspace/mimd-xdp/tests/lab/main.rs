@@ -14,6 +14,7 @@ mod consent;
 mod counting;
 mod lifecycle;
 mod refusals;
+mod tuning;
 mod verdicts;
 
 use std::{fs::File, ops::RangeBounds, path::Path};

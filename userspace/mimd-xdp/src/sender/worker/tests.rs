@@ -10,7 +10,10 @@ use mimd_core::{
 };
 
 use super::*;
-use crate::wire::{Grant, frame::tests::route};
+use crate::wire::{
+    Grant,
+    frame::{Head, tests::route},
+};
 
 /// A sender whose every packet takes `cost`, a drop-tail link of 64 packets, and reflectors.
 struct World {
@@ -27,17 +30,18 @@ impl Ring for &World {
         usize::MAX
     }
 
-    fn push(&mut self, frame: &Frame) {
+    fn push(&mut self, frame: &Head) {
         let now = self.now.get() + self.cost;
         self.now.set(now);
         let arrival =
-            self.link_free_at.get().max(now) + frame.len() as f64 / 1514.0 / self.capacity;
+            self.link_free_at.get().max(now) + f64::from(frame.len) / 1514.0 / self.capacity;
         if (arrival - now) * self.capacity > 64.0 {
             return;
         }
         self.link_free_at.set(arrival);
-        let head = frame.head();
-        let (total, ack) = &mut self.flows.borrow_mut()[usize::from(head[45])];
+        let head = &frame.bytes;
+        let (total, ack) =
+            &mut self.flows.borrow_mut()[usize::from(u16::from_be_bytes([head[44], head[45]]))];
         let round = u16::from_be_bytes([head[50], head[51]]);
         if round != ack.round {
             *ack = RawAck { round, count: *total, clock_us: (arrival * 1e6) as u64 as u32 };
@@ -74,9 +78,9 @@ fn run(targets: &str, duration: f64, cost: f64, capacity: f64) -> RunResult {
     };
     let controller = Controller::for_workers(&plans, &settings, 0.0).remove(0);
     let mut worker = Worker::new(controller, &world, (0..plans.len()).map(flow).collect(), 1);
-    worker.run(&mut &world, |id| Some(world.flows.borrow()[id].1), |_, _| {}).unwrap();
+    worker.run(&mut &world, |id| Some(world.flows.borrow()[id].1), |_| {}).unwrap();
     let mut observed = Observed::new(settings, loads.into_iter().map(Into::into).collect());
-    (observed.flows, observed.elapsed) = (worker.controller.finish(), duration);
+    (observed.flows, observed.elapsed) = (worker.controller().finish(), duration);
     observed.summarize()
 }
 
@@ -85,6 +89,15 @@ fn the_loop_finds_a_links_capacity() {
     let result = run("198.19.0.1\n198.19.0.2 flows=3", 10.0, 1e-6, 40_000.0);
     assert!((result.rates.delivered_pps / 40_000.0 - 1.0).abs() < 0.002, "{result:?}");
     assert_eq!(result.limited_by, Limit::Network);
+}
+
+#[test]
+fn many_flows_are_updated_while_sending_goes_on_and_every_packet_is_accounted_for() {
+    let result = run("198.19.0.1 flows=500", 10.0, 1e-7, 1e6);
+    assert!((result.rates.delivered_pps / 1e6 - 1.0).abs() < 0.015, "{:?}", result.rates);
+    assert_eq!((result.limited_by, result.packets.unconfirmed), (Limit::Network, 0));
+    // Each of so many flows has few samples, so the bound is wide.
+    assert!((1e6..2e6).contains(&result.upper_bound_pps.unwrap()));
 }
 
 #[test]

@@ -1,0 +1,99 @@
+//! A QEMU guest with an emulated Intel igb, plugged into a lab in place of a namespace's interface.
+
+use std::{
+    env, fs,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{Namespace, Network, Run, output_of};
+
+/// A running guest. Its console is the run's standard output.
+pub struct Guest {
+    /// QEMU.
+    pub console: Run,
+    _files: TempDir,
+}
+
+impl Guest {
+    /// Boots the kernel of Debian's `suite`, which `scripts/test-vm` has fetched. The guest's `eth0`
+    /// takes over the address of `iface` in `host`; it then runs `script` and powers off.
+    pub fn boot(
+        network: &Network,
+        suite: &str,
+        (host, iface): (&Namespace, &str),
+        script: &str,
+    ) -> Self {
+        let images =
+            PathBuf::from(env::var_os("MIMD_XDP_IMAGES").expect("run scripts/test-vm")).join(suite);
+        let route: Value = serde_json::from_str(&output_of(host.command("ip").args([
+            "-j",
+            "route",
+            "get",
+            "198.18.255.1",
+        ])))
+        .unwrap();
+        let [address, gateway] = ["prefsrc", "gateway"].map(|key| route[0][key].as_str().unwrap());
+        host.ip(&format!(
+            "address flush dev {iface}\ntuntap add tap0 mode tap\nlink add bridge0 type bridge\n\
+             link set tap0 master bridge0 up\nlink set {iface} master bridge0\nlink set bridge0 up"
+        ))
+        .unwrap();
+
+        let init = format!(
+            "#!/bin/busybox sh\n/bin/busybox --install -s /bin\nmkdir -p /proc /sys /dev\n\
+             mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev\n\
+             for module in /modules/*; do insmod $module; done\n\
+             ip link set lo up; ip address add {address}/24 dev eth0; ip link set eth0 up\n\
+             ip route add default via {gateway}\n\
+             for try in $(seq 30); do ping -c 1 -W 1 {gateway} >/dev/null && break; done\n\
+             uname -r\n{script}\npoweroff -f\n"
+        );
+        let files = tempfile::tempdir().unwrap();
+        let initramfs = pack(files.path(), &network.program, &images.join("modules"), &init);
+        let mut qemu = host.command("qemu-system-x86_64");
+        qemu.args("-accel tcg -machine q35 -smp 2 -m 1024 -nodefaults -display none -serial stdio -no-reboot".split(' '));
+        qemu.args("-netdev tap,id=lab,ifname=tap0,script=no,downscript=no -device igb,netdev=lab,romfile=".split(' '));
+        qemu.arg("-kernel").arg(images.join("vmlinuz")).arg("-initrd").arg(initramfs);
+        Self {
+            console: Run::start(
+                qemu.args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off"]),
+                "",
+            ),
+            _files: files,
+        }
+    }
+}
+
+/// Makes an initramfs of busybox, `program` with its libraries, `modules` and `init`.
+fn pack(directory: &Path, program: &Path, modules: &Path, init: &str) -> PathBuf {
+    let root = directory.join("root");
+    let copy = |from: &Path, to: &str| {
+        let to = root.join(to.trim_start_matches('/'));
+        fs::create_dir_all(to.parent().unwrap()).unwrap();
+        fs::copy(from, to).unwrap();
+    };
+    copy(Path::new("/bin/busybox"), "bin/busybox");
+    copy(program, "bin/mimd-xdp");
+    for library in output_of(Command::new("ldd").arg(program))
+        .split_whitespace()
+        .filter(|word| word.starts_with('/'))
+    {
+        copy(Path::new(library), library);
+    }
+    for module in fs::read_dir(modules).unwrap().map(Result::unwrap) {
+        copy(&module.path(), &format!("modules/{}", module.file_name().display()));
+    }
+    fs::write(root.join("init"), init).unwrap();
+    fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755)).unwrap();
+    output_of(
+        Command::new("sh")
+            .args(["-c", "find . | cpio --quiet -o -H newc > ../initramfs"])
+            .current_dir(&root),
+    );
+    directory.join("initramfs")
+}

@@ -1,0 +1,123 @@
+//! The per-packet path. It allocates and locks nothing, and reads the clock once a batch.
+
+use std::io;
+
+use mimd_core::{
+    control::{Round, Shortfall},
+    pacing::{LARGEST_BATCH, Order, Pacer, Step},
+};
+
+use crate::wire::frame::Head;
+
+/// Work between two batches gets at most this long, or as long as the last batch took.
+const LONGEST_CHORE: f64 = 20e-6;
+
+/// Where frames go.
+pub trait Ring {
+    /// How many frames may be pushed now.
+    fn room(&mut self) -> usize;
+    fn push(&mut self, frame: &Head);
+    /// Sends what was pushed.
+    fn flush(&mut self) -> io::Result<()>;
+}
+
+pub trait Clock {
+    fn now(&self) -> f64;
+    /// Returns at `until`, and should not return more than `grace` after it.
+    fn wait(&mut self, until: f64, grace: f64);
+}
+
+/// All that a packet of a flow touches: one cache line.
+#[derive(Clone, Default)]
+#[repr(align(64))]
+pub(super) struct Sending {
+    pub(super) head: Head,
+    pub(super) sent: u32,
+}
+const _: () = assert!(size_of::<Sending>() == 64);
+
+/// One round's packets, ready to be sent.
+pub(super) struct Stage {
+    pub(super) flows: Vec<Sending>,
+    pub(super) order: Order,
+    pub(super) packets: u64,
+    pub(super) spacer: Option<Head>,
+}
+
+impl Stage {
+    pub(super) fn new(flows: usize, seed: u64) -> Self {
+        Self {
+            flows: vec![Sending::default(); flows],
+            order: Order::new(flows, seed),
+            packets: 0,
+            spacer: None,
+        }
+    }
+}
+
+/// Sends one stage.
+pub(super) struct Transmitter<R> {
+    pub(super) ring: R,
+    pub(super) stage: Stage,
+    pub(super) pacer: Pacer,
+    /// The first error from the ring. Nothing is sent after it.
+    pub(super) fault: Option<io::Error>,
+    chores_until: f64,
+}
+
+impl<R: Ring> Transmitter<R> {
+    pub(super) fn new(ring: R, stage: Stage, pacer: Pacer) -> Self {
+        Self { ring, stage, pacer, fault: None, chores_until: 0.0 }
+    }
+
+    /// Starts on `round`, swapping its stage for the last one's. Says whether its spacer left.
+    pub(super) fn begin(&mut self, round: &Round, stage: &mut Stage) -> bool {
+        std::mem::swap(&mut self.stage, stage);
+        self.pacer.begin(round, self.stage.packets);
+        self.chores_until = 0.0;
+        // It leaves with the round's first batch.
+        let spacer = self.stage.spacer.take().filter(|_| self.ring.room() > 0);
+        spacer.inspect(|spacer| self.ring.push(spacer)).is_some()
+    }
+
+    /// Sends until `time`, or returns the round's shortfall if that ends first.
+    pub(super) fn send_until(&mut self, time: f64, clock: &mut impl Clock) -> Option<Shortfall> {
+        loop {
+            let now = clock.now();
+            match self.pacer.step(now) {
+                Step::Done(shortfall) => return Some(shortfall),
+                _ if now >= time || self.fault.is_some() => return None,
+                Step::Send(due) => self.send(due),
+                Step::Wait { until, grace } => clock.wait(until.min(time), grace),
+            }
+        }
+    }
+
+    /// Sends a batch if one is due, in the middle of other work.
+    pub(super) fn keep_up(&mut self, clock: &impl Clock) {
+        let now = clock.now();
+        if now >= self.chores_until
+            && let Step::Send(due) = self.pacer.step(now)
+        {
+            self.send(due);
+            let after = clock.now();
+            self.chores_until = after + (after - now).min(LONGEST_CHORE);
+        }
+    }
+
+    fn send(&mut self, due: usize) {
+        // Drawing the whole batch first lets the core fetch its flows side by side.
+        let mut picks = [0; LARGEST_BATCH];
+        let picks = &mut picks[..due.min(self.ring.room())];
+        self.stage.order.draw(picks);
+        for &mut flow in &mut *picks {
+            let flow = &mut self.stage.flows[flow as usize];
+            self.ring.push(&flow.head);
+            flow.sent += 1;
+        }
+        self.pacer.sent(picks.len());
+        if let Err(error) = self.ring.flush() {
+            self.fault.get_or_insert(error);
+        }
+    }
+}

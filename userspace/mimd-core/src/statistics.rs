@@ -36,14 +36,14 @@ fn byar(count: f64, z: f64) -> f64 {
 
 /// How many standard deviations a normal variable exceeds with probability `chance`.
 pub(crate) fn deviations(chance: f64) -> f64 {
-    let (mut low, mut high) = (0.0_f64, 10.0);
+    bisect(0.0, 10.0, |z| libm::erfc(z / std::f64::consts::SQRT_2) / 2.0 <= chance)
+}
+
+/// Where `holds` turns true, between `low` and `high`.
+pub(crate) fn bisect(mut low: f64, mut high: f64, holds: impl Fn(f64) -> bool) -> f64 {
     for _ in 0..40 {
         let middle = low.midpoint(high);
-        if libm::erfc(middle / std::f64::consts::SQRT_2) / 2.0 > chance {
-            low = middle;
-        } else {
-            high = middle;
-        }
+        *if holds(middle) { &mut high } else { &mut low } = middle;
     }
     high
 }

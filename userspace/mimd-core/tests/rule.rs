@@ -123,6 +123,13 @@ fn a_stalled_round_is_left_out_but_shedding_is_fed_back() {
 }
 
 #[test]
+fn a_fixed_rate_makes_up_for_a_short_stall_slowly() {
+    let stall = |t| Shortfall { shed: 0.0, stalled: if t == 1 { 0.1 } else { 0.0 } };
+    let sent = Path { settings: "rate=100kpps", shortfall: stall, ..PATH }.sent(9);
+    assert_near(&sent, &[1000.0, 900.0, 1020.0, 1020.0, 1020.0, 1020.0, 1020.0, 1000.0, 1000.0]);
+}
+
+#[test]
 fn load_keeps_to_its_times_and_stops_when_acks_do() {
     let timed = Path { settings: "rate=1kpps start=0.995s stop=1.995s", ..PATH }.sent(300);
     assert_eq!(timed, [[0.0; 100], [10.0; 100], [0.0; 100]].concat());

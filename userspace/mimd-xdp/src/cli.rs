@@ -215,6 +215,7 @@ fn parse_cores(text: &str) -> Result<Cores> {
 fn parse_duration(text: &str) -> Result<f64> {
     let seconds = parse_seconds(text)?;
     anyhow::ensure!(seconds >= 0.1, "a run lasts 100ms or more");
+    anyhow::ensure!(seconds <= 86_400.0, "a run lasts 24h at most");
     Ok(seconds)
 }
 

@@ -185,6 +185,39 @@ fn a_limit_of_ours_is_never_held_against_the_network() {
 }
 
 #[test]
+fn a_queue_shorter_than_assumed_does_not_lower_the_bound() {
+    for queue in [1, 2, 3, 4, 6, 8, 12] {
+        let result =
+            run(&(one_link("10kpps", &["", ""]) + &format!("queue = {queue}")), |settings, _| {
+                settings.duration = 60.0
+            });
+        assert!(bracket(&result).1 >= 1.0, "{queue}: {:?}", bracket(&result));
+    }
+}
+
+#[test]
+fn a_change_too_late_to_follow_gives_no_verdict() {
+    let beside =
+        "[[link]]\nname = 'big'\ncapacity = '100kpps'\n[[path]]\nname = 'big'\nlinks = ['big']";
+    for (first, at, then, extra, expected) in
+        [("10kpps", 9.2, "100kpps", beside, 130e3), ("100kpps", 9.5, "50kpps", "", 60e3)]
+    {
+        let toml = one_link(first, &["delay = '100ms'"])
+            + &format!("changes = [{{ at = '{at}s', capacity = '{then}' }}]\n{extra}");
+        let result = run(&toml, |settings, _| settings.expect = Some(Rate::Packets(expected)));
+        assert_eq!(result.verdict, Some(Verdict::Inconclusive), "{:?}", result.statement);
+    }
+}
+
+#[test]
+fn a_run_too_short_to_empty_a_token_bucket_is_not_met_or_missed() {
+    let result = run(&one_link("10kpps", &["rate = '20kpps'"]), |settings, _| {
+        (settings.duration, settings.expect) = (0.1, Some(Rate::Packets(5e3)))
+    });
+    assert_eq!(result.verdict, Some(Verdict::Inconclusive));
+}
+
+#[test]
 fn a_cap_on_loss_holds_and_a_run_that_needs_longer_says_how_long() {
     let capped = |duration: f64| {
         run(PARKING_LOT, |settings, _| {

@@ -2,7 +2,7 @@
 
 /// Load stops when the last round that the reflector acked is this old. With the longest round on
 /// top, that stays within the promised 3 s.
-const CONSENT_SECONDS: f64 = 2.5;
+pub(super) const CONSENT_SECONDS: f64 = 2.5;
 /// A flow without load asks for an ack this often.
 const POLL_SECONDS: f64 = 0.5;
 

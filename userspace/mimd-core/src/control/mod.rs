@@ -21,6 +21,7 @@ use crate::{
     plan::{FlowPlan, Settings},
 };
 use cap::CapShare;
+use consent::CONSENT_SECONDS;
 use flow::{Flow, Moment, Phase};
 use quiet::{Quiet, Sampling};
 use tempo::{Pulse, Tempo};
@@ -30,8 +31,6 @@ const FIRST_ROUND: u64 = 1;
 
 /// Rounds of polls after the load, so that packets which were overtaken are still counted.
 const CLOSING_ROUNDS: u64 = 3;
-/// The longest wait for the last counts.
-const CLOSING_SECONDS: f64 = 1.5;
 
 /// A span of time in which every rate is constant.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -171,6 +170,11 @@ impl Controller {
         (0..workers).map(controller).collect()
     }
 
+    /// Says that the reflectors last answered up to `seconds` before the run begins, not just then.
+    pub fn age_consent(&mut self, seconds: f64) {
+        self.flows.iter_mut().for_each(|flow| flow.consent.acked_at = -seconds);
+    }
+
     /// Begins the next round, or returns `None` once the load is over and the last counts are in.
     pub fn begin_round(&mut self, now: f64) -> Option<Round> {
         self.begin_round_with(now, || {})
@@ -199,7 +203,7 @@ impl Controller {
                 .iter()
                 .inspect(|_| meanwhile())
                 .all(|flow| flow.is_settled_by(last_poll, start));
-            if settled || start - closing.start > CLOSING_SECONDS {
+            if settled || start - closing.start > CONSENT_SECONDS {
                 return None;
             }
         }

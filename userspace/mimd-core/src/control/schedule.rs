@@ -22,6 +22,7 @@ pub enum Schedule {
 
 const FALLING_BETA: f64 = 0.9;
 const OPENING_EPSILON: f64 = 0.5;
+const MOST_LOSS: f64 = 0.7;
 /// Where in the run the opening ends, and the low-load phase begins.
 pub(super) const OPENING_ENDS: f64 = 0.12;
 
@@ -46,6 +47,8 @@ pub(crate) struct Rule {
 struct Probing {
     /// The loss at which every path settles during the opening.
     opening_loss: f64,
+    /// The most at which any path does.
+    most_loss: f64,
     is_opening: bool,
     /// How much of the probing floor is in force, from 0 to 1.
     strength: f64,
@@ -81,6 +84,7 @@ impl Rule {
                     beta: FALLING_BETA,
                     probing: Some(Probing {
                         opening_loss: OPENING_EPSILON.min(highest),
+                        most_loss: MOST_LOSS.min(highest),
                         is_opening: progress < OPENING_ENDS,
                         strength: ((faded - progress) / (faded - fading)).clamp(0.0, 1.0),
                         sampling_seconds: 0.4 * settings.duration,
@@ -122,7 +126,7 @@ impl Rule {
         // A path that has never lost a packet takes no other path's share by growing.
         let least = if path.ever_lost { 0.0 } else { probing.opening_loss };
         // A slow path among fast ones must not be flooded for the sake of samples.
-        floored.clamp(least, probing.opening_loss * 1.4)
+        floored.clamp(least, probing.most_loss)
     }
 }
 

@@ -26,10 +26,16 @@ pub(super) struct Tempo {
     duration: f64,
 }
 
+/// The ledgers' single-precision sums stay exact to 0.1% over this many rounds.
+const MOST_ROUNDS: f64 = 1e6;
+
 impl Tempo {
     pub(super) fn new(flows: usize, rtt: f64, duration: f64) -> Self {
         Self {
-            seconds: (rtt / 8.0).max(flows as f64 / OPENING_RATE).clamp(USUAL, LONGEST),
+            seconds: (rtt / 8.0)
+                .max(flows as f64 / OPENING_RATE)
+                .max(duration / MOST_ROUNDS)
+                .clamp(USUAL, LONGEST),
             duration,
         }
     }
@@ -49,6 +55,9 @@ impl Tempo {
         } else {
             self.seconds.max(USUAL)
         });
-        self.seconds = for_rate.max(pulse.delay / 32.0).clamp(SHORTEST, LONGEST);
+        self.seconds = for_rate
+            .max(pulse.delay / 32.0)
+            .max(self.duration / MOST_ROUNDS)
+            .clamp(SHORTEST, LONGEST);
     }
 }

@@ -80,6 +80,11 @@ pub struct Hop {
 }
 
 impl Scenario {
+    /// The round trip of `path` while queues are empty.
+    pub(crate) fn rtt(&self, path: &Path) -> f64 {
+        path.delay + path.hops.iter().map(|hop| self.links[hop.link].delay).sum::<f64>()
+    }
+
     /// What each path is to carry.
     pub fn loads(&self) -> Vec<Load> {
         self.paths.iter().map(|path| path.load.clone()).collect()

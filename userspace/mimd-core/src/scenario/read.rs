@@ -74,6 +74,14 @@ impl Scenario {
             links: raw.link.iter().map(|link| reader.link(link)).collect::<Result<_, _>>()?,
             paths: raw.path.iter().map(|p| reader.path(p, &index)).collect::<Result<_, _>>()?,
         };
+        if let Some((_, raw)) = scenario
+            .paths
+            .iter()
+            .zip(&raw.path)
+            .find(|(path, _)| scenario.rtt(path) > LONGEST_DELAY)
+        {
+            return Err(reader.fault(&raw.name, "the path's delays add up to over 1s"));
+        }
         if scenario.paths.is_empty() {
             return Err(InputError::new("no paths; add a [[path]] with a name and its links"));
         }

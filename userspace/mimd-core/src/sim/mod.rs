@@ -14,7 +14,7 @@ use crate::{
     ledger::FlowRecord,
     plan::{FlowPlan, Settings, plan_flows},
     result::RunResult,
-    scenario::{Path, Scenario},
+    scenario::Scenario,
     summary::Observed,
 };
 use chance::Chance;
@@ -74,8 +74,8 @@ impl Simulation {
         settings: &Settings,
         interrupts: impl Fn(f64) -> bool,
     ) -> (Vec<FlowRecord>, f64) {
-        let mut controller =
-            Controller::for_workers(plans, settings, longest_rtt(scenario)).remove(0);
+        let rtt = scenario.paths.iter().map(|path| scenario.rtt(path)).fold(0.0, f64::max);
+        let mut controller = Controller::for_workers(plans, settings, rtt).remove(0);
         let chance = Chance { rng: Rng::with_seed(self.seed), fluid: self.fluid };
         Network::new(scenario, plans, settings.frame_size, chance).run(
             &mut controller,
@@ -88,11 +88,4 @@ impl Simulation {
         let elapsed = controller.load_ends();
         (controller.finish(), elapsed)
     }
-}
-
-/// What a handshake would measure.
-fn longest_rtt(scenario: &Scenario) -> f64 {
-    let forward =
-        |path: &Path| path.hops.iter().map(|hop| scenario.links[hop.link].delay).sum::<f64>();
-    scenario.paths.iter().map(|path| forward(path) + path.delay).fold(0.0, f64::max)
 }

@@ -1,7 +1,7 @@
 //! The upper bound, by Lemma 2. `docs/bounds.md` derives it.
 
 use super::{
-    Observed,
+    Observed, queue,
     window::{Span, Timeline},
 };
 use crate::{
@@ -14,8 +14,6 @@ use crate::{
 const CONFIDENCE: f64 = 0.99;
 /// The steady part of the run is cut into so many parts, and every stretch of them is tried.
 const PARTS: usize = 6;
-/// The smallest queue that the bound allows for.
-const SMALLEST_QUEUE: f64 = 16.0;
 
 /// Why there is no upper bound. Each reads on from "since".
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +34,10 @@ pub(super) enum NoBound {
     LateChange,
     #[error("the losses seen do not fit a fair network that stays the same")]
     Contradiction,
+    #[error(
+        "far more was delivered at high loss, so a queue is very short or other traffic gives way"
+    )]
+    ShortQueue,
     #[error("{0} lost too few packets to tell congestion from background loss")]
     FewLosses(String),
     #[error("the run was too short")]
@@ -67,6 +69,10 @@ pub(super) fn upper_bound(
         return Err(NoBound::LateChange);
     }
 
+    if run.flows.iter().any(|flow| is_taking_off(run, flow, timeline)) {
+        return Err(NoBound::LateChange);
+    }
+
     let active = |flow: &&FlowRecord| (flow.plan.start..=flow.plan.stop).contains(&run.elapsed);
     let flows: Vec<&FlowRecord> = run.flows.iter().filter(active).collect();
     let parts = PARTS.min(steady.len());
@@ -80,13 +86,28 @@ pub(super) fn upper_bound(
     let z =
         Deviations { window: limit(windows * (flows.len() + 1)), background: limit(flows.len()) };
 
+    let mut queue = queue::ASSUMED;
+    for part in (0..parts).filter(|_| !run.settings.fluid) {
+        let span = timeline.span(edge(part)..edge(part + 1));
+        // A part with about the same loss as the end differs from it by chance alone.
+        let losses = [&span, &timeline.settled_end()]
+            .map(|span| Dual::over(&flows, span, z).map(|dual| dual.mean_loss));
+        if let [Some(high), Some(low)] = losses
+            && high > 2.0 * low
+        {
+            let gain = span.weighted_pps(&run.flows) / result.weighted_pps;
+            queue = queue.min(queue::apparent(gain, high, low).ok_or(NoBound::ShortQueue)?);
+        }
+    }
+
     let (mut best, mut weakest): (Option<(f64, UpperBound)>, _) = (None, None);
     for first in (0..parts).rev() {
         for last in first..parts {
             let span = timeline.span(edge(first)..edge(last + 1));
             let Some(dual) = Dual::over(&flows, &span, z) else { continue };
             weakest = Some(dual.weakest);
-            let idle = if run.settings.fluid { 0.0 } else { idle_share(dual.mean_loss) };
+            let idle =
+                if run.settings.fluid { 0.0 } else { queue::idle_share(queue, dual.mean_loss) };
             let bound =
                 dual.lost / dual.least_price * (1.0 + run.settings.unfairness) / (1.0 - idle);
             // More was delivered later than this window allows, so the network had changed since.
@@ -106,6 +127,19 @@ pub(super) fn upper_bound(
         }
     }
     best.ok_or_else(|| weakest.map_or(NoBound::TooShort, |flow| NoBound::FewLosses(name(flow))))
+}
+
+/// Whether the flow has found new room too late for the total to show it: it has all but stopped
+/// losing, and delivers more than before.
+fn is_taking_off(run: &Observed, flow: &FlowRecord, timeline: &Timeline) -> bool {
+    let used = timeline.used();
+    [2, 4].into_iter().filter(|last| used > 3 * last).any(|last| {
+        let (before, after) =
+            (timeline.span(used - 3 * last..used - last), timeline.span(used - last..used));
+        super::limit::is_growing(run, flow, &after)
+            && after.delivered_pps(flow) * (1.0 - before.sum(flow).stalled_share())
+                > 1.05 * before.delivered_pps(flow)
+    })
 }
 
 /// How far confidence limits lie from their estimates.
@@ -158,34 +192,5 @@ impl<'a> Dual<'a> {
             weakest,
             mean_loss: lost / sent,
         })
-    }
-}
-
-/// A short queue overflows now and then although its link is not full. This is the share of the time
-/// for which such a link is idle at a given loss, with random arrivals.
-///
-/// At a load of `1 + d`, a queue of `K` packets loses `d / (1 - e^(-2Kd))` and is idle for `d` less.
-fn idle_share(loss: f64) -> f64 {
-    let (mut low, mut high) = (-1.0, 1.1_f64);
-    for _ in 0..40 {
-        let overload = high.midpoint(low);
-        if overload / -(-2.0 * SMALLEST_QUEUE * overload).exp_m1() > loss {
-            high = overload;
-        } else {
-            low = overload;
-        }
-    }
-    (loss - low).clamp(0.0, 0.5)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_short_queue_idles_less_the_more_it_loses() {
-        // At a load of exactly 1, loss and idle time are both 1 / 2K.
-        assert!((idle_share(1.0 / 32.0) - 1.0 / 32.0).abs() < 1e-6);
-        assert!(idle_share(0.01) > 0.06 && idle_share(0.2) < 0.001);
     }
 }

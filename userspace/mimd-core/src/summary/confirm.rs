@@ -10,6 +10,9 @@ use crate::{
 /// The search ends when the scale is known to within this.
 const RESOLUTION: f64 = 0.005;
 
+/// A trial in which the sender fell short of this share of its packets shows nothing.
+const LEAST_SENT: f64 = 0.98;
+
 impl Observed {
     /// Does what [`Settings::confirm`] asks for. `replay` sends the given flows, which are those of
     /// the run in their order, or returns `None` if it was cut short. `tried` hears of each trial.
@@ -50,7 +53,8 @@ impl Observed {
                 };
                 trials.push(trial);
                 tried(trial);
-                Ok(trial.lost_packets == 0)
+                let planned: f64 = found.iter().map(|(_, rate)| rate * scale * duration).sum();
+                Ok(trial.lost_packets == 0 && sent + found.len() as f64 >= LEAST_SENT * planned)
             })
         });
         // What was really sent counts, in case the sender was held up.
@@ -87,7 +91,7 @@ fn search(mut passes: impl FnMut(f64) -> Result<bool, &'static str>) -> Result<f
     while !passes(low)? {
         (low, high) = (1.0 - (2.0 * (1.0 - low)).max(2.0 * RESOLUTION), low);
         if low <= 0.0 {
-            return Err("even a third of the rates lost packets");
+            return Err("even a third of the rates could not be sent without loss");
         }
     }
     while high - low > RESOLUTION * 1.01 {

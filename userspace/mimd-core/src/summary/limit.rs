@@ -3,7 +3,7 @@
 use super::{Observed, window::Span};
 use crate::{
     control::Rule,
-    ledger::{Bin, FlowRecord},
+    ledger::FlowRecord,
     result::{Limit, TargetResult},
 };
 
@@ -13,11 +13,8 @@ const STALLED: f64 = 0.05;
 const OWN_LOSS: f64 = 0.25;
 
 pub(super) fn limited_by(run: &Observed, targets: &[TargetResult], span: &Span) -> Limit {
-    let epsilon = Rule::at(&run.settings, span.window.end_s).epsilon;
-    let z = if run.settings.fluid { 0.0 } else { 3.5 };
     let live = run.flows.iter().filter(|flow| flow.silent_from.is_none());
-    let limits: Vec<Limit> =
-        live.filter_map(|flow| flow_limit(flow, &span.sum(flow), epsilon, z)).collect();
+    let limits: Vec<Limit> = live.filter_map(|flow| flow_limit(run, flow, span)).collect();
 
     // The driver's drops look like the network's to a flow.
     let lost: f64 = run.flows.iter().map(|flow| flow.totals.lost).sum();
@@ -45,23 +42,39 @@ pub(super) fn reflector_dropped(target: &TargetResult) -> bool {
         .is_some_and(|drops| drops.min(target.packets.lost) > (target.packets.lost / 100).max(10))
 }
 
-fn flow_limit(flow: &FlowRecord, sums: &Bin, epsilon: f64, z: f64) -> Option<Limit> {
+/// The loss at which the flow's rate would hold, at the end of `span`.
+fn settles_at(run: &Observed, flow: &FlowRecord, span: &Span) -> f64 {
+    Rule::at(&run.settings, span.window.end_s).epsilon * flow.plan.value
+}
+
+/// A rate grows by beta times what its loss falls short of the loss at which it holds.
+pub(super) fn is_growing(run: &Observed, flow: &FlowRecord, span: &Span) -> bool {
+    let z = if run.settings.fluid { 0.0 } else { 3.5 };
+    let most_loss = span.sum(flow).loss().highest(z) - flow.background.estimate().lowest(z);
+    most_loss < settles_at(run, flow, span) / 2.0
+}
+
+fn flow_limit(run: &Observed, flow: &FlowRecord, span: &Span) -> Option<Limit> {
+    let sums = span.sum(flow);
     if sums.loaded_seconds <= 0.0 {
         return None;
     }
-    let settles_at = epsilon * flow.plan.value;
+
     let share = |seconds: f32| f64::from(seconds / sums.loaded_seconds);
-    // A rate grows by beta times what its loss falls short of that.
-    let most_loss = sums.loss().highest(z) - flow.background.estimate().lowest(z);
-    Some(if share(sums.shed_seconds) > OWN_LOSS * settles_at || sums.stalled_share() > STALLED {
-        Limit::Sender
-    } else if share(sums.capped_seconds) > 0.1 {
-        Limit::Cap
-    } else if flow.plan.fixed.is_some() {
-        if sums.lost > 0.001 * sums.sent { Limit::Network } else { Limit::Cap }
-    } else if flow.totals.lost <= 0.0 || most_loss < settles_at / 2.0 {
-        Limit::None
-    } else {
-        Limit::Network
-    })
+
+    Some(
+        if share(sums.shed_seconds) > OWN_LOSS * settles_at(run, flow, span)
+            || sums.stalled_share() > STALLED
+        {
+            Limit::Sender
+        } else if share(sums.capped_seconds) > 0.1 {
+            Limit::Cap
+        } else if flow.plan.fixed.is_some() {
+            if sums.lost > 0.001 * sums.sent { Limit::Network } else { Limit::Cap }
+        } else if flow.totals.lost <= 0.0 || is_growing(run, flow, span) {
+            Limit::None
+        } else {
+            Limit::Network
+        },
+    )
 }

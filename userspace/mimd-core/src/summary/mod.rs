@@ -5,6 +5,7 @@ mod confirm;
 mod history;
 mod limit;
 mod notes;
+mod queue;
 mod verdict;
 mod window;
 

@@ -49,6 +49,13 @@ pub(super) fn on_target(
             100.0 * loss
         ));
     }
+    let missed_low_load =
+        |flow: &FlowRecord| flow.plan.fixed.is_none() && flow.quiet_until <= flow.plan.start;
+    if result.background_loss.is_none() && flows.iter().any(missed_low_load) {
+        return Some(format!(
+            "{name} had no low-load phase, so loss that does not depend on load would pass for a full link."
+        ));
+    }
     let Load { start, stop, .. } = contact.load;
     let partly = start > window.start_s || stop.is_some_and(|stop| stop < window.end_s);
     partly.then(|| {
@@ -100,12 +107,24 @@ fn opening_updates(run: &Observed) -> f64 {
     1e4_f64.ln() / (epsilon * beta).ln_1p()
 }
 
+/// Why the delivered rates may be more than the network can keep up now.
+pub(super) fn window_flaw(result: &RunResult) -> Option<&'static str> {
+    if result.elapsed_s > 0.0 && result.window.start_s == 0.0 {
+        Some("the run was too short to tell capacity from a burst allowance")
+    } else if result.changed_at_s.is_some_and(|time| time > result.window.start_s) {
+        Some("the network changed within the measured window")
+    } else {
+        None
+    }
+}
+
 pub(super) fn on_run(run: &Observed, result: &RunResult) -> impl Iterator<Item = String> {
     let dropped = run.dropped_by_driver();
     let answered = result.targets.iter().any(|target| target.state == State::Ok);
     [
         (dropped > 0).then(|| format!("The sender's own driver dropped {dropped} packets, which count as lost.")),
-        result.changed_at_s.filter(|_| answered).map(|time| {
+        window_flaw(result).map(|flaw| format!("The rates may mislead, since {flaw}.")),
+result.changed_at_s.filter(|&time| answered && time <= result.window.start_s).map(|time| {
             format!("The total delivered changed at about {time:.1} s. The rates and bounds describe the time after that.")
         }),
         run.settings.max_loss.map(|most| {

@@ -21,7 +21,8 @@ pub(super) fn judge(run: &Observed, result: &RunResult, expected: Rate) -> (Verd
         1 => format!("in {frame}-byte frames to 1 target"),
         count => format!("in {frame}-byte frames to {count} targets at once"),
     };
-    if delivered >= expected {
+    let flaw = super::notes::window_flaw(result);
+    if delivered >= expected && flaw.is_none() {
         return (
             Verdict::Met,
             format!(
@@ -29,10 +30,10 @@ pub(super) fn judge(run: &Observed, result: &RunResult, expected: Rate) -> (Verd
             ),
         );
     }
-    let doubt = match proven_most(run, result) {
+    let doubt = match flaw.map_or_else(|| proven_most(run, result), |flaw| Err(flaw.into())) {
         Ok((most, confidence)) if most < expected => {
             let sentence = format!(
-                "Not met: with {:.0}% confidence, at most {} was available to this test {load} ({got} was \
+                "Not met: with {:.0}% confidence, provided that full links drop packets fairly, at most {} was available to this test {load} ({got} was \
                  delivered), against {wanted} expected; what other traffic took from the same links is not \
                  counted, and {SHARES}.",
                 100.0 * confidence,
@@ -43,7 +44,7 @@ pub(super) fn judge(run: &Observed, result: &RunResult, expected: Rate) -> (Verd
         Ok((most, _)) => {
             format!("up to {} may be possible, and a longer run narrows that gap", show(most))
         }
-        Err(reason) => format!("that does not show the network's limit, since {reason}"),
+        Err(reason) => format!("that settles nothing, since {reason}"),
     };
     let sentence = format!(
         "Inconclusive: the network delivered {got} {load}, against {wanted} expected, but {doubt}; {SHARES}."

@@ -36,6 +36,10 @@ impl Span {
         flow.ledger.sum(self.bins.clone())
     }
 
+    pub(super) fn weighted_pps(&self, flows: &[FlowRecord]) -> f64 {
+        flows.iter().map(|flow| flow.plan.value * self.delivered_pps(flow)).sum()
+    }
+
     /// A flow's delivered rate, over the receiver's time or the sender's, whichever is longer. So
     /// neither a queue that fills nor one that drains adds to it.
     pub(super) fn delivered_pps(&self, flow: &FlowRecord) -> f64 {
@@ -123,8 +127,7 @@ impl Timeline {
         let epsilon = |bin: usize| Rule::at(&run.settings, bin as f64 * self.width).epsilon;
         let level = |bins: Range<usize>| {
             let (span, sums) = (self.span(bins.clone()), self.sum(bins));
-            let value: f64 =
-                run.flows.iter().map(|flow| flow.plan.value * span.delivered_pps(flow)).sum();
+            let value = span.weighted_pps(&run.flows);
             let noise =
                 if run.settings.fluid { 0.0 } else { 1.0 / f64::from(sums.sent).max(1.0).sqrt() };
             // A stall may have cost all of its time, or nothing.

@@ -38,13 +38,18 @@ struct Crew<'a> {
     failed: AtomicBool,
 }
 
+/// No reflector has been silent since before `answered`.
 pub fn run<R: Ring + Send>(
     workers: &mut [Worker<R>],
     cores: &[usize],
+    answered: Instant,
     acks: &AckCounter,
     signals: &Signals,
     on_progress: impl FnMut(Progress),
 ) -> Vec<Shift> {
+    workers
+        .iter_mut()
+        .for_each(|worker| worker.controller().age_consent(answered.elapsed().as_secs_f64()));
     let count = workers.len();
     let (reports, inbox) = crossbeam_channel::bounded(64 * count);
     let crew = &Crew { begins: Instant::now() + HEAD_START, acks, signals, failed: false.into() };

@@ -11,7 +11,7 @@ mod xsk;
 
 use std::{
     collections::HashSet,
-    time::{SystemTime, UNIX_EPOCH},
+    time::{Instant, SystemTime, UNIX_EPOCH},
 };
 
 use anyhow::{Result, anyhow};
@@ -88,6 +88,7 @@ pub fn measure(job: &Job, signals: &Signals, observer: &mut impl Observer) -> Re
     let attachment = acks.attach(&iface, job.wire.xdp_mode)?;
     let rings = bind(&iface, &cores[..cores.len().min(plans.len())], job.wire, attachment.native)?;
     iface.wait_for_carrier(signals)?;
+    let mut answered = Instant::now();
     let mut connected = connect::connect(&iface, job.targets, &plans, signals)?;
 
     let mut sender = describe(&iface, attachment.mode(), &rings);
@@ -105,8 +106,10 @@ pub fn measure(job: &Job, signals: &Signals, observer: &mut impl Observer) -> Re
         .ok()
         .map(|since| (since + crew::HEAD_START).as_secs_f64());
     let drops_before = iface.drops();
-    let shifts =
-        crew::run(&mut workers, &cores, &acks, signals, |progress| observer.progressed(progress));
+    let shifts = crew::run(&mut workers, &cores, answered, &acks, signals, |progress| {
+        observer.progressed(progress)
+    });
+    answered = Instant::now();
     let mut fault = None;
     for ((worker, shift), queue) in workers.iter_mut().zip(shifts).zip(&mut sender.queues) {
         queue.core = shift.core;
@@ -135,9 +138,12 @@ pub fn measure(job: &Job, signals: &Signals, observer: &mut impl Observer) -> Re
             .iter_mut()
             .zip(controllers)
             .for_each(|(worker, controller)| worker.hand_over(controller));
-        let shifts = crew::run(&mut workers, &cores, &acks, signals, |_| {});
-        let whole =
-            signals.received().is_none() && shifts.iter().all(|shift| shift.fault.is_none());
+        let shifts = crew::run(&mut workers, &cores, answered, &acks, signals, |_| {});
+        answered = Instant::now();
+        fault = (0..)
+            .zip(shifts)
+            .find_map(|(queue, shift)| Some(send_fault(&iface, queue, &shift.fault?)));
+        let whole = signals.received().is_none() && fault.is_none();
         whole.then(|| workers.iter_mut().flat_map(|worker| worker.controller().finish()).collect())
     };
     observed.confirm(replay, |trial| observer.tried(trial));

@@ -35,7 +35,7 @@ pub(super) enum NoBound {
     #[error("the losses seen do not fit a fair network that stays the same")]
     Contradiction,
     #[error(
-        "far more was delivered at high loss, so a queue is very short or other traffic gives way"
+        "far more was delivered earlier, at high loss: a queue is very short, other traffic gives way, or the network slowed late in the run"
     )]
     ShortQueue,
     #[error("{0} lost too few packets to tell congestion from background loss")]
@@ -86,9 +86,12 @@ pub(super) fn upper_bound(
     let z =
         Deviations { window: limit(windows * (flows.len() + 1)), background: limit(flows.len()) };
 
+    // A short queue's total falls with epsilon, which looks like a late change of the network.
+    let used = timeline.used();
+    let before_change = (steady.start > used * 2 / 3).then_some(used * 2 / 5..used * 3 / 5);
+    let evidence = (0..parts).map(|part| edge(part)..edge(part + 1)).chain(before_change);
     let mut queue = queue::ASSUMED;
-    for part in (0..parts).filter(|_| !run.settings.fluid) {
-        let span = timeline.span(edge(part)..edge(part + 1));
+    for span in evidence.filter(|_| !run.settings.fluid).map(|bins| timeline.span(bins)) {
         // A part with about the same loss as the end differs from it by chance alone.
         let losses = [&span, &timeline.settled_end()]
             .map(|span| Dual::over(&flows, span, z).map(|dual| dual.mean_loss));

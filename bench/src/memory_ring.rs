@@ -34,6 +34,8 @@ struct MemoryRing<'a> {
     umem: Vec<u8>,
     descriptors: Vec<(u64, u32, u32)>,
     next: usize,
+    /// The slot and round of each frame since the last flush, and whether it is data.
+    batch: Vec<(u32, u16, bool)>,
     counts: &'a [Cell<Count>],
 }
 
@@ -49,17 +51,20 @@ impl Ring for MemoryRing<'_> {
         self.descriptors[self.next] = (address as u64, frame.len.into(), 0);
 
         let [kind, a, b, c, _, _, _, _, high, low] = frame.bytes[42..52] else { unreachable!() };
-        let cell = &self.counts[u32::from_be_bytes([0, a, b, c]) as usize];
-        let (count, round) = (cell.get(), u16::from_be_bytes([high, low]));
-        let earlier = if round == count.round { count.earlier } else { count.total };
-        cell.set(Count {
-            total: count.total.wrapping_add(u32::from(kind == 0xd0)),
-            earlier,
-            round,
-        });
+        self.batch.push((
+            u32::from_be_bytes([0, a, b, c]),
+            u16::from_be_bytes([high, low]),
+            kind == 0xd0,
+        ));
     }
 
     fn flush(&mut self) -> io::Result<()> {
+        for (slot, round, is_data) in self.batch.drain(..) {
+            let cell = &self.counts[slot as usize];
+            let count = cell.get();
+            let earlier = if round == count.round { count.earlier } else { count.total };
+            cell.set(Count { total: count.total.wrapping_add(is_data.into()), earlier, round });
+        }
         black_box((&self.umem, &self.descriptors));
         Ok(())
     }
@@ -91,6 +96,7 @@ fn send_loop(flows: usize) -> f64 {
         umem: vec![1; FRAMES * BUFFER],
         descriptors: vec![(0, 0, 0); FRAMES],
         next: 0,
+        batch: Vec::new(),
         counts: &counts,
     };
     let wire =

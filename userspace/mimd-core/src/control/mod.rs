@@ -263,7 +263,12 @@ impl Controller {
             expected += self.moment.rule.epsilon * flow.record.plan.value;
             delay = delay.max(flow.record.delay);
         }
-        Pulse { mean_rate: rate / count.max(1.0), delay, congested: loss > expected / 2.0 }
+        Pulse {
+            flows: count,
+            mean_rate: rate / count.max(1.0),
+            delay,
+            congested: loss > expected / 2.0,
+        }
     }
 
     /// What each flow sends in the latest round to begin.

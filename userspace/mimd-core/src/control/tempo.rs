@@ -9,9 +9,14 @@ const FEWEST: f64 = 40.0;
 /// The floor of one packet a round and flow adds up to no more than this at the start.
 const OPENING_RATE: f64 = 100e3;
 
+/// A round has this long for each of a worker's flows, whose update then takes a small part of it.
+const SECONDS_A_FLOW: f64 = 4e-6;
+
 /// What a worker's active flows have measured.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Pulse {
+    /// How many there are.
+    pub(super) flows: f64,
     /// The mean of their delivered rates.
     pub(super) mean_rate: f64,
     /// The longest of their feedback delays.
@@ -57,6 +62,7 @@ impl Tempo {
         });
         self.seconds = for_rate
             .max(pulse.delay / 32.0)
+            .max(pulse.flows * SECONDS_A_FLOW)
             .max(self.duration / MOST_ROUNDS)
             .clamp(SHORTEST, LONGEST);
     }

@@ -106,15 +106,12 @@ impl<R: Ring> Transmitter<R> {
     }
 
     fn send(&mut self, due: usize) {
-        // Drawing the whole batch first lets the core fetch its flows side by side.
         let mut picks = [0; LARGEST_BATCH];
         let picks = &mut picks[..due.min(self.ring.room())];
         self.stage.order.draw(picks);
-        for &mut flow in &mut *picks {
-            let flow = &mut self.stage.flows[flow as usize];
-            self.ring.push(&flow.head);
-            flow.sent += 1;
-        }
+        // A loop this short lets the core fetch many flows' cache lines side by side.
+        picks.iter().for_each(|&flow| self.stage.flows[flow as usize].sent += 1);
+        picks.iter().for_each(|&flow| self.ring.push(&self.stage.flows[flow as usize].head));
         self.pacer.sent(picks.len());
         if let Err(error) = self.ring.flush() {
             self.fault.get_or_insert(error);

@@ -18,6 +18,8 @@ use crate::{
 const QUICK_FLOWS: usize = 128;
 /// With more, sending goes on during the update, with a chance for a batch after so many flows.
 const FLOWS_PER_CHORE: u32 = 16;
+/// The time to allow for reading a flow's ack and planning its next round, with sending in between.
+const SECONDS_A_FLOW: f64 = 2e-6;
 
 /// What a worker keeps of a flow between rounds.
 pub struct WireFlow {
@@ -132,8 +134,10 @@ impl<R: Ring> Worker<R> {
                         chores(transmitter, clock),
                     );
                 }
-                // By now most of the counts for the round before are back.
-                transmitter.send_until(round.start + round.seconds / 2.0, clock);
+                // Halfway through, most counts for the round before are back. Very many flows cannot wait.
+                let lead = (planner.flows.len() as f64 * SECONDS_A_FLOW)
+                    .clamp(0.5 * round.seconds, 0.8 * round.seconds);
+                transmitter.send_until(round.end() - lead, clock);
                 planner.read_acks(&latest_ack, chores(transmitter, clock));
                 between(&mut planner.controller);
                 next = planner.plan(clock.now(), chores(transmitter, clock));

@@ -5,6 +5,8 @@
 pub(super) const CONSENT_SECONDS: f64 = 2.5;
 /// A flow without load asks for an ack this often.
 const POLL_SECONDS: f64 = 0.5;
+/// A slow flow's few packets may all be shed or lost by chance; so many are not.
+const FEWEST_UNANSWERED: f64 = 20.0;
 
 #[derive(Debug)]
 pub(super) struct Consent {
@@ -13,12 +15,14 @@ pub(super) struct Consent {
     pub(super) polled_at: f64,
     /// When the sender came back from a long stall, in which the reflector had nothing to answer.
     pub(super) resumed_at: f64,
+    /// Data and polls that have left since the last ack.
+    pub(super) unanswered: f64,
 }
 
 impl Consent {
     /// The handshake gave consent at time 0.
     pub(super) fn new() -> Self {
-        Self { acked_at: 0.0, polled_at: f64::NEG_INFINITY, resumed_at: 0.0 }
+        Self { acked_at: 0.0, polled_at: f64::NEG_INFINITY, resumed_at: 0.0, unanswered: 0.0 }
     }
 
     pub(super) fn holds(&self, now: f64) -> bool {
@@ -28,6 +32,7 @@ impl Consent {
     /// Consent lapses in a stall of ours too, but then the target is not to blame.
     pub(super) fn is_silent(&self, now: f64) -> bool {
         now - self.acked_at.max(self.resumed_at) >= CONSENT_SECONDS
+            && self.unanswered >= FEWEST_UNANSWERED
     }
 
     pub(super) fn wants_poll(&self, now: f64) -> bool {

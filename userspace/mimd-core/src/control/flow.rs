@@ -159,6 +159,7 @@ impl Flow {
 
     pub(super) fn polled(&mut self, round: &Round) {
         self.consent.polled_at = round.start;
+        self.consent.unanswered += 1.0;
         self.intents[round.slot()].polled = true;
         self.record.totals.polls += 1;
     }
@@ -183,6 +184,7 @@ impl Flow {
         };
         self.record.ledger.add(round.start, round.end(), &own);
         self.record.totals.sent += sent;
+        self.consent.unanswered += sent;
         let record = Sent {
             next_round: round.number + 1,
             end: round.end(),
@@ -222,6 +224,7 @@ impl Flow {
                 seconds += sent.seconds;
             }
         }
+        self.consent.unanswered = 0.0;
         let end = self.consent.acked_at;
         let sampled = self.sampler.counts(end - done.seconds..end, &moment.sampling);
         self.record.count(done.sent, done.lost, sampled);
@@ -254,8 +257,8 @@ impl Flow {
         self.in_flight.acked_round() >= round || self.consent.is_silent(now)
     }
 
-    pub(super) fn finish(mut self) -> FlowRecord {
-        if self.in_flight.packets() > 0.0 {
+    pub(super) fn finish(mut self, load_ends: f64) -> FlowRecord {
+        if self.in_flight.packets() > 0.0 || !self.consent.holds(load_ends) {
             self.record.silent_from.get_or_insert(self.consent.acked_at);
         }
         self.record

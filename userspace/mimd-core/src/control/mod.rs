@@ -335,7 +335,7 @@ impl Controller {
         let finish = |flow: Flow| FlowRecord {
             quiet_until,
             round_seconds: self.tempo.seconds,
-            ..flow.finish()
+            ..flow.finish(self.load_ends)
         };
         std::mem::take(&mut self.flows).into_iter().map(finish).collect()
     }

@@ -61,6 +61,10 @@ impl Bin {
         }
     }
 
+    pub(crate) fn shed_share(&self) -> f64 {
+        f64::from(self.shed_seconds / self.loaded_seconds.max(f32::MIN_POSITIVE))
+    }
+
     pub(crate) fn stalled_share(&self) -> f64 {
         f64::from(self.stalled_seconds / self.loaded_seconds.max(f32::MIN_POSITIVE))
     }

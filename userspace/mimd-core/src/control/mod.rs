@@ -282,6 +282,7 @@ impl Controller {
         let OpenRound { round, phase, admitted, quotas } = &self.open[(self.ended % 2) as usize];
         let shortfall =
             if *phase == Phase::Away { Shortfall { shed: 0.0, stalled: 1.0 } } else { shortfall };
+        self.tempo.note_shedding(shortfall.shed > 0.0);
         for ((flow, quota), mut sent) in self.flows.iter_mut().zip(quotas).zip(sent) {
             if *quota == Quota::Poll && std::mem::take(&mut sent) > 0.0 {
                 flow.polled(round);

@@ -6,6 +6,8 @@ const LONGEST: f64 = 0.25;
 /// Packets of an average flow in a round: more than is needed, and too few.
 const PLENTY: f64 = 200.0;
 const FEWEST: f64 = 40.0;
+/// A round's 16th packet is acked too, so somewhat longer rounds save no acks.
+const ONE_ACK: f64 = 14.0;
 /// The floor of one packet a round and flow adds up to no more than this at the start.
 const OPENING_RATE: f64 = 100e3;
 
@@ -29,6 +31,8 @@ pub(super) struct Pulse {
 pub(super) struct Tempo {
     pub(super) seconds: f64,
     duration: f64,
+    /// The least that an overloaded sender asks for.
+    relief: f64,
 }
 
 /// The ledgers' single-precision sums stay exact to 0.1% over this many rounds.
@@ -42,7 +46,14 @@ impl Tempo {
                 .max(duration / MOST_ROUNDS)
                 .clamp(USUAL, LONGEST),
             duration,
+            relief: 0.0,
         }
+    }
+
+    /// Each flow's round costs the sender an update and an ack. Where it `shed` packets, and those
+    /// are spread over few, longer rounds let it send more.
+    pub(super) fn note_shedding(&mut self, shed: bool) {
+        self.relief = if shed { 1.25 * self.seconds } else { 0.95 * self.relief };
     }
 
     /// Fast flows get short rounds, and so more updates. Slow ones get long rounds, so that the
@@ -61,6 +72,7 @@ impl Tempo {
             self.seconds.max(USUAL)
         });
         self.seconds = for_rate
+            .max(self.relief.min(time_for(ONE_ACK)))
             .max(pulse.delay / 32.0)
             .max(pulse.flows * SECONDS_A_FLOW)
             .max(self.duration / MOST_ROUNDS)

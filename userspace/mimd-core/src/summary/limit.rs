@@ -63,7 +63,7 @@ fn flow_limit(run: &Observed, flow: &FlowRecord, span: &Span) -> Option<Limit> {
     let share = |seconds: f32| f64::from(seconds / sums.loaded_seconds);
 
     Some(
-        if share(sums.shed_seconds) > OWN_LOSS * settles_at(run, flow, span)
+        if sums.shed_share() > OWN_LOSS * settles_at(run, flow, span)
             || sums.stalled_share() > STALLED
         {
             Limit::Sender

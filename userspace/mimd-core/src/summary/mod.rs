@@ -173,7 +173,7 @@ impl Observed {
             started_unix_s: self.started,
             elapsed_s: self.elapsed,
             window: span.window,
-            shed_share: f64::from(sums.shed_seconds / sums.loaded_seconds.max(f32::MIN_POSITIVE)),
+            shed_share: sums.shed_share(),
             stalled_share: sums.stalled_share(),
             packets: self.flows.iter().map(|flow| flow.totals).sum::<Totals>().into(),
             settings: saved_settings(&self.settings),

@@ -11,6 +11,8 @@ use crate::{
 
 /// The sender may be held up for this share of a window that counts as undisturbed.
 const CALM: f64 = 0.01;
+/// A sender that sheds this share of its packets is at its limit.
+const SHEDDING: f64 = 0.005;
 /// A step of this size in the total means that the network has changed.
 const STEP: f64 = 0.04;
 /// A window shorter than this says more about queues and token buckets than about capacity.
@@ -138,8 +140,11 @@ impl Timeline {
         (self.steady_from + side + 1..=self.used().saturating_sub(side / 2)).rev().find(|&bin| {
             let after = bin..(bin + side).min(self.used());
             let step = 1.0 + STEP + epsilon(bin - side - 1) - epsilon(after.end);
-            let (before, after) = (level(bin - side - 1..bin - 1), level(after));
-            before.0 > after.1 * step || after.0 > before.1 * step
+            let sides = [bin - side - 1..bin - 1, after];
+            // A sender at its limit wavers, and that says nothing of the network.
+            let is_ours = sides.iter().all(|bins| self.sum(bins.clone()).shed_share() > SHEDDING);
+            let [before, after] = sides.map(level);
+            !is_ours && (before.0 > after.1 * step || after.0 > before.1 * step)
         })
     }
 

@@ -93,15 +93,19 @@ impl<R: Ring> Transmitter<R> {
         }
     }
 
-    /// Sends a batch if one is due, in the middle of other work.
-    pub(super) fn keep_up(&mut self, clock: &impl Clock) {
-        let now = clock.now();
-        if now >= self.chores_until
+    /// Sends what is due in the middle of other work, which can wait until `leisure_ends`. After
+    /// that the work gets its time between two batches.
+    pub(super) fn keep_up(&mut self, leisure_ends: f64, clock: &impl Clock) {
+        let mut now = clock.now();
+        while (now < leisure_ends || now >= self.chores_until)
             && let Step::Send(due) = self.pacer.step(now)
         {
             self.send(due);
-            let after = clock.now();
-            self.chores_until = after + (after - now).min(LONGEST_CHORE);
+            let before = std::mem::replace(&mut now, clock.now());
+            self.chores_until = now + (now - before).min(LONGEST_CHORE);
+            if now >= leisure_ends {
+                break;
+            }
         }
     }
 

@@ -20,6 +20,8 @@ const QUICK_FLOWS: usize = 128;
 const FLOWS_PER_CHORE: u32 = 16;
 /// The time to allow for reading a flow's ack and planning its next round, with sending in between.
 const SECONDS_A_FLOW: f64 = 2e-6;
+/// How often planning a round goes over the flows.
+const PLANNING_PASSES: usize = 5;
 
 /// What a worker keeps of a flow between rounds.
 pub struct WireFlow {
@@ -126,21 +128,27 @@ impl<R: Ring> Worker<R> {
                 planner.controller.polled(planner.spacer_flow);
             }
             if overlaps {
+                let flows = planner.flows.len();
+                // Halfway through, most counts for the round before are back. Very many flows cannot wait.
+                let lead =
+                    (flows as f64 * SECONDS_A_FLOW).clamp(0.5 * round.seconds, 0.8 * round.seconds);
+                let [booked, read, planned] =
+                    [1.0, 0.6, 0.2].map(|share| round.end() - share * lead);
                 if let Some(shortfall) = unbooked {
                     book(
                         &mut planner.controller,
                         &planner.stage,
                         shortfall,
-                        chores(transmitter, clock),
+                        chores(transmitter, clock, flows, booked),
                     );
                 }
-                // Halfway through, most counts for the round before are back. Very many flows cannot wait.
-                let lead = (planner.flows.len() as f64 * SECONDS_A_FLOW)
-                    .clamp(0.5 * round.seconds, 0.8 * round.seconds);
-                transmitter.send_until(round.end() - lead, clock);
-                planner.read_acks(&latest_ack, chores(transmitter, clock));
+                transmitter.send_until(booked, clock);
+                planner.read_acks(&latest_ack, chores(transmitter, clock, flows, read));
                 between(&mut planner.controller);
-                next = planner.plan(clock.now(), chores(transmitter, clock));
+                next = planner.plan(
+                    clock.now(),
+                    chores(transmitter, clock, PLANNING_PASSES * flows, planned),
+                );
             }
             unbooked = transmitter.send_until(f64::INFINITY, clock);
             if let Some(fault) = transmitter.fault.take() {
@@ -165,13 +173,21 @@ impl<R: Ring> Worker<R> {
     }
 }
 
-/// What to call after each flow of an update, so that the current round goes on.
-fn chores<R: Ring>(transmitter: &mut Transmitter<R>, clock: &impl Clock) -> impl FnMut() {
-    let mut flows = 0_u32;
+/// What to call after each of the `steps` of an update, so that the current round goes on. A busy
+/// worker spreads them evenly up to `deadline`: done at once, they would cost it packets then, and
+/// the rule would keep it below its limit for the rest of the round.
+fn chores<R: Ring>(
+    transmitter: &mut Transmitter<R>,
+    clock: &impl Clock,
+    steps: usize,
+    deadline: f64,
+) -> impl FnMut() {
+    let (began, mut done) = (clock.now(), 0_u32);
+    let seconds_a_step = (deadline - began) / steps as f64;
     move || {
-        flows = (flows + 1) % FLOWS_PER_CHORE;
-        if flows == 0 {
-            transmitter.keep_up(clock);
+        done += 1;
+        if done % FLOWS_PER_CHORE == 0 {
+            transmitter.keep_up(deadline.min(began + f64::from(done) * seconds_a_step), clock);
         }
     }
 }

@@ -25,7 +25,7 @@ fn assert_capacity(what: &str, result: &Value) {
 }
 
 /// The guest pings the router, which is not behind the shaped link, for as long as it sends.
-fn send_from_guest(suite: &str, size: u32, options: &str, zero_copy: bool) {
+fn send_from_guest(suite: &str, size: u32, options: &str, zero_copy: bool) -> String {
     let network = network(size);
     let script = format!(
         "mimd-xdp doctor --iface eth0\necho 198.19.0.2 > /list\n\
@@ -47,6 +47,7 @@ fn send_from_guest(suite: &str, size: u32, options: &str, zero_copy: bool) {
     }
     assert!(log.contains(" 0% packet loss"));
     assert!(log.lines().any(|line| line.contains("Driver") && line.contains("igb")));
+    log.to_owned()
 }
 
 #[test]
@@ -57,8 +58,15 @@ fn zero_copy_finds_the_capacity_at_64_bytes() {
 
 #[test]
 #[ignore = "needs QEMU; run scripts/test-vm"]
-fn zero_copy_finds_the_capacity_at_1518_bytes_with_busy_polling() {
-    send_from_guest(NEW, 1518, "--xsk-mode zero-copy --busy-poll", true);
+fn zero_copy_finds_the_capacity_at_1518_bytes() {
+    send_from_guest(NEW, 1518, "--xsk-mode zero-copy", true);
+}
+
+/// With two queues, the igb gives sending interrupts of its own.
+#[test]
+#[ignore = "needs QEMU; run scripts/test-vm"]
+fn busy_polling_is_given_up_where_it_does_not_drive_sending() {
+    assert!(send_from_guest(NEW, 1518, "--busy-poll", true).contains("goes on without it"));
 }
 
 #[test]

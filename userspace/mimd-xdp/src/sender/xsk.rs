@@ -1,7 +1,13 @@
 //! One queue's AF_XDP socket. Nothing else knows of `xsk-rs`.
 #![allow(unsafe_code)]
 
-use std::{error::Error, io, os::fd::AsRawFd, ptr};
+use std::{
+    error::Error,
+    io,
+    os::fd::AsRawFd,
+    ptr,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, anyhow};
 use xsk_rs::{
@@ -28,6 +34,9 @@ const FILL_FRAMES: u32 = 8192;
 /// burst that follows small.
 const COPY_BACKLOG: usize = 128;
 
+/// Busy polling that takes nothing from the ring for so long does not reach its driver.
+const LONGEST_STUCK: Duration = Duration::from_millis(5);
+
 pub struct Xsk {
     tx: TxQueue,
     completions: CompQueue,
@@ -40,6 +49,8 @@ pub struct Xsk {
     pub zero_copy: bool,
     pub huge_pages: bool,
     busy_poll: bool,
+    /// Since when busy polling has taken nothing from the ring.
+    stuck_since: Option<Instant>,
     dropped: u64,
 }
 
@@ -108,13 +119,14 @@ impl Xsk {
         unsafe { fill.produce(&frames.split_off(TX_FRAMES as usize)) };
         fill.wakeup(tx.fd_mut(), 0).context("cannot stock the fill ring")?;
         if busy_poll {
-            prefer_busy_poll(&tx).context(
+            set_busy_poll(&tx, true).context(
                 "cannot turn on busy polling, which needs Linux 5.11; leave out --busy-poll",
             )?;
         }
         Ok(Self {
             huge_pages,
             busy_poll,
+            stuck_since: None,
             zero_copy: is_zero_copy(&tx).context("cannot read XDP_OPTIONS")?,
             tx,
             completions,
@@ -134,6 +146,22 @@ impl Xsk {
 
     fn backlog(&mut self) -> usize {
         (TX_FRAMES - self.tx.nb_free_exact()) as usize
+    }
+
+    /// The kernel polls the queue's receive side, and no longer wakes the driver. Where sending has an
+    /// interrupt of its own, frames would wait for other traffic, and then leave in bursts.
+    fn check_busy_poll(&mut self) -> io::Result<()> {
+        if self.busy_poll
+            && self.zero_copy
+            && self.stuck_since.get_or_insert_with(Instant::now).elapsed() > LONGEST_STUCK
+        {
+            log::warn!(
+                "notice: busy polling does not drive this NIC's sending, so a queue goes on without it"
+            );
+            self.busy_poll = false;
+            set_busy_poll(&self.tx, false)?;
+        }
+        Ok(())
     }
 
     /// `TxQueue::wakeup` would hide the errors that tell a drop from a full ring.
@@ -180,6 +208,7 @@ impl Ring for Xsk {
         // Each turn shortens the backlog or is the last.
         while backlog > 0 && (self.busy_poll || self.tx.needs_wakeup()) {
             match self.kick().map_err(|error| (error.raw_os_error(), error)) {
+                Ok(()) if self.busy_poll => {}
                 Ok(()) | Err((Some(libc::ENETDOWN | libc::ENOBUFS), _)) => break,
                 // Copy mode sends 32 frames a call.
                 Err((Some(libc::EAGAIN | libc::EINTR), _)) => {}
@@ -188,20 +217,21 @@ impl Ring for Xsk {
             }
             let before = std::mem::replace(&mut backlog, self.backlog());
             if backlog == before {
-                break;
+                return self.check_busy_poll();
             }
+            self.stuck_since = None;
         }
         Ok(())
     }
 }
 
 /// Has each kick run the driver's work on the worker's core, instead of on that of the interrupt.
-fn prefer_busy_poll(tx: &TxQueue) -> io::Result<()> {
+fn set_busy_poll(tx: &TxQueue, on: bool) -> io::Result<()> {
     const MICROSECONDS: libc::c_int = 20;
     const BUDGET: libc::c_int = 64;
     for (option, value) in [
-        (libc::SO_PREFER_BUSY_POLL, 1),
-        (libc::SO_BUSY_POLL, MICROSECONDS),
+        (libc::SO_PREFER_BUSY_POLL, on.into()),
+        (libc::SO_BUSY_POLL, if on { MICROSECONDS } else { 0 }),
         (libc::SO_BUSY_POLL_BUDGET, BUDGET),
     ] {
         let (fd, len) = (tx.fd().as_raw_fd(), size_of_val(&value) as libc::socklen_t);

@@ -114,12 +114,12 @@ fn a_stalled_round_is_left_out_but_shedding_is_fed_back() {
         ..PATH
     };
     assert_near(&stalled.sent(42)[41..], &[7523.2]);
-    // 7523.2 (1.25 - 0.5 * 0.8)
+    // 7523.2 (1.25 - 0.5 * 0.8 * (0.2 + 0.8 * 0.8))
     let shed = Path {
         shortfall: |t| Shortfall { shed: if t == 40 { 0.8 } else { 0.0 }, stalled: 0.0 },
         ..PATH
     };
-    assert_near(&shed.sent(42)[41..], &[6394.7]);
+    assert_near(&shed.sent(42)[41..], &[6876.2]);
 }
 
 #[test]

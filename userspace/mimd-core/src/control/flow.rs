@@ -25,6 +25,13 @@ const LONG_STALL: f64 = 1.0;
 const MOST_REPAID: f64 = 0.02;
 const MOST_ARREARS: f64 = 0.02;
 
+/// The loss that the rule sees for a `shed` share. Shedding costs the network nothing, so a little
+/// counts for less, which keeps a sender whose speed wavers busy. All of a worker's flows pay the
+/// same, so the optimum stays where it is.
+fn shedding_as_loss(shed: f64) -> f64 {
+    shed * (0.2 + 0.8 * shed)
+}
+
 /// What the load of a round is.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Phase {
@@ -191,7 +198,7 @@ impl Flow {
             seconds: round.seconds,
             packets: sent,
             rate: if intent.exempt { 0.0 } else { intent.rate },
-            kept: (admitted * (1.0 - short.shed)) as f32,
+            kept: (admitted * (1.0 - shedding_as_loss(short.shed))) as f32,
             stalled: short.stalled as f32,
         };
         self.in_flight.push(record, intent.polled);

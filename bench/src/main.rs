@@ -77,7 +77,11 @@ enum Benchmark {
     /// The cost of both XDP programs
     Xdp,
     /// Time, rate and memory with up to 100,000 targets
-    Targets,
+    Targets {
+        /// Compare only this many with one target
+        #[arg(value_parser = clap::value_parser!(u32).range(2..=100_000))]
+        count: Option<u32>,
+    },
     /// How exactly and how gently fixed rates are held
     Fixed,
 }
@@ -99,7 +103,7 @@ fn main() {
         Benchmark::Queues => speed::two_queues(&ports, runs),
         Benchmark::Loop => memory_ring::send_loops(runs),
         Benchmark::Xdp => memory_ring::programs(runs),
-        Benchmark::Targets => scale::targets(runs),
+        Benchmark::Targets { count } => scale::targets(count, runs),
         Benchmark::Fixed => scale::fixed_rates(runs),
     }
 }

@@ -42,7 +42,7 @@ fn timed(network: &Network, targets: &str, options: &str) -> Timed {
     }
 }
 
-pub fn targets(runs: u16) {
+pub fn targets(only: Option<u32>, runs: u16) {
     let network = Network::pair(&program(), 1);
     // The reflector's host takes all of 198.18.0.0/15 that is not on the link as its own.
     network.hosts[0].ip("route add local 198.18.0.0/15 dev lo table main").unwrap();
@@ -54,7 +54,10 @@ pub fn targets(runs: u16) {
             })
             .collect::<String>()
     };
-    let cases = [(1, 10), (1000, 10), (10_000, 10), (100_000, 10), (10_000, 30)];
+    let cases = match only {
+        Some(count) => vec![(1, 10), (count, 10)],
+        None => vec![(1, 10), (1000, 10), (10_000, 10), (100_000, 10), (10_000, 30)],
+    };
     let results = interleave(&cases, runs, |&(count, seconds)| {
         let Timed { result, start_seconds, peak_kb, .. } =
             timed(&network, &list(count), &format!("--frame-size 64 --duration {seconds}s"));

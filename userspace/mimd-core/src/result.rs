@@ -86,6 +86,8 @@ pub struct UpperBound {
     pub unfairness_allowance: f64,
     /// The share of it that allows for short queues, which overflow before their link is full.
     pub short_queue_allowance: f64,
+    /// The share of it that allows for paths which had too few updates to sort themselves.
+    pub short_run_allowance: f64,
     /// The part of the run that gave it.
     pub window: Window,
     /// The target with the least proven loss for its value.

@@ -88,6 +88,16 @@ fn hard_networks_reach_95_percent_within_the_suggested_duration() {
 }
 
 #[test]
+fn the_bound_is_raised_where_paths_had_no_time_to_sort_themselves() {
+    let allowance = |result: RunResult| result.upper_bound.unwrap().short_run_allowance;
+    let slow = PARKING_LOT.replace("[[path]]", "[[path]]\ndelay = '100ms'");
+    assert!(allowance(plain(&slow)) > 0.15);
+    assert_eq!(allowance(run(&slow, |settings, _| settings.duration = 60.0)), 0.0);
+    assert_eq!(allowance(plain(PARKING_LOT)), 0.0);
+    assert_eq!(allowance(plain(&one_link("10kpps", &["delay = '100ms'"]))), 0.0);
+}
+
+#[test]
 fn bounds_describe_the_time_after_a_change() {
     for (capacity, optimum) in [("7.5kpps", 22_500.0), ("30kpps", 45_000.0)] {
         let result = plain(&with_first_link(

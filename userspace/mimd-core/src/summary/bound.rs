@@ -5,6 +5,7 @@ use super::{
     window::{Span, Timeline},
 };
 use crate::{
+    control::Rule,
     input::quote,
     ledger::FlowRecord,
     result::{Limit, RunResult, State, UpperBound},
@@ -14,6 +15,11 @@ use crate::{
 const CONFIDENCE: f64 = 0.99;
 /// The steady part of the run is cut into so many parts, and every stretch of them is tried.
 const PARTS: usize = 6;
+/// A path that should fade, and has not yet, leaves its first link as a smooth stream. Later queues
+/// spare that two thirds of its loss, so the losses show only a third of the capacity that it wastes.
+const UNSORTED_GAP: f64 = 3.0;
+/// Paths have sorted themselves once one with twice the others' loss could fade by e to this power.
+const SORTED: f64 = 8.0;
 
 /// Why there is no upper bound. Each reads on from "since".
 #[derive(Debug, thiserror::Error)]
@@ -103,6 +109,12 @@ pub(super) fn upper_bound(
         }
     }
 
+    let factor = if had_time_to_sort(run, &flows) { 1.0 } else { UNSORTED_GAP };
+    let widen = |(bound, details): (f64, UpperBound)| {
+        let extra = (factor - 1.0) * (bound - result.weighted_pps);
+        (bound + extra, UpperBound { short_run_allowance: extra / (bound + extra), ..details })
+    };
+
     let (mut best, mut weakest): (Option<(f64, UpperBound)>, _) = (None, None);
     for first in (0..parts).rev() {
         for last in first..parts {
@@ -115,13 +127,14 @@ pub(super) fn upper_bound(
                 dual.lost / dual.least_price * (1.0 + run.settings.unfairness) / (1.0 - idle);
             // More was delivered later than this window allows, so the network had changed since.
             if bound < result.weighted_pps {
-                return best.ok_or(NoBound::Contradiction);
+                return best.map(widen).ok_or(NoBound::Contradiction);
             }
             if bound < best.as_ref().map_or(f64::INFINITY, |best| best.0) {
                 let details = UpperBound {
                     confidence: CONFIDENCE,
                     unfairness_allowance: run.settings.unfairness,
                     short_queue_allowance: idle,
+                    short_run_allowance: 0.0,
                     window: span.window,
                     set_by: result.targets[dual.weakest.plan.target].name.clone(),
                 };
@@ -129,7 +142,22 @@ pub(super) fn upper_bound(
             }
         }
     }
-    best.ok_or_else(|| weakest.map_or(NoBound::TooShort, |flow| NoBound::FewLosses(name(flow))))
+    best.map(widen)
+        .ok_or_else(|| weakest.map_or(NoBound::TooShort, |flow| NoBound::FewLosses(name(flow))))
+}
+
+/// Whether even the slowest path had enough updates to take what a wasteful one should give up.
+fn had_time_to_sort(run: &Observed, flows: &[&FlowRecord]) -> bool {
+    const STEPS: u32 = 100;
+    let most = |of: fn(&FlowRecord) -> f64| flows.iter().copied().map(of).fold(0.0, f64::max);
+    let (from, cycle) =
+        (most(|flow| flow.quiet_until), most(|flow| flow.delay + flow.round_seconds));
+    let step = (run.elapsed - from) / f64::from(STEPS);
+    let fading = |index: u32| {
+        let rule = Rule::at(&run.settings, from + step * (f64::from(index) + 0.5));
+        rule.epsilon * rule.beta * step / cycle
+    };
+    run.settings.fluid || run.targets.len() == 1 || (0..STEPS).map(fading).sum::<f64>() >= SORTED
 }
 
 /// Whether the flow has found new room too late for the total to show it: it has all but stopped

@@ -31,6 +31,7 @@ pub use process::Process;
 use crate::{
     exit::bad_usage,
     net::privileges::{self, NET_ADMIN, NET_RAW, SYS_ADMIN},
+    sender::allowed_cores,
 };
 
 /// The sender's interface.
@@ -100,7 +101,21 @@ impl Lab {
             });
         }
         lab.delays = links::build(&lab.router, scenario, &lab.targets, frame, mtu)?;
+        // Fixed rates are better off on one core, where no hold-up of the router can bunch them.
+        if queues == 1 && scenario.paths.iter().any(|path| path.load.rate.is_none()) {
+            lab.forward_on_spare_core();
+        }
         Ok(lab)
+    }
+
+    /// A full shaper takes a timer interrupt for each packet. In a virtual machine those can use up
+    /// most of a core, which must then not be the sender's. By default that is the highest.
+    fn forward_on_spare_core(&self) {
+        if let [spare, _, ..] = allowed_cores()[..]
+            && let Err(error) = self.router.receive_on("edge", spare)
+        {
+            log::warn!("the lab forwards on the sender's core, since it cannot set RPS: {error}");
+        }
     }
 
     /// Changes capacities on time. The clock starts with the first of `cues`, and stops after

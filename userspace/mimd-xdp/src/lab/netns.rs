@@ -17,6 +17,10 @@ use nix::{
     sched::{CloneFlags, setns, unshare},
     sys::{prctl, signal::Signal},
 };
+use rustix::{
+    fs::{Mode, OFlags, openat},
+    mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen},
+};
 
 /// A network namespace.
 pub struct Namespace(Arc<File>);
@@ -99,6 +103,20 @@ impl Namespace {
         self.enter(|| {
             fs::write(format!("/proc/sys/net/{key}"), value)
                 .with_context(|| format!("cannot set net/{key}"))
+        })
+    }
+
+    /// Has `core` do the kernel's work on all that the one-queue interface `name` receives.
+    pub(super) fn receive_on(&self, name: &str, core: usize) -> Result<()> {
+        let mask = format!("{:x}{}", 1_u32 << (core % 32), ",0".repeat(core / 32));
+        self.enter(|| {
+            // A sysfs shows the namespace that made it. This one is mounted nowhere.
+            let context = fsopen("sysfs", FsOpenFlags::FSOPEN_CLOEXEC)?;
+            fsconfig_create(&context)?;
+            let root = fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?;
+            let path = format!("class/net/{name}/queues/rx-0/rps_cpus");
+            let file = openat(&root, path, OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty())?;
+            Ok(File::from(file).write_all(mask.as_bytes())?)
         })
     }
 

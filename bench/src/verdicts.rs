@@ -106,7 +106,7 @@ pub fn troubles() {
     let network = Network::scenario(&program(), &one_link("20kpps", &[""]), 1518);
     let run = network.send("--expect 18kpps");
     let finished = thread::scope(|scope| {
-        scope.spawn(|| network.send_foreign(10e3, 10.5));
+        scope.spawn(|| network.send_foreign(10e3, 12.0));
         run.finish()
     });
     row("Foreign traffic takes half of a link", &finished, 20e3);

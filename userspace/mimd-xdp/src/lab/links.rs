@@ -106,6 +106,23 @@ pub(super) fn build(
     Ok(lines)
 }
 
+/// At most this many packets a second come out of all links together.
+pub(super) fn most_crossings(scenario: &Scenario, frame: FrameSize) -> f64 {
+    let highest = |link: &Link| {
+        let later = link.changes.iter().map(|change| change.capacity.pps(frame));
+        later.fold(link.capacity.pps(frame), f64::max)
+    };
+    let mut offered = vec![0.0; scenario.links.len()];
+    for path in &scenario.paths {
+        let mut most = f64::INFINITY;
+        for hop in &path.hops {
+            most = most.min(highest(&scenario.links[hop.link]));
+            offered[hop.link] += most;
+        }
+    }
+    scenario.links.iter().zip(offered).map(|(link, offered)| highest(link).min(offered)).sum()
+}
+
 /// The `tc` commands that change capacities, in order of time.
 pub(super) fn changes(scenario: &Scenario, frame: FrameSize) -> Vec<(f64, String)> {
     let mut changes = Vec::new();

@@ -40,6 +40,9 @@ pub const SENDER_IFACE: &str = "send0";
 pub const REFLECTOR_IFACE: &str = "reflect0";
 const MOST_PATHS: usize = 250;
 const MOST_LINKS: usize = 250;
+/// A spare core surely forwards this much. Past its limit it would pass for a full link, whereas the
+/// sender's own core shows as the sender's limit.
+const SPARE_CORE_PPS: f64 = 100e3;
 
 /// A network that exists until this is dropped.
 pub struct Lab {
@@ -102,7 +105,8 @@ impl Lab {
         }
         lab.delays = links::build(&lab.router, scenario, &lab.targets, frame, mtu)?;
         // Fixed rates are better off on one core, where no hold-up of the router can bunch them.
-        if queues == 1 && scenario.paths.iter().any(|path| path.load.rate.is_none()) {
+        let adapts = scenario.paths.iter().any(|path| path.load.rate.is_none());
+        if queues == 1 && adapts && links::most_crossings(scenario, frame) <= SPARE_CORE_PPS {
             lab.forward_on_spare_core();
         }
         Ok(lab)

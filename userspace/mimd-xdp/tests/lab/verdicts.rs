@@ -54,7 +54,7 @@ fn foreign_traffic_leaves_a_share_and_the_verdict_speaks_of_that() {
     let network = Network::scenario(program(), &one_link("20kpps", &[""]), 1518);
     let run = network.send("--expect 40kpps");
     let finished = thread::scope(|scope| {
-        scope.spawn(|| network.send_foreign(10_000.0, 10.5));
+        scope.spawn(|| network.send_foreign(10_000.0, 12.0));
         run.finish()
     });
     let Some(result) = not_met(&finished) else { return };

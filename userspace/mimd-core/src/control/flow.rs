@@ -76,6 +76,7 @@ pub(super) struct Flow {
     arrears: f64,
     /// For the two rounds that may be open; see [`Round::slot`].
     intents: [Intent; 2],
+    /// In the network, not at the cap or in the sender's own queue.
     ever_lost: bool,
     /// Running means over the last few acks under load.
     pub(super) delivered_rate: f64,
@@ -220,12 +221,12 @@ impl Flow {
             if sent.rate > 0.0 && sent.stalled <= DISTURBED && done.sent > 0.0 {
                 // The cap and the sender's own queue are two more links on the path.
                 let lsr = 1.0 - f64::from(sent.kept) * (1.0 - congestive);
-                self.ever_lost |= lsr > 0.0;
+                self.ever_lost |= congestive > 0.0;
                 let path = PathState {
                     value,
                     rate: sent.rate,
                     mean_rate: moment.mean_rate,
-                    ever_lost: self.ever_lost,
+                    held_back: self.ever_lost || sent.kept < 1.0,
                 };
                 rate_seconds += sent.rate * moment.rule.factor(path, lsr) * sent.seconds;
                 seconds += sent.seconds;

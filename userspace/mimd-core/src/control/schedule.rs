@@ -63,7 +63,8 @@ pub(super) struct PathState {
     pub(super) rate: f64,
     /// The mean delivered rate of the paths beside it.
     pub(super) mean_rate: f64,
-    pub(super) ever_lost: bool,
+    /// It has lost packets in the network, or our own limits cut this round.
+    pub(super) held_back: bool,
 }
 
 impl Rule {
@@ -123,8 +124,8 @@ impl Rule {
             let k = 4.0 * (path.mean_rate / (plain * probing.sampling_seconds)).sqrt();
             plain * (1.0 + probing.strength * k.min(path.mean_rate / 4.0) / path.rate)
         };
-        // A path that has never lost a packet takes no other path's share by growing.
-        let least = if path.ever_lost { 0.0 } else { probing.opening_loss };
+        // A path that nothing holds back takes no other path's share by growing.
+        let least = if path.held_back { 0.0 } else { probing.opening_loss };
         // A slow path among fast ones must not be flooded for the sake of samples.
         floored.clamp(least, probing.most_loss)
     }

@@ -8,6 +8,8 @@ use crate::control::{Round, Shortfall};
 pub const LARGEST_BATCH: usize = 64;
 /// The backlog that may still be sent at a low rate: it fits a 16-packet queue.
 const SMALLEST_BACKLOG: u64 = 12;
+/// The same at a high rate.
+const BACKLOG_SECONDS: f64 = 100e-6;
 /// A pause between two steps is a stall if it is this long, and far longer than usual.
 const SHORTEST_STALL: f64 = 300e-6;
 
@@ -78,8 +80,10 @@ impl Pacer {
     pub fn begin(&mut self, round: &Round, packets: u64) {
         let rate = packets as f64 / round.seconds;
         // Up to four packets share one wake-up. At speed, a batch is 30 microseconds of packets.
+        // An overloaded worker sends back to back anyway, and larger batches save it system calls.
+        let span = if self.round.shortfall().shed > 0.0 { BACKLOG_SECONDS } else { 30e-6 };
         let batch =
-            ((rate * 150e-6).min(4.0).max(rate * 30e-6) as u64).clamp(1, LARGEST_BATCH as u64);
+            ((rate * 150e-6).min(4.0).max(rate * span) as u64).clamp(1, LARGEST_BATCH as u64);
         let phase = if round.even { 0.5 } else { self.rng.f64() };
         self.round = Slots {
             seconds: round.seconds,
@@ -91,7 +95,7 @@ impl Pacer {
             due: round.start + phase / rate,
             batch,
             // The batch that follows a backlog leaves early, and so joins it.
-            backlog: (SMALLEST_BACKLOG + 1 - batch.min(4)).max((rate * 100e-6) as u64),
+            backlog: (SMALLEST_BACKLOG + 1 - batch.min(4)).max((rate * BACKLOG_SECONDS) as u64),
             ..Slots::default()
         };
     }

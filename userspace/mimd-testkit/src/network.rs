@@ -10,7 +10,7 @@ use std::{
 
 use mimd_core::{scenario::Scenario, units::FrameSize};
 use mimd_xdp::{
-    internals::{Ends, Grant, Interface, Route},
+    internals::{Ends, Grant, Interface, Route, allowed_cores, on_core},
     lab::DelayLine,
 };
 use serde_json::Value;
@@ -163,13 +163,17 @@ impl Network {
     /// Sends `pps` of someone else's 1518-byte frames along path 0, for `seconds`.
     pub fn send_foreign(&self, pps: f64, seconds: f64) {
         let socket = self.sender.enter(|| Ok(UdpSocket::bind("198.18.0.2:0")?)).unwrap();
-        let began = Instant::now();
-        for packet in 0..(pps * seconds) as u32 {
-            thread::sleep(
-                Duration::from_secs_f64(f64::from(packet) / pps).saturating_sub(began.elapsed()),
-            );
-            socket.send_to(&[0; 1472], "198.19.0.2:9").unwrap();
-        }
+        // On the core that forwards, the shapers' interrupts would make this rate uneven.
+        on_core(allowed_cores().pop().unwrap(), || {
+            let began = Instant::now();
+            for packet in 0..(pps * seconds) as u32 {
+                thread::sleep(
+                    Duration::from_secs_f64(f64::from(packet) / pps)
+                        .saturating_sub(began.elapsed()),
+                );
+                socket.send_to(&[0; 1472], "198.19.0.2:9").unwrap();
+            }
+        });
     }
 
     /// What `ip` says of an interface, with its counters.

@@ -23,7 +23,7 @@ pub mod internals {
         bpf::{AckCounter, RawAck, Sink, Slots},
         net::iface::Interface,
         reflector::Counters,
-        sender::{Clock, Ring, RunClock, WireFlow, Worker, Xsk, on_core},
+        sender::{Clock, Ring, RunClock, WireFlow, Worker, Xsk, allowed_cores, on_core},
         wire::{
             Ends, Grant,
             frame::{Frame, HEAD, Head, Route},

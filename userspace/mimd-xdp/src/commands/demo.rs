@@ -60,7 +60,11 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
             lab.sender.enter(|| sender::measure(&job, &signals, &mut Cueing { progress, running }));
         (outcome, crate::join(player))
     });
-    let outcome = outcome?;
+    let mut outcome = outcome?;
+    if let Some(sender) = &mut outcome.observed.sender {
+        // A veth counts some drops at both of its ends.
+        sender.interface_drops = sender.interface_drops.max(lab.edge_drops()?);
+    }
 
     let mut result = outcome.observed.summarize();
     scenario.add_optima(&mut result)?;

@@ -30,7 +30,10 @@ pub use process::Process;
 
 use crate::{
     exit::bad_usage,
-    net::privileges::{self, NET_ADMIN, NET_RAW, SYS_ADMIN},
+    net::{
+        iface::Interface,
+        privileges::{self, NET_ADMIN, NET_RAW, SYS_ADMIN},
+    },
     sender::allowed_cores,
 };
 
@@ -40,9 +43,9 @@ pub const SENDER_IFACE: &str = "send0";
 pub const REFLECTOR_IFACE: &str = "reflect0";
 const MOST_PATHS: usize = 250;
 const MOST_LINKS: usize = 250;
-/// A spare core surely forwards this much. Past its limit it would pass for a full link, whereas the
-/// sender's own core shows as the sender's limit.
-const SPARE_CORE_PPS: f64 = 100e3;
+/// A spare core forwards about this much, unless the floors of very many flows add to it. Past its
+/// limit it drops packets, whereas the sender's own core just sends fewer.
+const SPARE_CORE_PPS: f64 = 60e3;
 
 /// A network that exists until this is dropped.
 pub struct Lab {
@@ -106,7 +109,14 @@ impl Lab {
         lab.delays = links::build(&lab.router, scenario, &lab.targets, frame, mtu)?;
         // Fixed rates are better off on one core, where no hold-up of the router can bunch them.
         let adapts = scenario.paths.iter().any(|path| path.load.rate.is_none());
-        if queues == 1 && adapts && links::most_crossings(scenario, frame) <= SPARE_CORE_PPS {
+        let flows: usize = scenario
+            .paths
+            .iter()
+            .map(|path| path.load.flows.map_or(1, |flows| flows as usize))
+            .sum();
+        let is_light =
+            flows <= MOST_PATHS && links::most_crossings(scenario, frame) <= SPARE_CORE_PPS;
+        if queues == 1 && adapts && is_light {
             lab.forward_on_spare_core();
         }
         Ok(lab)
@@ -120,6 +130,12 @@ impl Lab {
         {
             log::warn!("the lab forwards on the sender's core, since it cannot set RPS: {error}");
         }
+    }
+
+    /// Packets that the router could not take in. No link of the scenario lost them.
+    pub(crate) fn edge_drops(&self) -> Result<u64> {
+        self.router
+            .enter(|| Ok(Interface::look_up("edge")?.drops().map_or(0, |drops| drops.received)))
     }
 
     /// Changes capacities on time. The clock starts with the first of `cues`, and stops after

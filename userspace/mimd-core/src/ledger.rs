@@ -177,6 +177,11 @@ pub struct FlowRecord {
 }
 
 impl FlowRecord {
+    /// The seconds from one update of a rate to the next that follows from it.
+    pub(crate) fn cycle(&self) -> f64 {
+        self.delay + self.round_seconds
+    }
+
     /// The flow's target, if it answered throughout.
     pub fn live_target(&self) -> Option<usize> {
         self.silent_from.is_none().then_some(self.plan.target)

@@ -109,25 +109,20 @@ pub(super) fn upper_bound(
         }
     }
 
-    let factor = if had_time_to_sort(run, &flows) { 1.0 } else { UNSORTED_GAP };
-    let widen = |(bound, details): (f64, UpperBound)| {
-        let extra = (factor - 1.0) * (bound - result.weighted_pps);
-        (bound + extra, UpperBound { short_run_allowance: extra / (bound + extra), ..details })
-    };
-
-    let (mut best, mut weakest): (Option<(f64, UpperBound)>, _) = (None, None);
-    for first in (0..parts).rev() {
+    let (mut best, mut why_none): (Option<(f64, UpperBound)>, _) = (None, NoBound::TooShort);
+    'windows: for first in (0..parts).rev() {
         for last in first..parts {
             let span = timeline.span(edge(first)..edge(last + 1));
             let Some(dual) = Dual::over(&flows, &span, z) else { continue };
-            weakest = Some(dual.weakest);
+            why_none = NoBound::FewLosses(name(dual.weakest));
             let idle =
                 if run.settings.fluid { 0.0 } else { queue::idle_share(queue, dual.mean_loss) };
             let bound =
                 dual.lost / dual.least_price * (1.0 + run.settings.unfairness) / (1.0 - idle);
             // More was delivered later than this window allows, so the network had changed since.
             if bound < result.weighted_pps {
-                return best.map(widen).ok_or(NoBound::Contradiction);
+                why_none = NoBound::Contradiction;
+                break 'windows;
             }
             if bound < best.as_ref().map_or(f64::INFINITY, |best| best.0) {
                 let details = UpperBound {
@@ -142,16 +137,17 @@ pub(super) fn upper_bound(
             }
         }
     }
-    best.map(widen)
-        .ok_or_else(|| weakest.map_or(NoBound::TooShort, |flow| NoBound::FewLosses(name(flow))))
+    let (bound, details) = best.ok_or(why_none)?;
+    let factor = if had_time_to_sort(run, &flows) { 1.0 } else { UNSORTED_GAP };
+    let extra = (factor - 1.0) * (bound - result.weighted_pps);
+    Ok((bound + extra, UpperBound { short_run_allowance: extra / (bound + extra), ..details }))
 }
 
 /// Whether even the slowest path had enough updates to take what a wasteful one should give up.
 fn had_time_to_sort(run: &Observed, flows: &[&FlowRecord]) -> bool {
     const STEPS: u32 = 100;
     let most = |of: fn(&FlowRecord) -> f64| flows.iter().copied().map(of).fold(0.0, f64::max);
-    let (from, cycle) =
-        (most(|flow| flow.quiet_until), most(|flow| flow.delay + flow.round_seconds));
+    let (from, cycle) = (most(|flow| flow.quiet_until), most(FlowRecord::cycle));
     let step = (run.elapsed - from) / f64::from(STEPS);
     let fading = |index: u32| {
         let rule = Rule::at(&run.settings, from + step * (f64::from(index) + 0.5));

@@ -81,7 +81,7 @@ pub(super) fn suggested_duration(
 ) -> Option<f64> {
     let adapting =
         || run.flows.iter().filter(|flow| flow.plan.fixed.is_none() && flow.silent_from.is_none());
-    let cycle = adapting().map(|flow| flow.delay + flow.round_seconds).reduce(f64::max)?;
+    let cycle = adapting().map(FlowRecord::cycle).reduce(f64::max)?;
     let duration = run.settings.duration;
     let needed = cycle * ENOUGH_UPDATES.max(2.0 * opening_updates(run));
     let few_updates = duration < cycle * (ENOUGH_UPDATES / 3.0).max(2.0 * opening_updates(run));

@@ -43,9 +43,11 @@ pub const SENDER_IFACE: &str = "send0";
 pub const REFLECTOR_IFACE: &str = "reflect0";
 const MOST_PATHS: usize = 250;
 const MOST_LINKS: usize = 250;
-/// A spare core forwards about this much, unless the floors of very many flows add to it. Past its
-/// limit it drops packets, whereas the sender's own core just sends fewer.
+/// A spare core forwards about this much. Past its limit it drops packets, whereas the sender's own
+/// core just sends fewer.
 const SPARE_CORE_PPS: f64 = 60e3;
+/// With more flows, their floors of one packet a round can overrun it.
+const SPARE_CORE_FLOWS: usize = 250;
 
 /// A network that exists until this is dropped.
 pub struct Lab {
@@ -107,16 +109,7 @@ impl Lab {
             });
         }
         lab.delays = links::build(&lab.router, scenario, &lab.targets, frame, mtu)?;
-        // Fixed rates are better off on one core, where no hold-up of the router can bunch them.
-        let adapts = scenario.paths.iter().any(|path| path.load.rate.is_none());
-        let flows: usize = scenario
-            .paths
-            .iter()
-            .map(|path| path.load.flows.map_or(1, |flows| flows as usize))
-            .sum();
-        let is_light =
-            flows <= MOST_PATHS && links::most_crossings(scenario, frame) <= SPARE_CORE_PPS;
-        if queues == 1 && adapts && is_light {
+        if queues == 1 && suits_spare_core(scenario, frame) {
             lab.forward_on_spare_core();
         }
         Ok(lab)
@@ -157,4 +150,13 @@ impl Lab {
     pub fn start_reflectors(&self, program: &Path) -> Result<Vec<Process>> {
         self.hosts.iter().map(|host| Process::reflector(program, host, REFLECTOR_IFACE)).collect()
     }
+}
+
+fn suits_spare_core(scenario: &Scenario, frame: FrameSize) -> bool {
+    let loads = || scenario.paths.iter().map(|path| &path.load);
+    let flows: usize = loads().map(|load| load.flows.unwrap_or(1) as usize).sum();
+    // Fixed rates are better off on one core, where no hold-up of the router can bunch them.
+    loads().any(|load| load.rate.is_none())
+        && flows <= SPARE_CORE_FLOWS
+        && links::most_crossings(scenario, frame) <= SPARE_CORE_PPS
 }

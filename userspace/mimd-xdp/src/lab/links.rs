@@ -106,12 +106,25 @@ pub(super) fn build(
     Ok(lines)
 }
 
+/// Whether some link may be offered more than it carries.
+pub(super) fn can_fill(scenario: &Scenario, frame: FrameSize) -> bool {
+    scenario.links.iter().enumerate().any(|(index, link)| {
+        let paths =
+            scenario.paths.iter().filter(|path| path.hops.iter().any(|hop| hop.link == index));
+        let offered: f64 =
+            paths.map(|path| path.load.rate.map_or(f64::INFINITY, |rate| rate.pps(frame))).sum();
+        capacities(link, frame).any(|capacity| offered > capacity)
+    })
+}
+
+fn capacities(link: &Link, frame: FrameSize) -> impl Iterator<Item = f64> {
+    let later = link.changes.iter().map(|change| change.capacity);
+    later.chain([link.capacity]).map(move |capacity| capacity.pps(frame))
+}
+
 /// At most this many packets a second come out of all links together.
 pub(super) fn most_crossings(scenario: &Scenario, frame: FrameSize) -> f64 {
-    let highest = |link: &Link| {
-        let later = link.changes.iter().map(|change| change.capacity.pps(frame));
-        later.fold(link.capacity.pps(frame), f64::max)
-    };
+    let highest = |link: &Link| capacities(link, frame).fold(0.0, f64::max);
     let mut offered = vec![0.0; scenario.links.len()];
     for path in &scenario.paths {
         let mut most = f64::INFINITY;

@@ -153,10 +153,10 @@ impl Lab {
 }
 
 fn suits_spare_core(scenario: &Scenario, frame: FrameSize) -> bool {
-    let loads = || scenario.paths.iter().map(|path| &path.load);
-    let flows: usize = loads().map(|load| load.flows.unwrap_or(1) as usize).sum();
-    // Fixed rates are better off on one core, where no hold-up of the router can bunch them.
-    loads().any(|load| load.rate.is_none())
+    let flows: usize =
+        scenario.paths.iter().map(|path| path.load.flows.unwrap_or(1) as usize).sum();
+    // Load that fits is better off on one core, where no hold-up of the router can bunch it.
+    links::can_fill(scenario, frame)
         && flows <= SPARE_CORE_FLOWS
         && links::most_crossings(scenario, frame) <= SPARE_CORE_PPS
 }

@@ -1,6 +1,11 @@
 //! How near the kernel lab's runs come to the truth.
 
-use mimd_core::{scenario::Scenario, target::Load};
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+use mimd_core::scenario::Scenario;
 use mimd_testkit::{Network, PARKING_LOT, Run, number, one_link, output_of, reference_scenarios};
 use serde_json::Value;
 
@@ -39,9 +44,9 @@ pub fn scenarios(runs: u16) {
     }
 }
 
-/// One TCP stream for each path, all at once.
+/// One TCP stream for each path, all at once. The router counts them, since each iperf3's own mean
+/// covers other seconds.
 pub fn beside_tcp(runs: u16) {
-    const SEGMENT_BITS: f64 = 1448.0 * 8.0;
     let small: Vec<_> =
         reference_scenarios().into_iter().filter(|reference| reference.fits_lab()).collect();
     let results = interleave(&small, runs, |reference| {
@@ -55,16 +60,27 @@ pub fn beside_tcp(runs: u16) {
                 network
                     .sender
                     .command("iperf3")
-                    .args(format!("-c 198.19.{host}.2 -O 2 -t 6 -J").split(' ')),
+                    .args(format!("-c 198.19.{host}.2 -t 9 -J").split(' ')),
                 "",
             )
         };
+        for host in 0..loads.len() {
+            network.count(&format!("path{host}"), &format!("oifname path{host} ip length 1500"));
+        }
         let clients: Vec<Run> = (0..loads.len()).map(client).collect();
-        let value = |(client, load): (Run, &Load)| {
-            load.value * number(&client.result(), "/end/sum_received/bits_per_second")
-                / SEGMENT_BITS
-        };
-        100.0 * clients.into_iter().zip(&loads).map(value).sum::<f64>() / reference.optimum
+        let [before, after] = [3, 5].map(|seconds| {
+            thread::sleep(Duration::from_secs(seconds));
+            let read = |host: usize| (network.counted(&format!("path{host}")), Instant::now());
+            (0..loads.len()).map(read).collect::<Vec<_>>()
+        });
+        for client in clients {
+            client.result();
+        }
+        let pps = before
+            .iter()
+            .zip(after)
+            .map(|(from, to)| (to.0 - from.0) / (to.1 - from.1).as_secs_f64());
+        100.0 * pps.zip(&loads).map(|(pps, load)| pps * load.value).sum::<f64>() / reference.optimum
     });
     heading(&["Scenario", "Parallel iperf3 TCP streams, % of the optimum"]);
     for (reference, shares) in small.iter().zip(results) {

@@ -157,6 +157,8 @@ fn suits_spare_core(scenario: &Scenario, frame: FrameSize) -> bool {
         scenario.paths.iter().map(|path| path.load.flows.unwrap_or(1) as usize).sum();
     // Load that fits is better off on one core, where no hold-up of the router can bunch it.
     links::can_fill(scenario, frame)
-        && flows <= SPARE_CORE_FLOWS
+        // A link's delay line carries its load in user space, and needs the spare core itself.
+&& scenario.links.iter().all(|link| link.delay == 0.0)
+&& flows <= SPARE_CORE_FLOWS
         && links::most_crossings(scenario, frame) <= SPARE_CORE_PPS
 }

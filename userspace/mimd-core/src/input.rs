@@ -1,5 +1,7 @@
 //! What the readers of users' files share: decoding, and errors that name a line.
 
+use std::borrow::Cow;
+
 /// A fault in a user's input.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{}{cause}", line.map(|line| format!("line {line}: ")).unwrap_or_default())]
@@ -16,38 +18,76 @@ impl InputError {
     pub(crate) fn at(line: usize, cause: impl Into<String>) -> Self {
         Self { line: Some(line), cause: cause.into() }
     }
+
+    /// Places a fault that has no line yet.
+    pub(crate) fn on_line(self, line: usize) -> Self {
+        Self { line: self.line.or(Some(line)), ..self }
+    }
 }
 
 /// Decodes a file as UTF-8, or as UTF-16 where a byte-order mark says so. Lines end in `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, InputError> {
-    let text = match bytes {
+    let mut text = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => utf8(rest)?,
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => rest.to_vec(),
     };
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn utf8(bytes: &[u8]) -> Result<String, InputError> {
-    let valid = str::from_utf8(bytes).map_or_else(|error| error.valid_up_to(), str::len);
+    end_lines_alike(&mut text);
+    let not_text = |bytes: &[u8], offset: usize| {
+        InputError::at(line_of(bytes, offset), "not UTF-8 text; save the file as UTF-8")
+    };
+    let text = String::from_utf8(text)
+        .map_err(|error| not_text(error.as_bytes(), error.utf8_error().valid_up_to()))?;
     // UTF-16 without a byte-order mark is valid UTF-8, full of NULs.
-    let valid = bytes[..valid].iter().position(|&byte| byte == 0).unwrap_or(valid);
-    if valid < bytes.len() {
-        return Err(InputError::at(
-            line_of(bytes, valid),
-            "not UTF-8 text; save the file as UTF-8",
-        ));
+    match text.find('\0') {
+        Some(offset) => Err(not_text(text.as_bytes(), offset)),
+        None => Ok(text),
     }
-    Ok(String::from_utf8_lossy(bytes).into_owned())
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, InputError> {
-    let (pairs, odd) = bytes.as_chunks::<2>();
-    let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
-    String::from_utf16(&units)
-        .ok()
-        .filter(|_| odd.is_empty())
-        .ok_or_else(|| InputError::new("damaged UTF-16 text; save the file as UTF-8"))
+/// Works in place, since a file may be a good part of the memory that there is.
+fn end_lines_alike(text: &mut Vec<u8>) {
+    // DOS tools end a file with Ctrl-Z.
+    text.pop_if(|last| *last == 0x1a);
+    if !text.contains(&b'\r') {
+        return;
+    }
+    let mut after_return = false;
+    text.retain_mut(|byte| {
+        let ends_pair = std::mem::replace(&mut after_return, *byte == b'\r') && *byte == b'\n';
+        if after_return {
+            *byte = b'\n';
+        }
+        !ends_pair
+    });
+}
+
+fn utf16(bytes: &[u8], unit: impl Fn([u8; 2]) -> u16) -> Result<Vec<u8>, InputError> {
+    let damaged = || InputError::new("damaged UTF-16 text; save the file as UTF-8");
+    let (pairs, []) = bytes.as_chunks::<2>() else { return Err(damaged()) };
+    let mut text = String::with_capacity(3 * pairs.len());
+    for c in char::decode_utf16(pairs.iter().copied().map(unit)) {
+        text.push(c.map_err(|_| damaged())?);
+    }
+    Ok(text.into_bytes())
+}
+
+/// Rewrites a decimal comma as a point. Refuses a number in which one of `groupers` may as well
+/// separate thousands.
+pub(crate) fn decimal_point<'a>(
+    text: &'a str,
+    groupers: &[char],
+) -> Result<Cow<'a, str>, InputError> {
+    if let Some((whole, rest)) = text.split_once(groupers) {
+        let digits = rest.bytes().take_while(u8::is_ascii_digit).count();
+        if digits == 3 && (1..=3).contains(&whole.len()) && !whole.starts_with('0') {
+            return Err(InputError::new(format!(
+                "{} may have decimals or thousands; write it with no separator, or with fewer decimals",
+                quote(text)
+            )));
+        }
+    }
+    Ok(if text.contains(',') { text.replacen(',', ".", 1).into() } else { text.into() })
 }
 
 /// The line, counted from 1, that holds the byte at `offset`.

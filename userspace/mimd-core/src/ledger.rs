@@ -167,6 +167,12 @@ pub struct FlowRecord {
     pub(crate) totals: Totals,
     /// When the reflector first fell silent, if it did.
     pub(crate) silent_from: Option<f64>,
+    /// The first time in which its packets all but stopped arriving.
+    pub(crate) outage: Option<Range<f64>>,
+    /// Packets that were counted beyond all that were sent.
+    pub(crate) surplus: f64,
+    /// Its loss at the end, as a running mean.
+    pub(crate) last_loss: f64,
     pub(crate) background: Background,
     /// When the low-load phase ended, or 0.
     pub(crate) quiet_until: f64,
@@ -187,12 +193,21 @@ impl FlowRecord {
         self.silent_from.is_none().then_some(self.plan.target)
     }
 
+    /// The flow's target, if its packets stopped arriving at some time, or most did at the end.
+    pub fn troubled_target(&self) -> Option<usize> {
+        let troubled = self.silent_from.is_some() || self.outage.is_some() || self.last_loss > 0.5;
+        troubled.then_some(self.plan.target)
+    }
+
     pub(crate) fn new(plan: FlowPlan, ledger: Ledger) -> Self {
         Self {
             plan,
             ledger,
             totals: Totals::default(),
             silent_from: None,
+            outage: None,
+            surplus: 0.0,
+            last_loss: 0.0,
             background: Background::default(),
             quiet_until: 0.0,
             delay: 0.0,

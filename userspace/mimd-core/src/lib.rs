@@ -12,6 +12,7 @@
 
 mod background;
 pub mod control;
+mod frame_size;
 pub mod input;
 pub mod ledger;
 mod optimum;
@@ -19,6 +20,8 @@ pub mod pacing;
 pub mod plan;
 mod random;
 pub mod result;
+pub mod samples;
+pub mod saved;
 pub mod scenario;
 pub mod sim;
 mod statistics;

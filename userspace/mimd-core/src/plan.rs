@@ -7,6 +7,9 @@ use crate::{
     units::{FrameSize, Rate},
 };
 
+/// The most flows, and so the most targets, in a run.
+pub const MOST_FLOWS: usize = 1 << 20;
+
 /// The options of a run that hold for every target.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
@@ -67,12 +70,27 @@ pub struct FlowPlan {
     pub(crate) stop: f64,
 }
 
+impl FlowPlan {
+    /// Keeps the flow at or under `pps`, a fixed rate too.
+    pub fn cap(&mut self, pps: f64) {
+        self.max = self.max.min(pps);
+    }
+}
+
+pub(crate) fn too_many_flows() -> InputError {
+    InputError::new(format!("a run holds at most {MOST_FLOWS} flows; lower flows= or --queues"))
+}
+
 /// Splits each target into flows, in list order, and deals them out to `workers` workers.
 pub fn plan_flows(
     loads: &[Load],
     settings: &Settings,
     workers: usize,
 ) -> Result<Vec<FlowPlan>, InputError> {
+    let flows_of = |load: &Load| load.flows.map_or(workers, |flows| flows as usize);
+    if loads.iter().map(flows_of).sum::<usize>() > MOST_FLOWS {
+        return Err(too_many_flows());
+    }
     let mut flows = Vec::new();
     for (target, load) in loads.iter().enumerate() {
         if load.start >= settings.duration {
@@ -83,7 +101,7 @@ pub fn plan_flows(
                 settings.duration
             )));
         }
-        let count = load.flows.map_or(workers, |flows| flows as usize);
+        let count = flows_of(load);
         let share = |total: Rate| total.pps(settings.frame_size) / count as f64;
         for _ in 0..count {
             flows.push(FlowPlan {

@@ -2,7 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ledger::Totals, units::FrameSize};
+use crate::{
+    ledger::Totals,
+    target::Proto,
+    units::{FrameSize, MixPart},
+};
 
 /// The version of the JSON document.
 pub const SCHEMA: u32 = 1;
@@ -220,8 +224,10 @@ impl From<Totals> for Packets {
 pub struct RunSettings {
     /// The planned seconds of load.
     pub duration_s: f64,
-    /// Bytes in a frame, with the FCS.
+    /// Bytes in a frame, with the FCS; the mean of a mix.
     pub frame_size: FrameSize,
+    /// The sizes of a mix.
+    pub frame_mix: Option<[MixPart; 3]>,
     /// `falling`, `constant` or `one-plus-epsilon`.
     pub schedule: String,
     /// Epsilon at the end of the schedule.
@@ -246,6 +252,8 @@ pub struct RunSettings {
 pub struct SenderInfo {
     /// The interface.
     pub iface: String,
+    /// The VLAN tag of its frames.
+    pub vlan: Option<u16>,
     /// `native` or `generic`.
     pub xdp_mode: String,
     /// Acks that came back.
@@ -295,14 +303,46 @@ pub struct TargetResult {
     pub value: f64,
     /// How many flows carried its load.
     pub flows: usize,
+    /// What answered at the far end. With STAMP, loss and delivered rates are round-trip.
+    #[serde(default)]
+    pub proto: Proto,
+    /// The DiffServ code point of its packets.
+    #[serde(default)]
+    pub dscp: u8,
     /// The handshake's round trip.
     pub handshake_rtt_ms: Option<f64>,
+    /// What sample packets met during the run.
+    pub samples: Option<Samples>,
+    /// Its share of the rate limit that its reflector announced.
+    pub reflector_max_pps: Option<f64>,
+    /// What went wrong with it during the run, apart from full links.
+    pub disturbance: Option<String>,
     /// Packets, of any sender, that the reflector's interface dropped during the run.
     pub reflector_drops: Option<u64>,
     /// Packets over the whole run.
     pub packets: Packets,
     /// Its rates over time.
     pub series: Series,
+}
+
+/// What a target's sample packets met, there and back.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Samples {
+    /// How many came back.
+    pub count: u64,
+    /// The shortest round trip.
+    pub rtt_min_ms: f64,
+    /// The median.
+    pub rtt_median_ms: f64,
+    /// The 99th percentile, which is the longest of under 100 samples.
+    pub rtt_p99_ms: f64,
+    /// The mean difference between one round trip of a flow and its next.
+    pub jitter_ms: Option<f64>,
+    /// The share of back-to-back pairs that came back in the other order.
+    pub reordered: Option<f64>,
+    /// Further copies for each sample that came back.
+    pub duplicates: f64,
 }
 
 /// Whether a target was measured.

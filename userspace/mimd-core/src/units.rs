@@ -2,79 +2,8 @@
 
 use std::{fmt, str::FromStr};
 
-use serde::{Deserialize, Serialize};
-
+pub use crate::frame_size::{FrameSize, MixPart};
 use crate::input::{InputError, quote};
-
-/// The size of an Ethernet frame in bytes, with its 4-byte FCS (RFC 2544).
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "u32")]
-pub struct FrameSize(u16);
-
-impl FrameSize {
-    const SMALLEST: u32 = 64;
-    const LARGEST: u32 = 16384;
-    const FCS: usize = 4;
-    const ETHERNET_HEADER: usize = 14;
-    /// Preamble, start delimiter and the gap between frames.
-    const L1_OVERHEAD: f64 = 20.0;
-
-    /// The bytes that software hands to the NIC, which adds the FCS.
-    pub fn without_fcs(self) -> usize {
-        usize::from(self.0) - Self::FCS
-    }
-
-    /// The size of the IP packet inside, which the MTU limits.
-    pub fn ip_len(self) -> usize {
-        self.without_fcs() - Self::ETHERNET_HEADER
-    }
-
-    /// Bits in the Ethernet frame.
-    pub fn bits(self) -> f64 {
-        f64::from(self.0) * 8.0
-    }
-
-    /// Bits that the frame occupies on the wire.
-    pub fn l1_bits(self) -> f64 {
-        self.bits() + Self::L1_OVERHEAD * 8.0
-    }
-}
-
-impl Default for FrameSize {
-    fn default() -> Self {
-        Self(1518)
-    }
-}
-
-impl TryFrom<u32> for FrameSize {
-    type Error = InputError;
-
-    fn try_from(bytes: u32) -> Result<Self, InputError> {
-        if !(Self::SMALLEST..=Self::LARGEST).contains(&bytes) {
-            return Err(InputError::new(format!(
-                "a frame has {} to {} bytes, counting the FCS",
-                Self::SMALLEST,
-                Self::LARGEST
-            )));
-        }
-        Ok(Self(bytes as u16))
-    }
-}
-
-impl FromStr for FrameSize {
-    type Err = InputError;
-
-    fn from_str(text: &str) -> Result<Self, InputError> {
-        let not_a_size = |_| InputError::new(format!("{} is not a number of bytes", quote(text)));
-        text.parse::<u32>().map_err(not_a_size)?.try_into()
-    }
-}
-
-impl fmt::Display for FrameSize {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
 
 /// A positive rate, in the unit that the user gave.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -61,6 +61,8 @@ pub(super) struct Completed {
     pub(super) sent: f64,
     /// Negative where packets turn up that an earlier ack had missed.
     pub(super) lost: f64,
+    /// Packets that were counted and cannot have been sent: duplicates.
+    pub(super) surplus: f64,
     /// How long the rounds took to arrive.
     pub(super) receiver_seconds: f64,
     /// A closing poll leaves at any point of its round, so its arrival times no load.
@@ -72,13 +74,25 @@ impl Completed {
         if self.sent > 0.0 { self.lost / self.sent } else { 0.0 }
     }
 
+    /// Whether next to nothing arrived for several rounds, which no full link explains: the rule
+    /// never aims at so much loss.
+    pub(super) fn is_outage(&self) -> bool {
+        self.lost >= 50.0 && self.records >= 3 && self.seconds >= 0.1 && self.lsr() >= 0.8
+    }
+
     /// What falls to one of the completed records.
     pub(super) fn part(&self, sent: &Sent, closing: Option<Round>) -> Bin {
-        // The rounds after the load can only find packets that were overtaken.
+        // The rounds after the load can only find packets that were overtaken. Those count in the
+        // totals alone: in the last bin they would add to the late ones that it got from the bin before.
         let after_load = closing.is_some_and(|closing| sent.next_round > closing.number);
         let seconds = if after_load { 0.0 } else { sent.seconds };
-        let share =
-            if self.sent > 0.0 { sent.packets / self.sent } else { 1.0 / self.records as f64 };
+        let share = if self.sent > 0.0 {
+            sent.packets / self.sent
+        } else if after_load {
+            0.0
+        } else {
+            1.0 / self.records as f64
+        };
         let (received, receiver_seconds) = match self.timed {
             true => {
                 ((self.sent - self.lost) * share, self.receiver_seconds * seconds / self.seconds)
@@ -153,6 +167,7 @@ impl InFlight {
         let received = ack.delivered - earlier.map_or(0.0, |ack| ack.delivered);
         // Late packets make up for missing ones, but duplicates never count as more than was sent.
         let lost = (sent - received).clamp(-self.missing, sent);
+        let surplus = if earlier.is_some() { (lost - (sent - received)).max(0.0) } else { 0.0 };
         // A fluid's running total has rounding errors, which are not loss.
         let lost = if lost.abs() < 1e-13 * ack.delivered { 0.0 } else { lost };
         self.missing += lost;
@@ -166,6 +181,7 @@ impl InFlight {
             seconds,
             sent,
             lost,
+            surplus,
             receiver_seconds,
             timed,
         })

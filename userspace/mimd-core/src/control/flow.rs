@@ -236,6 +236,10 @@ impl Flow {
         let end = self.consent.acked_at;
         let sampled = self.sampler.counts(end - done.seconds..end, &moment.sampling);
         self.record.count(done.sent, done.lost, sampled);
+        self.record.surplus += done.surplus;
+        if done.is_outage() {
+            self.record.outage.get_or_insert(end - done.seconds..end);
+        }
         self.sampler.review(&mut self.record.background, moment.now, &moment.sampling);
         if seconds > 0.0 {
             self.measure(&done, moment.now - end, congestive);
@@ -269,6 +273,7 @@ impl Flow {
         if self.in_flight.packets() > 0.0 || !self.consent.holds(load_ends) {
             self.record.silent_from.get_or_insert(self.consent.acked_at);
         }
+        self.record.last_loss = self.loss;
         self.record
     }
 }

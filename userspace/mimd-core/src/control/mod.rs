@@ -19,6 +19,7 @@ pub use schedule::Schedule;
 use crate::{
     ledger::{FlowRecord, Ledger, Totals},
     plan::{FlowPlan, Settings},
+    units::FrameSize,
 };
 use cap::CapShare;
 use consent::CONSENT_SECONDS;
@@ -31,6 +32,8 @@ const FIRST_ROUND: u64 = 1;
 
 /// Rounds of polls after the load, so that packets which were overtaken are still counted.
 const CLOSING_ROUNDS: u64 = 3;
+/// Polls go on for so many rounds after they have found one.
+const STRAGGLER_ROUNDS: u64 = 10;
 
 /// A span of time in which every rate is constant.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -107,6 +110,8 @@ pub struct Controller {
     quiet: Option<Quiet>,
     moment: Moment,
     load_ends: f64,
+    /// The last round whose count is wanted, once the load is over.
+    last_poll: u64,
 }
 
 #[derive(Debug, Clone)]
@@ -165,9 +170,15 @@ impl Controller {
                 quiet: quiet.clone(),
                 moment: moment.clone(),
                 load_ends: settings.duration,
+                last_poll: 0,
             }
         };
         (0..workers).map(controller).collect()
+    }
+
+    /// The size of the frames that its packets are.
+    pub fn frame_size(&self) -> FrameSize {
+        self.settings.frame_size
     }
 
     /// Says that the reflectors last answered up to `seconds` before the run begins, not just then.
@@ -194,15 +205,15 @@ impl Controller {
             _ => self.tempo.seconds.min(self.load_ends - start),
         };
         let round = Round { number: self.round.number + 1, start, seconds, ..self.round };
-        let mut last_poll = 0;
+
         if phase == Phase::Closing {
             let closing = *self.moment.closing.get_or_insert(round);
-            last_poll = closing.number + CLOSING_ROUNDS - 1;
+            self.last_poll = self.last_poll.max(closing.number + CLOSING_ROUNDS - 1);
             let settled = self
                 .flows
                 .iter()
                 .inspect(|_| meanwhile())
-                .all(|flow| flow.is_settled_by(last_poll, start));
+                .all(|flow| flow.is_settled_by(self.last_poll, start));
             if settled || start - closing.start > CONSENT_SECONDS {
                 return None;
             }
@@ -221,7 +232,7 @@ impl Controller {
         (open.round, open.phase) = (round, phase);
         open.admitted = self.cap.as_ref().map_or(1.0, |cap| cap.admit(wanted));
         for (flow, quota) in self.flows.iter_mut().zip(&mut open.quotas) {
-            let closing = !flow.is_settled_by(last_poll, start);
+            let closing = !flow.is_settled_by(self.last_poll, start);
             *quota = match phase {
                 Phase::Away => Quota::Nothing,
                 _ => flow.quota(&round, open.admitted, closing, self.settings.fluid),
@@ -309,6 +320,9 @@ impl Controller {
         flow.acked(ack, &self.moment);
         self.totals.acked += flow.record.totals.acked - before.acked;
         self.totals.lost += flow.record.totals.lost - before.lost;
+        if flow.record.totals.lost < before.lost && self.moment.closing.is_some() {
+            self.last_poll = self.round.number + STRAGGLER_ROUNDS;
+        }
         if let Some(quiet) = self.quiet.as_ref().filter(|_| flow.lost_at_low_load()) {
             quiet.lengthen(self.moment.now);
         }

@@ -3,11 +3,14 @@
 use std::collections::{BTreeMap, HashMap};
 
 use serde::Deserialize;
-use toml::{Spanned, Value};
+use toml::{
+    Spanned, Value,
+    de::{DeTable, DeValue},
+};
 
 use super::{Change, Hop, Link, Path, Queue, Scenario};
 use crate::{
-    input::{InputError, line_of, printable, quote},
+    input::{InputError, decimal_point, line_of, printable, quote},
     target::Load,
     units::parse_seconds,
 };
@@ -64,10 +67,13 @@ impl Scenario {
     /// Reads a scenario from TOML.
     pub fn parse(text: &str) -> Result<Self, InputError> {
         let reader = Reader(text);
-        let raw: RawScenario = toml::from_str(text).map_err(|error| {
+        let placed = |error: toml::de::Error| {
             let offset = error.span().map_or(0, |span| span.start);
             InputError::at(line_of(text.as_bytes(), offset), printable(error.message()))
-        })?;
+        };
+        let mut table = DeTable::parse(text).map_err(placed)?;
+        reader.lower_keys(table.get_mut())?;
+        let raw = RawScenario::deserialize(toml::Deserializer::from(table)).map_err(placed)?;
         let index = reader.unique("link", raw.link.iter().map(|link| &link.name))?;
         reader.unique("path", raw.path.iter().map(|path| &path.name))?;
         let scenario = Self {
@@ -97,12 +103,36 @@ impl Reader<'_> {
         InputError::at(line_of(self.0.as_bytes(), at.span().start), cause.to_string())
     }
 
+    /// Keys have any letter case, except for the names of links under `use`.
+    fn lower_keys(&self, table: &mut DeTable) -> Result<(), InputError> {
+        for (key, mut value) in std::mem::take(table) {
+            let lower = Spanned::new(key.span(), key.get_ref().to_ascii_lowercase().into());
+            if let DeValue::Array(items) = value.get_mut() {
+                for item in items.iter_mut() {
+                    if let DeValue::Table(inner) = item.get_mut() {
+                        self.lower_keys(inner)?;
+                    }
+                }
+            }
+            if table.insert(lower, value).is_some() {
+                let cause = format!(
+                    "{} is also spelt in another letter case; use one",
+                    quote(key.get_ref())
+                );
+                return Err(self.fault(&key, cause));
+            }
+        }
+        Ok(())
+    }
+
     fn read<T>(
         &self,
         raw: &Spanned<String>,
         parse: fn(&str) -> Result<T, InputError>,
     ) -> Result<T, InputError> {
-        parse(raw.get_ref()).map_err(|error| self.fault(raw, error))
+        decimal_point(raw.get_ref(), &[','])
+            .and_then(|text| parse(&text))
+            .map_err(|error| self.fault(raw, error))
     }
 
     fn unique<'n>(

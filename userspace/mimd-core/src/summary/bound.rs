@@ -10,6 +10,7 @@ use crate::{
     ledger::FlowRecord,
     result::{Limit, RunResult, State, UpperBound},
     statistics::deviations,
+    target::Proto,
 };
 
 const CONFIDENCE: f64 = 0.99;
@@ -26,6 +27,12 @@ const SORTED: f64 = 8.0;
 pub(super) enum NoBound {
     #[error("{0} was not measured throughout")]
     Missing(String),
+    #[error("{0}")]
+    Disturbed(String),
+    #[error("the loss of {0} is round-trip, and may be on the way back or in its STAMP reflector")]
+    RoundTrip(String),
+    #[error("targets differ in DSCP, so their loss need not be fair")]
+    Classes,
     #[error("{0} has a fixed rate")]
     Fixed(String),
     #[error("the sender was the limit")]
@@ -57,8 +64,22 @@ pub(super) fn upper_bound(
     result: &RunResult,
 ) -> Result<(f64, UpperBound), NoBound> {
     let name = |flow: &FlowRecord| quote(&result.targets[flow.plan.target].name);
+    if let Some(disturbance) = &run.disturbance {
+        return Err(NoBound::Disturbed(disturbance.clone()));
+    }
     if let Some(target) = result.targets.iter().find(|target| target.state != State::Ok) {
         return Err(NoBound::Missing(quote(&target.name)));
+    }
+    if let Some((name, clause)) =
+        result.targets.iter().find_map(|target| Some((&target.name, target.disturbance.as_ref()?)))
+    {
+        return Err(NoBound::Disturbed(format!("{} was disturbed ({clause})", quote(name))));
+    }
+    if let Some(target) = result.targets.iter().find(|target| target.proto == Proto::Stamp) {
+        return Err(NoBound::RoundTrip(quote(&target.name)));
+    }
+    if result.targets.windows(2).any(|pair| pair[0].dscp != pair[1].dscp) {
+        return Err(NoBound::Classes);
     }
     if let Some(flow) = run.flows.iter().find(|flow| flow.plan.fixed.is_some()) {
         return Err(NoBound::Fixed(name(flow)));

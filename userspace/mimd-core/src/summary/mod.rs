@@ -2,6 +2,7 @@
 
 mod bound;
 mod confirm;
+mod disturbance;
 mod history;
 mod limit;
 mod notes;
@@ -17,7 +18,8 @@ use crate::{
     ledger::{FlowRecord, Totals},
     plan::Settings,
     result::{
-        Confirmation, Limit, Rates, RunResult, RunSettings, SCHEMA, SenderInfo, State, TargetResult,
+        Confirmation, Limit, Rates, RunResult, RunSettings, SCHEMA, Samples, SenderInfo, State,
+        TargetResult,
     },
     target::Load,
     units::FrameSize,
@@ -26,7 +28,7 @@ use bound::NoBound;
 use history::History;
 use window::{Span, Timeline};
 
-/// What a run found out about a target before any load.
+/// What a run found out about a target, apart from its counts.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Contact {
@@ -40,11 +42,29 @@ pub struct Contact {
     pub refusal: Option<String>,
     /// Packets that the reflector's interface dropped during the run.
     pub reflector_drops: Option<u64>,
+    /// Its share of the rate limit that its reflector announced.
+    pub reflector_max_pps: Option<f64>,
+    /// The largest frame that passes, where the chosen size does not.
+    pub max_frame_size: Option<FrameSize>,
+    /// What its sample packets met.
+    pub samples: Option<Samples>,
+    /// What went wrong with it during the run, as a clause such as "its reflector was restarted".
+    pub disturbance: Option<String>,
 }
 
 impl From<Load> for Contact {
     fn from(load: Load) -> Self {
-        Self { load, address: None, rtt: None, refusal: None, reflector_drops: None }
+        Self {
+            load,
+            address: None,
+            rtt: None,
+            refusal: None,
+            reflector_drops: None,
+            reflector_max_pps: None,
+            max_frame_size: None,
+            samples: None,
+            disturbance: None,
+        }
     }
 }
 
@@ -66,6 +86,8 @@ pub struct Observed {
     pub interrupted: bool,
     /// How packets left the machine.
     pub sender: Option<SenderInfo>,
+    /// What went wrong at the sender during the run, as a clause such as "the link went down".
+    pub disturbance: Option<String>,
 }
 
 impl Observed {
@@ -81,6 +103,7 @@ impl Observed {
             elapsed: 0.0,
             interrupted: false,
             sender: None,
+            disturbance: None,
         }
     }
 
@@ -121,6 +144,20 @@ impl Observed {
         self.flows.sort_by_cached_key(|flow| flow.plan.index);
     }
 
+    /// Each target with its flows, once they are aligned.
+    fn by_target(&self) -> impl Iterator<Item = (&Contact, &[FlowRecord])> {
+        let mut rest = self.flows.as_slice();
+        self.targets.iter().enumerate().map(move |(index, contact)| {
+            let flows;
+            (flows, rest) = rest.split_at(rest.partition_point(|flow| flow.plan.target == index));
+            (contact, flows)
+        })
+    }
+
+    fn counts_duplicates(&self) -> bool {
+        self.by_target().any(|(contact, flows)| disturbance::duplicates(contact, flows).is_some())
+    }
+
     fn dropped_by_driver(&self) -> u64 {
         let on_rings =
             |sender: &SenderInfo| sender.queues.iter().map(|queue| queue.dropped_packets).sum();
@@ -132,10 +169,7 @@ impl Observed {
     fn measurements(&self, timeline: &Timeline) -> RunResult {
         let (span, history) = (timeline.settled_end(), History::new(timeline, self.flows.len()));
         let (mut targets, mut notes) = (Vec::new(), Vec::new());
-        let mut rest = self.flows.as_slice();
-        for (index, contact) in self.targets.iter().enumerate() {
-            let flows;
-            (flows, rest) = rest.split_at(rest.partition_point(|flow| flow.plan.target == index));
+        for (contact, flows) in self.by_target() {
             let target = self.target_result(contact, flows, &span, &history);
             notes.extend(notes::on_target(contact, flows, &target, span.window));
             targets.push(target);
@@ -192,7 +226,9 @@ impl Observed {
         span: &Span,
         history: &History,
     ) -> TargetResult {
-        let state = if flows.is_empty() {
+        let state = if contact.max_frame_size.is_some() {
+            State::FrameTooBig
+        } else if flows.is_empty() {
             State::Unreachable
         } else if flows.iter().any(|flow| flow.silent_from.is_some()) {
             State::Lost
@@ -205,7 +241,12 @@ impl Observed {
             state,
             rates: rates(flows, span, self.settings.frame_size),
             background_loss: Background::pooled(flows.iter().map(|flow| flow.background)),
-            max_frame_size: None,
+            max_frame_size: contact.max_frame_size,
+            proto: contact.load.proto,
+            dscp: contact.load.dscp,
+            samples: contact.samples,
+            reflector_max_pps: contact.reflector_max_pps,
+            disturbance: disturbance::of_target(contact, flows),
             value: contact.load.value,
             flows: flows.len(),
             reflector_drops: contact.reflector_drops,
@@ -246,6 +287,7 @@ fn saved_settings(settings: &Settings) -> RunSettings {
     RunSettings {
         duration_s: settings.duration,
         frame_size: settings.frame_size,
+        frame_mix: settings.frame_size.mix(),
         schedule: schedule.to_owned(),
         epsilon,
         beta: last.beta,

@@ -6,7 +6,8 @@ use crate::{
     input::quote,
     ledger::FlowRecord,
     result::{Limit, RunResult, State, TargetResult, Window},
-    target::Load,
+    target::{Load, Proto},
+    units::format_rate,
 };
 
 /// The default schedule is at its best with this many updates of the slowest path, and may fall
@@ -25,25 +26,42 @@ pub(super) fn on_target(
     if let Some(refusal) = &contact.refusal {
         return Some(format!("{name} got no load: {refusal}."));
     }
-    if let Some(time) = flows.iter().filter_map(|flow| flow.silent_from).reduce(f64::min) {
-        return Some(if time > 0.0 {
-            format!(
-                "{name} stopped sending acks at {time:.1} s, and got no load while it was silent."
-            )
-        } else {
-            format!(
-                "{name} answered the handshake but sent no acks. If its reflector is on a veth, \
-                 run 'ethtool -K PEER gro on' for the other end of that pair."
-            )
-        });
-    }
-    if let Some(drops) = result.reflector_drops.filter(|_| super::limit::reflector_dropped(result))
-    {
+    let own_drops = result.reflector_drops.filter(|_| super::limit::reflector_dropped(result));
+    if let Some(drops) = own_drops.filter(|_| contact.disturbance.is_none()) {
         return Some(format!(
-            "The interface of {name} dropped {drops} packets itself; that loss is not the network's."
+            "The reflector of {name} dropped {drops} packets itself; that loss is not the network's."
         ));
     }
-    if let Some(loss) = result.background_loss.filter(|&loss| loss >= 0.001) {
+    let silent_from = flows.iter().filter_map(|flow| flow.silent_from).reduce(f64::min);
+    match (silent_from, &result.disturbance) {
+        (Some(..=0.0), None) => {
+            return Some(format!(
+                "{name} answered the handshake but sent no acks. If its reflector is on a veth, \
+                 run 'ethtool -K PEER gro on' for the other end of that pair."
+            ));
+        }
+        (Some(time), cause) => {
+            return Some(format!(
+                "{name} stopped sending acks at {:.1} s, and got no load while it was silent{}.",
+                time.max(0.0),
+                cause.as_ref().map(|cause| format!(": {cause}")).unwrap_or_default()
+            ));
+        }
+        (None, Some(cause)) => return Some(format!("{name} was disturbed: {cause}.")),
+        (None, None) => {}
+    }
+
+    if let Some(pps) = contact.reflector_max_pps.filter(|&pps| result.rates.sent_pps > 0.9 * pps) {
+        return Some(format!(
+            "The reflector of {name} allows it at most {}, and the sender kept to that.",
+            format_rate(pps, "pps")
+        ));
+    }
+    let reordered =
+        result.samples.and_then(|samples| samples.reordered).filter(|&share| share >= 0.01);
+    // Packets that are still on their way when the low-load phase ends pass for a little loss.
+    let notable = if reordered.is_some() { 0.01 } else { 0.001 };
+    if let Some(loss) = result.background_loss.filter(|&loss| loss >= notable) {
         return Some(format!(
             "{name} has {:.1}% background loss: it loses that much at low load too, as over a bad cable.",
             100.0 * loss
@@ -54,6 +72,12 @@ pub(super) fn on_target(
     if result.background_loss.is_none() && flows.iter().any(missed_low_load) {
         return Some(format!(
             "{name} had no low-load phase, so loss that does not depend on load would pass for a full link."
+        ));
+    }
+    if let Some(share) = reordered {
+        return Some(format!(
+            "The path of {name} reordered {:.0}% of the sampled pairs. Late packets count as delivered.",
+            100.0 * share
         ));
     }
     let Load { start, stop, .. } = contact.load;
@@ -108,8 +132,10 @@ fn opening_updates(run: &Observed) -> f64 {
 }
 
 /// Why the delivered rates may be more than the network can keep up now.
-pub(super) fn window_flaw(result: &RunResult) -> Option<&'static str> {
-    if result.elapsed_s > 0.0 && result.window.start_s == 0.0 {
+pub(super) fn window_flaw(run: &Observed, result: &RunResult) -> Option<&'static str> {
+    if run.counts_duplicates() {
+        Some("duplicates count as delivered, and hide loss")
+    } else if result.elapsed_s > 0.0 && result.window.start_s == 0.0 {
         Some("the run was too short to tell capacity from a burst allowance")
     } else if result.changed_at_s.is_some_and(|time| time > result.window.start_s) {
         Some("the network changed within the measured window")
@@ -118,13 +144,29 @@ pub(super) fn window_flaw(result: &RunResult) -> Option<&'static str> {
     }
 }
 
+/// The least that was delivered, in mean frames. A reflector counts packets, so of a mix the lost
+/// ones may all have been the largest.
+pub(super) fn least_delivered_pps(result: &RunResult) -> f64 {
+    let lost = result.rates.sent_pps * result.rates.loss;
+    (result.rates.delivered_pps - lost * (result.settings.frame_size.spread() - 1.0)).max(0.0)
+}
+
 pub(super) fn on_run(run: &Observed, result: &RunResult) -> impl Iterator<Item = String> {
     let dropped = run.dropped_by_driver();
     let answered = result.targets.iter().any(|target| target.state == State::Ok);
+    let frame = run.settings.frame_size;
+    let stamped = result.targets.iter().any(|target| target.proto == Proto::Stamp);
     [
+        run.disturbance.as_ref().map(|cause| format!("The run was disturbed: {cause}.")),
+        stamped.then(|| "The loss and the delivered rate of a STAMP target are round-trip: they include the way back, and what its reflector drops.".into()),
+        (frame.mix().is_some() && result.rates.loss > 0.0).then(|| {
+            let least = format_rate(least_delivered_pps(result) * frame.bits(), "bit/s");
+            format!("Bit rates assume that all sizes of the mix lose alike. If only the largest were lost, {least} was delivered.")
+        }),
+        result.sender.as_ref().and_then(|sender| sender.vlan).map(|id| format!("Each frame also carries a 4-byte tag for VLAN {id}, which sizes and rates leave out.")),
         (dropped > 0).then(|| format!("The sender's own driver dropped {dropped} packets, which count as lost.")),
-        window_flaw(result).map(|flaw| format!("The rates may mislead, since {flaw}.")),
-result.changed_at_s.filter(|&time| answered && time <= result.window.start_s).map(|time| {
+        window_flaw(run, result).map(|flaw| format!("The rates may mislead, since {flaw}.")),
+        result.changed_at_s.filter(|&time| answered && time <= result.window.start_s).map(|time| {
             format!("The total delivered changed at about {time:.1} s. The rates and bounds describe the time after that.")
         }),
         run.settings.max_loss.map(|most| {

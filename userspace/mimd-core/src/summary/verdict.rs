@@ -4,6 +4,7 @@ use super::Observed;
 use crate::{
     input::quote,
     result::{RunResult, Verdict},
+    target::Proto,
     units::{Rate, format_rate},
 };
 
@@ -17,11 +18,17 @@ pub(super) fn judge(run: &Observed, result: &RunResult, expected: Rate) -> (Verd
     };
     let (delivered, expected) = (result.rates.delivered_pps, expected.pps(frame));
     let (got, wanted) = (show(delivered), show(expected));
-    let load = match result.targets.len() {
-        1 => format!("in {frame}-byte frames to 1 target"),
-        count => format!("in {frame}-byte frames to {count} targets at once"),
+    let mut load = match result.targets.len() {
+        1 => format!("in {} to 1 target", frame.frames()),
+        count => format!("in {} to {count} targets at once", frame.frames()),
     };
-    let flaw = super::notes::window_flaw(result);
+    if result.targets.iter().any(|target| target.proto == Proto::Stamp) {
+        load += " (round-trip, for STAMP targets)";
+    }
+    let within_mix = (super::notes::least_delivered_pps(result)..=delivered).contains(&expected)
+        && frame.mix().is_some();
+    let flaw = super::notes::window_flaw(run, result)
+        .or(within_mix.then_some("the lost frames may have been the largest of the mix"));
     if delivered >= expected && flaw.is_none() {
         return (
             Verdict::Met,

@@ -10,6 +10,13 @@ struct {
 	__type(value, struct mimd_acked);
 } flows SEC(".maps");
 
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 1); /* set by the loader */
+	__type(key, struct mimd_ends);
+	__type(value, struct mimd_tally);
+} stamps SEC(".maps");
+
 static __always_inline bool is_news(const struct mimd_acked *acked, __u16 round, __u32 count)
 {
 	__u64 known = acked->round_count;
@@ -18,29 +25,63 @@ static __always_inline bool is_news(const struct mimd_acked *acked, __u16 round,
 	return after > 0 || (after == 0 && (__s32)(count - (__u32)known) > 0);
 }
 
-SEC("xdp")
+static __always_inline void keep(struct mimd_acked *acked, __u64 round, __u32 count, __u32 clock)
+{
+	acked->round_clock = round << 32 | clock;
+	acked->round_count = round << 32 | count;
+}
+
+static __always_inline bool take_ack(const struct packet *p)
+{
+	__u16 round = bpf_ntohs(p->mimd->round);
+	__u32 id = p->id, count = bpf_ntohl(p->mimd->count);
+	struct mimd_acked *acked;
+
+	if (p->kind != MIMD_ACK)
+		return false;
+	acked = bpf_map_lookup_elem(&flows, &id);
+	if (!acked || !belongs_to(p, &acked->ends))
+		return false;
+	__sync_fetch_and_add(&acked->acks, 1);
+	if (is_news(acked, round, count))
+		keep(acked, round, count, bpf_ntohl(p->mimd->clock));
+	return true;
+}
+
+/* A STAMP reflector counts nothing, so its replies are counted here, as ours counts data. */
+static __always_inline bool take_stamp(const struct xdp_md *ctx, const struct packet *p)
+{
+	struct mimd_stamp_reply *reply = (void *)p->mimd;
+	struct mimd_acked *acked;
+	struct mimd_tally *tally;
+	struct mimd_ends ends;
+	__u16 round;
+
+	if ((void *)(reply + 1) > (void *)(long)ctx->data_end || p->unread < sizeof(*reply) ||
+	    (reply->sent.kind != MIMD_STAMP_DATA && reply->sent.kind != MIMD_STAMP_POLL))
+		return false;
+	ends = ends_of(p, bpf_htonl(bpf_ntohs(reply->sent.token)));
+	tally = bpf_map_lookup_elem(&stamps, &ends);
+	if (!tally)
+		return false;
+	acked = bpf_map_lookup_elem(&flows, &tally->flow);
+	if (!acked)
+		return false;
+	__sync_fetch_and_add(&acked->acks, 1);
+	round = bpf_ntohs(reply->sent.round);
+	if (rounds_after(round, acked->round_count >> 32) > 0)
+		keep(acked, round, tally->total, bpf_ktime_get_ns() / 1000);
+	if (reply->sent.kind == MIMD_STAMP_DATA)
+		__sync_fetch_and_add(&tally->total, 1);
+	return true;
+}
+
+SEC(MIMD_SECTION)
 int mimd_acks(struct xdp_md *ctx)
 {
-	struct mimd_acked *acked;
 	struct packet p;
-	__u32 id, count;
-	__u64 round;
 
-	if (!parse(ctx, &p) || p.kind != MIMD_ACK)
-		return XDP_PASS;
-	id = p.id;
-	acked = bpf_map_lookup_elem(&flows, &id);
-	if (!acked || !belongs_to(&p, &acked->ends))
-		return XDP_PASS;
-
-	__sync_fetch_and_add(&acked->acks, 1);
-	round = bpf_ntohs(p.mimd->round);
-	count = bpf_ntohl(p.mimd->count);
-	if (is_news(acked, round, count)) {
-		acked->round_clock = round << 32 | bpf_ntohl(p.mimd->clock);
-		acked->round_count = round << 32 | count;
-	}
-	return XDP_DROP;
+	return parse(ctx, &p) && (take_ack(&p) || take_stamp(ctx, &p)) ? XDP_DROP : XDP_PASS;
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -9,6 +9,7 @@
 #include <linux/if_ether.h>
 #include <linux/in.h>
 #include <linux/ip.h>
+#include <linux/ipv6.h>
 #include <linux/udp.h>
 
 #include <bpf/bpf_endian.h>
@@ -16,8 +17,23 @@
 
 #include "wire.h"
 
+/* Jumbo frames span several buffers. A program that takes them needs Linux 5.18. */
+#ifdef MIMD_FRAGS
+#define MIMD_SECTION "xdp.frags"
+#define frame_len(ctx) bpf_xdp_get_buff_len(ctx)
+#else
+#define MIMD_SECTION "xdp"
+#define frame_len(ctx) ((void *)(long)(ctx)->data_end - (void *)(long)(ctx)->data)
+#endif
+
 #define IP_MORE_FRAGMENTS_OR_OFFSET 0x3fff
+#define IPV4_MAPPED bpf_htonl(0xffff)
 #define MIMD_UDP_LEN (sizeof(struct udphdr) + sizeof(struct mimd_header))
+
+struct vlan_tag {
+	__be16 control;
+	__be16 protocol;
+};
 
 struct cursor {
 	void *next;
@@ -26,12 +42,18 @@ struct cursor {
 
 struct packet {
 	struct ethhdr *eth;
-	struct iphdr *ip;
+	union {
+		struct iphdr *ipv4;
+		struct ipv6hdr *ipv6;
+	};
 	struct udphdr *udp;
 	struct mimd_header *mimd;
 	__u32 len;
+	__u32 unread; /* the bytes that the header read last says there are after it */
 	__u32 id;
 	__u8 kind;
+	bool is_tagged;
+	bool is_ipv6;
 };
 
 static __always_inline void *take(struct cursor *at, __u32 bytes)
@@ -44,54 +66,110 @@ static __always_inline void *take(struct cursor *at, __u32 bytes)
 	return header;
 }
 
-static __always_inline bool parse_ethernet(struct cursor *at, struct packet *p)
+/* Returns the protocol inside, behind at most one VLAN tag. */
+static __always_inline __be16 parse_ethernet(struct cursor *at, struct packet *p)
 {
+	struct vlan_tag *tag;
+
 	p->eth = take(at, sizeof(*p->eth));
-	return p->eth && p->eth->h_proto == bpf_htons(ETH_P_IP);
+	if (!p->eth)
+		return 0;
+	p->unread = p->len - sizeof(*p->eth);
+	p->is_tagged = p->eth->h_proto == bpf_htons(ETH_P_8021Q);
+	if (!p->is_tagged)
+		return p->eth->h_proto;
+	tag = take(at, sizeof(*tag));
+	p->unread -= sizeof(*tag);
+	return tag ? tag->protocol : 0;
+}
+
+/* Goes into a packet whose header of `header` bytes gives it `whole` bytes in all. */
+static __always_inline bool enter(struct packet *p, __u32 header, __u32 whole)
+{
+	if (whole < header || whole > p->unread)
+		return false;
+	p->unread = whole - header;
+	return true;
 }
 
 /* Accepts a whole, unfragmented UDP datagram with no IP options. */
 static __always_inline bool parse_ipv4(struct cursor *at, struct packet *p)
 {
-	p->ip = take(at, sizeof(*p->ip));
-	return p->ip && p->ip->version == 4 && p->ip->ihl == 5 &&
-	       p->ip->protocol == IPPROTO_UDP &&
-	       !(p->ip->frag_off & bpf_htons(IP_MORE_FRAGMENTS_OR_OFFSET)) &&
-	       bpf_ntohs(p->ip->tot_len) + sizeof(*p->eth) <= p->len;
+	struct iphdr *ip = p->ipv4 = take(at, sizeof(*ip));
+
+	return ip && ip->version == 4 && ip->ihl == 5 && ip->protocol == IPPROTO_UDP &&
+	       !(ip->frag_off & bpf_htons(IP_MORE_FRAGMENTS_OR_OFFSET)) &&
+	       enter(p, sizeof(*ip), bpf_ntohs(ip->tot_len));
+}
+
+/* Accepts a whole UDP datagram with no extension headers. */
+static __always_inline bool parse_ipv6(struct cursor *at, struct packet *p)
+{
+	struct ipv6hdr *ip = p->ipv6 = take(at, sizeof(*ip));
+
+	return ip && ip->version == 6 && ip->nexthdr == IPPROTO_UDP &&
+	       enter(p, sizeof(*ip), sizeof(*ip) + bpf_ntohs(ip->payload_len));
 }
 
 static __always_inline bool parse_udp(struct cursor *at, struct packet *p)
 {
 	p->udp = take(at, sizeof(*p->udp));
-	return p->udp && bpf_ntohs(p->udp->len) >= MIMD_UDP_LEN &&
-	       bpf_ntohs(p->udp->len) + sizeof(*p->ip) <= bpf_ntohs(p->ip->tot_len);
+	return p->udp && enter(p, sizeof(*p->udp), bpf_ntohs(p->udp->len));
 }
 
 static __always_inline bool parse_mimd(struct cursor *at, struct packet *p)
 {
 	p->mimd = take(at, sizeof(*p->mimd));
-	if (!p->mimd)
+	if (!p->mimd || p->unread < sizeof(*p->mimd))
 		return false;
 	p->kind = bpf_ntohl(p->mimd->kind_id) >> 24;
 	p->id = bpf_ntohl(p->mimd->kind_id) & MIMD_ID_MASK;
 	return true;
 }
 
-static __always_inline bool parse(const struct xdp_md *ctx, struct packet *p)
+static __always_inline bool parse(struct xdp_md *ctx, struct packet *p)
 {
 	struct cursor at = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
+	__be16 protocol;
 
-	p->len = at.end - at.next;
-	return parse_ethernet(&at, p) && parse_ipv4(&at, p) && parse_udp(&at, p) &&
-	       parse_mimd(&at, p);
+	p->len = frame_len(ctx);
+	protocol = parse_ethernet(&at, p);
+	p->is_ipv6 = protocol == bpf_htons(ETH_P_IPV6);
+	return (p->is_ipv6 ? parse_ipv6(&at, p) :
+			     protocol == bpf_htons(ETH_P_IP) && parse_ipv4(&at, p)) &&
+	       parse_udp(&at, p) && parse_mimd(&at, p);
+}
+
+static __always_inline struct mimd_ends ends_of(const struct packet *p, __be32 token)
+{
+	struct mimd_ends ends = {
+		.peer_port = p->udp->source,
+		.local_port = p->udp->dest,
+		.token = token,
+	};
+
+	if (p->is_ipv6) {
+		__builtin_memcpy(ends.peer, &p->ipv6->saddr, sizeof(ends.peer));
+		__builtin_memcpy(ends.local, &p->ipv6->daddr, sizeof(ends.local));
+	} else {
+		ends.peer[2] = ends.local[2] = IPV4_MAPPED;
+		ends.peer[3] = p->ipv4->saddr;
+		ends.local[3] = p->ipv4->daddr;
+	}
+	return ends;
 }
 
 /* Whether the packet travels between the ends that shook hands, and knows their token. */
 static __always_inline bool belongs_to(const struct packet *p, const struct mimd_ends *ends)
 {
-	return p->mimd->token && p->mimd->token == ends->token &&
-	       p->ip->saddr == ends->peer[0] && p->ip->daddr == ends->local[0] &&
-	       p->udp->source == ends->peer_port && p->udp->dest == ends->local_port;
+	struct mimd_ends seen = ends_of(p, p->mimd->token);
+	__u32 differs = seen.token ^ ends->token;
+
+#pragma unroll
+	for (int i = 0; i < 4; i++)
+		differs |= (seen.peer[i] ^ ends->peer[i]) | (seen.local[i] ^ ends->local[i]);
+	return seen.token && !differs && seen.peer_port == ends->peer_port &&
+	       seen.local_port == ends->local_port;
 }
 
 /* Positive where round `a` is after round `b`. Round numbers wrap (RFC 1982). */

@@ -1,11 +1,9 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0 OR GPL-2.0-only
 /* The reflector's program: counts data packets, and turns a few of them into acks. */
-#include "parse.h"
+#include "reply.h"
 
-#define ACK_IP_LEN (sizeof(struct iphdr) + MIMD_UDP_LEN)
-#define ACK_FRAME_LEN (sizeof(struct ethhdr) + ACK_IP_LEN)
-#define ACK_TTL 64
-#define IP_DONT_FRAGMENT 0x4000
+/* Set by the loader, where the load comes in on a VLAN. */
+const volatile __u16 vlan;
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -42,88 +40,29 @@ static __always_inline bool count(struct mimd_slot *slot, const struct packet *p
 	return !(nth & (nth - 1)) && (nth & 0x11111111);
 }
 
-static __always_inline __u32 sum_words(const void *start, const int bytes)
-{
-	const __u16 *words = start;
-	__u32 sum = 0;
-
-#pragma unroll
-	for (int i = 0; i < bytes / 2; i++)
-		sum += words[i];
-	return sum;
-}
-
-/* RFC 1071 */
-static __always_inline __u16 checksum(__u32 sum)
-{
-	sum = (sum & 0xffff) + (sum >> 16);
-	return ~(sum + (sum >> 16));
-}
-
-static __always_inline void turn_ethernet(struct ethhdr *eth)
-{
-	__u8 sender[ETH_ALEN];
-
-	__builtin_memcpy(sender, eth->h_source, ETH_ALEN);
-	__builtin_memcpy(eth->h_source, eth->h_dest, ETH_ALEN);
-	__builtin_memcpy(eth->h_dest, sender, ETH_ALEN);
-}
-
-static __always_inline void turn_ipv4(struct iphdr *ip, const struct mimd_ends *ends)
-{
-	ip->tot_len = bpf_htons(ACK_IP_LEN);
-	ip->frag_off = bpf_htons(IP_DONT_FRAGMENT);
-	ip->ttl = ACK_TTL;
-	ip->saddr = ends->local[0];
-	ip->daddr = ends->peer[0];
-	ip->check = 0;
-	ip->check = checksum(sum_words(ip, sizeof(*ip)));
-}
-
-static __always_inline void turn_udp(struct udphdr *udp, const struct iphdr *ip,
-				     const struct mimd_ends *ends)
-{
-	__u32 pseudo_header = sum_words(&ip->saddr, 2 * sizeof(ip->saddr)) +
-			      bpf_htons(IPPROTO_UDP) + bpf_htons(MIMD_UDP_LEN);
-
-	udp->source = ends->local_port;
-	udp->dest = ends->peer_port;
-	udp->len = bpf_htons(MIMD_UDP_LEN);
-	udp->check = 0;
-	/* Zero would mean "no checksum" (RFC 768). */
-	udp->check = checksum(pseudo_header + sum_words(udp, MIMD_UDP_LEN)) ?: 0xffff;
-}
-
-static __always_inline int ack(struct xdp_md *ctx, const struct packet *p,
-			       const struct mimd_slot *slot)
-{
-	int excess = p->len - ACK_FRAME_LEN;
-
-	p->mimd->kind_id = bpf_htonl((__u32)MIMD_ACK << 24 | slot->flow);
-	p->mimd->count = bpf_htonl(slot->earlier);
-	p->mimd->clock = bpf_htonl(slot->clock);
-	turn_ethernet(p->eth);
-	turn_ipv4(p->ip, &slot->ends);
-	turn_udp(p->udp, p->ip, &slot->ends);
-	if (excess && bpf_xdp_adjust_tail(ctx, -excess))
-		return XDP_DROP;
-	return XDP_TX;
-}
-
-SEC("xdp")
+SEC(MIMD_SECTION)
 int mimd_reflect(struct xdp_md *ctx)
 {
 	struct mimd_slot *slot;
 	struct packet p;
 	__u32 id;
 
-	if (!parse(ctx, &p) || (p.kind != MIMD_DATA && p.kind != MIMD_POLL))
+	if (!parse(ctx, &p) || (p.kind != MIMD_DATA && p.kind != MIMD_POLL && p.kind != MIMD_ECHO))
 		return XDP_PASS;
 	id = p.id;
 	slot = bpf_map_lookup_elem(&flows, &id);
 	if (!slot || !belongs_to(&p, &slot->ends))
 		return XDP_PASS;
-	return count(slot, &p) ? ack(ctx, &p, slot) : XDP_DROP;
+	if (p.kind == MIMD_ECHO) {
+		p.mimd->kind_id = bpf_htonl((__u32)MIMD_ECHOED << 24 | slot->flow);
+	} else if (count(slot, &p)) {
+		p.mimd->kind_id = bpf_htonl((__u32)MIMD_ACK << 24 | slot->flow);
+		p.mimd->count = bpf_htonl(slot->earlier);
+		p.mimd->clock = bpf_htonl(slot->clock);
+	} else {
+		return XDP_DROP;
+	}
+	return reply(ctx, &p, &slot->ends, vlan);
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -15,6 +15,8 @@
 #define MIMD_DATA 0xd0
 #define MIMD_ACK 0xd1
 #define MIMD_POLL 0xd2
+#define MIMD_ECHO 0xd4
+#define MIMD_ECHOED 0xd5
 #define MIMD_HELLO 0xe0
 #define MIMD_CHALLENGE 0xe1
 #define MIMD_OPEN 0xe2
@@ -25,10 +27,25 @@
 /* Why a reflector refuses. */
 #define MIMD_BAD_VERSION 1
 #define MIMD_FULL 2
+#define MIMD_BAD_KEY 3
+#define MIMD_NOT_ALLOWED 4
+#define MIMD_UNLIMITED_SENDER 5
+#define MIMD_REPLAYED 6
+
+/* What the end that sends a handshake message can do. */
+#define MIMD_KEEPS_LIMITS 1
+#define MIMD_ECHOES 2
+
+/* The kinds of our STAMP packets, in the error estimate's multiplier, which a reply repeats. */
+#define MIMD_STAMP_DATA 1
+#define MIMD_STAMP_POLL 2
+#define MIMD_STAMP_HELLO 3
+#define MIMD_STAMP_SIZE 4
+#define MIMD_STAMP_ECHO 5
 
 #define MIMD_ID_MASK 0xffffff
 
-/* Data, polls and acks. At 18 bytes it fills a 64-byte IPv4 frame. */
+/* Data, polls, acks and echoes. At 18 bytes it fills a 64-byte IPv4 frame. */
 struct mimd_header {
 	__be32 kind_id; /* the kind, then 24 bits that index the receiver's map */
 	__be32 token;
@@ -42,7 +59,7 @@ struct mimd_handshake {
 	__u8 kind;
 	__u8 version;
 	__u8 reason; /* refusals */
-	__u8 reserved0;
+	__u8 features;
 	__be32 magic;
 	__u8 nonce[8]; /* the sender's, echoed */
 	__be32 flow; /* the sender's map index, echoed */
@@ -51,10 +68,30 @@ struct mimd_handshake {
 	__be32 token;
 	__u8 cookie[16];
 	__be32 drops; /* replies: packets that the reflector's interface has dropped, modulo 2^32 */
-	__u8 reserved1[12];
+	__be32 max_pps; /* grants: the most for all flows of one run together, or zero */
+	__be32 max_kbit; /* the same in kbit/s */
+	__be32 instance; /* grants: random for each start of a reflector */
 };
 
-/* The two ends of a flow, seen from the host that holds them. IPv4 fills the first word. */
+/* How a STAMP test packet begins (RFC 8762, 4.2.1). A reply repeats it, further on. */
+struct mimd_stamp {
+	__be32 sequence;
+	__be32 seconds;
+	__be16 token; /* this and the round fill the timestamp's fraction */
+	__be16 round;
+	__u8 scale;
+	__u8 kind;
+} __attribute__((packed));
+
+/* RFC 8762, 4.3.1. TWAMP-light ends here, and STAMP three bytes later. */
+struct mimd_stamp_reply {
+	__u8 reflectors_own[24];
+	struct mimd_stamp sent;
+	__u8 zeros[2];
+	__u8 ttl;
+} __attribute__((packed));
+
+/* The two ends of a flow, seen from the host that holds them. IPv4 is mapped into IPv6. */
 struct mimd_ends {
 	__be32 peer[4];
 	__be32 local[4];
@@ -83,6 +120,12 @@ struct mimd_acked {
 	__u64 round_count;
 	__u64 round_clock;
 	__u64 acks;
+};
+
+/* The sender's own count of a STAMP flow's replies, found by its ends. */
+struct mimd_tally {
+	__u32 flow;
+	__u32 total;
 };
 
 #endif

@@ -13,12 +13,14 @@ fn main() -> Result<(), Box<dyn Error>> {
     // Debian keeps <asm/types.h> in a directory that clang does not search for BPF targets.
     let multiarch = format!("-I/usr/include/{}-linux-gnu", env::var("CARGO_CFG_TARGET_ARCH")?);
 
-    for program in ["ack_counter", "reflector", "sink"] {
+    let plain = ["ack_counter", "reflector", "sink"].map(|program| (program, "", "-UMIMD_FRAGS"));
+    let jumbo = ["ack_counter", "reflector"].map(|program| (program, "_frags", "-DMIMD_FRAGS"));
+    for (program, variant, define) in plain.into_iter().chain(jumbo) {
         let status = Command::new(&clang)
             .args(["-target", target, "-O2", "-g", "-Wall", "-Wextra", "-Werror", &multiarch])
             // The programs read headers as structs and as checksum words.
-            .args(["-fno-strict-aliasing", "-c", &format!("{SOURCES}/{program}.c"), "-o"])
-            .arg(out.join(format!("{program}.o")))
+            .args(["-fno-strict-aliasing", define, "-c", &format!("{SOURCES}/{program}.c"), "-o"])
+            .arg(out.join(format!("{program}{variant}.o")))
             .status()
             .map_err(|error| format!("cannot run {clang}: {error}; run scripts/install-deps"))?;
         if !status.success() {

@@ -1,9 +1,10 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::{net::IpAddr, path::PathBuf};
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+use ipnet::IpNet;
 use mimd_core::{
     control::Schedule,
     plan::Settings,
@@ -11,10 +12,13 @@ use mimd_core::{
     units::{FrameSize, Rate, parse_seconds},
 };
 
+use crate::reflector::MOST_FLOWS;
+
 const EXAMPLES: &str = "\
 Examples:
   sudo mimd-xdp demo                              measure a small built-in network
   sudo mimd-xdp reflect --iface eth0              on each destination
+  mimd-xdp reflect --socket                       the same without root
   sudo mimd-xdp --iface eth0 --targets list.txt   on the sender
   mimd-xdp sim scenario.toml --expect 300Mbit     simulate a network, and judge it
 
@@ -40,6 +44,8 @@ pub enum Command {
     Demo(DemoArgs),
     /// Simulate a network, with the same controller and no root
     Sim(SimArgs),
+    /// Print a result that --output saved
+    Report(ReportArgs),
     /// Check an interface and this machine, and print the commands that mend them; changes nothing
     Doctor(DoctorArgs),
 }
@@ -49,12 +55,21 @@ pub struct MeasureArgs {
     /// The interface to send from
     #[arg(long, value_name = "IF", required_unless_present = "check")]
     pub iface: Option<String>,
-    /// The reflectors to send to, one a line: ADDRESS[:PORT] [name= value= flows= max= rate= start= stop=]
+    /// The reflectors to send to: a CSV file, or one a line as HOST[:PORT] [name= value= flows= max= rate= start= stop= proto= dscp= source=]; - reads standard input
     #[arg(long, value_name = "FILE", required = true)]
     pub targets: Option<PathBuf>,
     /// Print the targets as understood, and send nothing
     #[arg(long)]
     pub check: bool,
+    /// Send on this VLAN of the interface; the same as giving the VLAN's own interface
+    #[arg(long, value_name = "ID", value_parser = value_parser!(u16).range(1..=4094))]
+    pub vlan: Option<u16>,
+    /// Send from this address of the interface; once for each IP version [default: the kernel's choice]
+    #[arg(long, value_name = "ADDRESS")]
+    pub source: Vec<IpAddr>,
+    /// Sign handshakes with the secret in this file, and trust only reflectors that have it
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
     #[command(flatten)]
     pub wire: WireArgs,
     #[command(flatten)]
@@ -64,14 +79,40 @@ pub struct MeasureArgs {
 #[derive(Debug, Args)]
 pub struct ReflectArgs {
     /// The interface on which the load arrives
-    #[arg(long, value_name = "IF")]
-    pub iface: String,
+    #[arg(long, value_name = "IF", required_unless_present = "socket")]
+    pub iface: Option<String>,
+    /// Count on plain UDP sockets, on every interface unless --iface names one; slower, and needs no root
+    #[arg(long, conflicts_with_all = ["xdp_mode", "vlan"])]
+    pub socket: bool,
+    /// Listen on this VLAN of the interface; the same as giving the VLAN's own interface
+    #[arg(long, value_name = "ID", value_parser = value_parser!(u16).range(1..=4094))]
+    pub vlan: Option<u16>,
     /// The UDP port to listen on
     #[arg(long, default_value_t = DEFAULT_PORT, value_parser = value_parser!(u16).range(1..))]
     pub port: u16,
     /// Force an XDP mode [default: native, else generic]
     #[arg(long, value_name = "MODE")]
     pub xdp_mode: Option<XdpMode>,
+    /// Serve only senders that have the secret in this file
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+    /// Serve only these source addresses, such as 198.18.0.0/24,2001:db8::/32 [default: all]
+    #[arg(long, value_name = "PREFIX", value_delimiter = ',', value_parser = parse_prefix)]
+    pub allow: Vec<IpNet>,
+    /// The most flows at once, over all senders
+    #[arg(long, value_name = "N", default_value_t = MOST_FLOWS, value_parser = value_parser!(u32).range(1..=1 << 20))]
+    pub max_flows: u32,
+    /// The most that one run may send here, such as 2Gbit; senders are told, and keep to it
+    #[arg(long, value_name = "RATE")]
+    pub max_rate: Option<Rate>,
+}
+
+#[derive(Debug, Args)]
+pub struct ReportArgs {
+    /// The JSON file; - reads standard input
+    pub result: PathBuf,
+    #[command(flatten)]
+    pub output: OutputArgs,
 }
 
 #[derive(Debug, Args)]
@@ -100,6 +141,9 @@ pub struct Cores(pub Vec<usize>);
 pub struct DemoArgs {
     /// A TOML file of links and paths [default: a built-in parking lot]
     pub scenario: Option<PathBuf>,
+    /// Send over IPv6
+    #[arg(long)]
+    pub ipv6: bool,
     #[command(flatten)]
     pub wire: WireArgs,
     #[command(flatten)]
@@ -146,7 +190,7 @@ pub struct RunArgs {
     /// How long to send
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     duration: f64,
-    /// Bytes in an Ethernet frame, with the FCS
+    /// Bytes in an Ethernet frame, with the FCS and without a VLAN tag; or imix
     #[arg(long, value_name = "BYTES", default_value_t)]
     frame_size: FrameSize,
     /// A cap on the total rate, such as 500kpps or 2Gbit
@@ -210,6 +254,14 @@ fn parse_cores(text: &str) -> Result<Cores> {
     crate::net::sysfs::parse_list(text)
         .map(Cores)
         .ok_or_else(|| anyhow::anyhow!("give a list such as 2,4-7"))
+}
+
+/// An address alone is a prefix of its full length.
+fn parse_prefix(text: &str) -> Result<IpNet> {
+    let text = text.trim();
+    text.parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+        .map_err(|_| anyhow::anyhow!("give a prefix such as 198.18.0.0/24"))
 }
 
 fn parse_duration(text: &str) -> Result<f64> {

@@ -127,7 +127,7 @@ fn link(facts: &Facts, name: &str) -> Verdict {
 fn address(facts: &Facts, name: &str) -> Verdict {
     match facts.iface.addresses.first() {
         Some(address) => fine(address.to_string()),
-        None => amiss("no IPv4 address", format!("ip address add ADDRESS/LEN dev {name}")),
+        None => amiss("none", format!("ip address add ADDRESS/LEN dev {name}")),
     }
 }
 
@@ -136,7 +136,9 @@ fn mtu(facts: &Facts, name: &str) -> Verdict {
     match facts.iface.mtu {
         mtu @ ..1500 => amiss(format!("{mtu}, too small for the default 1518-byte frames"), cure),
         mtu @ ..=3000 => fine(mtu.to_string()),
-        mtu => amiss(format!("{mtu}; most drivers refuse native XDP above about 3000"), cure),
+        mtu => fine(format!(
+            "{mtu}; native XDP and zero-copy need a driver with multi-buffer XDP at this size"
+        )),
     }
 }
 
@@ -262,7 +264,7 @@ mod tests {
     #[test]
     fn each_fault_of_a_badly_set_up_nic_gets_its_command() {
         let facts = Facts {
-            iface: Interface { name: "a;b".into(), mtu: 9000, ..Default::default() },
+            iface: Interface { name: "a;b".into(), mtu: 1400, ..Default::default() },
             features: Some(XdpFeatures { native: true, zero_copy: true }),
             channels: Channels { in_use: 2, most: 64, combined: true },
             pauses: Some(true),
@@ -283,8 +285,8 @@ mod tests {
             "ethtool -L 'a;b' combined 4",
             "echo 4 > /proc/irq/70/smp_affinity_list; echo 5 > /proc/irq/71/smp_affinity_list",
             "ethtool -A 'a;b' autoneg off rx off tx off",
-            "sysctl vm.nr_hugepages=$(($(sysctl -n vm.nr_hugepages) + 40))",
-            "sudo prlimit --pid $$ --memlock=83886080",
+            "sysctl vm.nr_hugepages=$(($(sysctl -n vm.nr_hugepages) + 20))",
+            "sudo prlimit --pid $$ --memlock=41943040",
             "sudo mimd-xdp ...",
         ];
         assert_eq!(cures, expected);

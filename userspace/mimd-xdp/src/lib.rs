@@ -22,11 +22,15 @@ pub mod internals {
     pub use crate::{
         bpf::{AckCounter, RawAck, Sink, Slots},
         net::iface::Interface,
-        reflector::Counters,
-        sender::{Clock, Ring, RunClock, WireFlow, Worker, Xsk, allowed_cores, on_core},
+        reflector::{Counters, Desk, Policy, Tallies},
+        sender::{Clock, Ring, RingSetup, RunClock, WireFlow, Worker, Xsk, allowed_cores, on_core},
+        view::render_table,
         wire::{
             Ends, Grant,
-            frame::{Frame, HEAD, Head, Route},
+            frame::{Frame, NARROW, Route, Style, WIDE},
+            handshake::{Body, Message},
+            key::{Key, seal},
+            stamp::Marks,
         },
     };
 }

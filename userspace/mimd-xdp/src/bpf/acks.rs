@@ -1,13 +1,16 @@
 //! The sender's program, which keeps each flow's latest ack.
 
-use anyhow::Result;
-use aya::programs::Xdp;
+use anyhow::{Context, Result};
+use aya::{EbpfLoader, maps::HashMap, programs::Xdp};
 
-use super::{Attachment, Program};
+use super::{Attachment, Program, load_for_mtu, objects};
 use crate::{
     cli::XdpMode,
     net::iface::Interface,
-    wire::{Ends, layout::mimd_acked},
+    wire::{
+        Ends,
+        layout::{mimd_acked, mimd_tally},
+    },
 };
 
 /// An ack's figures as they travel, all of which wrap.
@@ -22,8 +25,16 @@ pub struct AckCounter(pub(super) Program<mimd_acked>);
 
 impl AckCounter {
     pub fn load(flows: u32) -> Result<Self> {
-        let object = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/ack_counter.o"));
-        Program::load(object, "mimd_acks", flows).map(Self)
+        Self::load_for(flows, 0, 0)
+    }
+
+    /// For `flows` flows, of which `stamps` go to STAMP reflectors, on an interface of `mtu`.
+    pub fn load_for(flows: u32, stamps: u32, mtu: usize) -> Result<Self> {
+        load_for_mtu(mtu, objects!("ack_counter"), |object| {
+            let mut loader = EbpfLoader::new();
+            loader.map_max_entries("stamps", stamps.max(1));
+            Program::load(loader, object, "mimd_acks", flows).map(Self)
+        })
     }
 
     pub fn attach(&self, iface: &Interface, mode: Option<XdpMode>) -> Result<Attachment> {
@@ -39,6 +50,17 @@ impl AckCounter {
         self.0.flows.write(flow, mimd_acked { ends: ends.layout(token), ..Default::default() });
     }
 
+    /// Starts to count the STAMP replies of `flow`, which then read as its acks.
+    pub fn expect_stamp(&mut self, flow: usize, ends: Ends, token: u32) -> Result<()> {
+        let map = self.0.ebpf.map_mut("stamps").context("the program has that map")?;
+        let tally = mimd_tally { flow: flow as u32, total: 0 };
+        let (key, value): ([u32; 10], [u32; 2]) =
+            (bytemuck::cast(ends.layout(token)), bytemuck::cast(tally));
+        HashMap::<_, [u32; 10], [u32; 2]>::try_from(map)?
+            .insert(key, value, 0)
+            .context("cannot add a STAMP flow to its map")
+    }
+
     /// The latest ack, or `None` if the program is just writing one.
     pub fn latest(&self, flow: usize) -> Option<RawAck> {
         let mimd_acked { round_count, round_clock, .. } = self.0.flows.read(flow);
@@ -52,5 +74,17 @@ impl AckCounter {
     /// How many acks have come for `flow`.
     pub fn acks(&self, flow: usize) -> u64 {
         self.0.flows.read(flow).acks
+    }
+}
+
+#[cfg(test)]
+impl AckCounter {
+    /// Makes an expected flow look as if its last ack had been for `round`.
+    pub fn age(&self, flow: usize, round: u16) {
+        let word = u64::from(round) << 32;
+        self.0.flows.write(
+            flow,
+            mimd_acked { round_count: word, round_clock: word, ..self.0.flows.read(flow) },
+        );
     }
 }

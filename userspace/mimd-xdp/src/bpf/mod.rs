@@ -19,6 +19,36 @@ use aya::{Ebpf, EbpfLoader, maps::Map, programs::Xdp};
 use crate::{cli::XdpMode, net::iface::Interface};
 use shared::{FlowEntry, SharedArray};
 
+/// Above this MTU a driver may spread a frame over several buffers.
+const ONE_BUFFER_MTU: usize = 1500;
+
+/// Loads the variant of a program that takes such frames, where `mtu` calls for it and the kernel
+/// knows of them. Most drivers refuse the plain one at a jumbo MTU, which leaves generic XDP.
+fn load_for_mtu<T>(
+    mtu: usize,
+    [plain, frags]: [&[u8]; 2],
+    load: impl Fn(&[u8]) -> Result<T>,
+) -> Result<T> {
+    if mtu > ONE_BUFFER_MTU {
+        match load(frags) {
+            Ok(program) => return Ok(program),
+            Err(error) => log::debug!("no multi-buffer XDP: {error:#}"),
+        }
+    }
+    load(plain)
+}
+
+/// The plain and the multi-buffer object of a program.
+macro_rules! objects {
+    ($name:literal) => {
+        [
+            aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/", $name, ".o")),
+            aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/", $name, "_frags.o")),
+        ]
+    };
+}
+use objects;
+
 /// A loaded program and its map of flows.
 struct Program<T> {
     ebpf: Ebpf,
@@ -27,10 +57,11 @@ struct Program<T> {
 }
 
 impl<T: FlowEntry> Program<T> {
-    fn load(object: &[u8], name: &'static str, flows: u32) -> Result<Self> {
+    /// `loader` holds the settings that are the program's own.
+    fn load(mut loader: EbpfLoader, object: &[u8], name: &'static str, flows: u32) -> Result<Self> {
         let failed =
             || format!("cannot load the XDP program {name}, which needs Linux 5.9 or later");
-        let mut loader = EbpfLoader::new();
+
         // The programs use no kernel types, and parsing the kernel's would only cost time.
         let mut ebpf =
             loader.btf(None).map_max_entries("flows", flows).load(object).with_context(failed)?;

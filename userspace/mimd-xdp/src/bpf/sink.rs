@@ -19,8 +19,13 @@ impl Sink {
     }
 
     fn load(name: &'static str) -> Result<Self> {
-        Program::load(aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/sink.o")), name, 1)
-            .map(Self)
+        Program::load(
+            aya::EbpfLoader::new(),
+            aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/sink.o")),
+            name,
+            1,
+        )
+        .map(Self)
     }
 
     pub fn attach(&self, iface: &Interface) -> Result<Attachment> {

@@ -1,9 +1,9 @@
 //! The reflector's program, which counts packets in one slot for each flow.
 
 use anyhow::Result;
-use aya::programs::Xdp;
+use aya::{EbpfLoader, programs::Xdp};
 
-use super::{Attachment, Program};
+use super::{Attachment, Program, load_for_mtu, objects};
 use crate::{
     cli::XdpMode,
     net::iface::Interface,
@@ -15,8 +15,17 @@ pub struct Slots(pub(super) Program<mimd_slot>);
 
 impl Slots {
     pub fn load(slots: u32) -> Result<Self> {
-        let object = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/reflector.o"));
-        Program::load(object, "mimd_reflect", slots).map(Self)
+        Self::load_for(slots, None, 0)
+    }
+
+    /// For an interface of `mtu`. Replies that have no tag get that of `vlan`.
+    pub fn load_for(slots: u32, vlan: Option<u16>, mtu: usize) -> Result<Self> {
+        let vlan = vlan.unwrap_or(0);
+        load_for_mtu(mtu, objects!("reflector"), |object| {
+            let mut loader = EbpfLoader::new();
+            loader.override_global("vlan", &vlan, true);
+            Program::load(loader, object, "mimd_reflect", slots).map(Self)
+        })
     }
 
     pub fn attach(&self, iface: &Interface, mode: Option<XdpMode>) -> Result<Attachment> {
@@ -40,5 +49,13 @@ impl Counters for Slots {
 
     fn round(&self, slot: u32) -> u16 {
         self.0.flows.read(slot as usize).round
+    }
+}
+
+#[cfg(test)]
+impl Slots {
+    /// Makes an open flow look as if it had run up to `round`, with `total` packets.
+    pub fn age(&self, slot: usize, round: u16, total: u32) {
+        self.0.flows.write(slot, mimd_slot { round, total, ..self.0.flows.read(slot) });
     }
 }

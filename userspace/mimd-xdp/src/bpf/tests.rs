@@ -3,6 +3,8 @@
 use aya::programs::{TestRun, TestRunOptions};
 use etherparse::PacketBuilder;
 
+mod variants;
+
 use super::*;
 use crate::{
     reflector::Counters,
@@ -22,7 +24,7 @@ const TX: u32 = 3;
 const FLOW: usize = 1;
 
 fn run<T: FlowEntry>(program: &Program<T>, packet: &[u8]) -> (u32, Vec<u8>) {
-    let mut out = vec![0; 4096];
+    let mut out = vec![0; 16384];
     let options =
         TestRunOptions { data_in: Some(packet), data_out: Some(&mut out), ..Default::default() };
     let result = program.xdp().unwrap().test_run(options).unwrap();
@@ -44,11 +46,11 @@ fn counter() -> Option<AckCounter> {
 }
 
 fn data(round: u16) -> Vec<u8> {
-    Frame::data(&route(), Default::default()).for_round(round).whole()
+    <Frame>::data(&route(), Default::default()).for_round(round).whole()
 }
 
 fn poll(round: u16) -> Vec<u8> {
-    Frame::poll(&route()).for_round(round).whole()
+    <Frame>::poll(&route()).for_round(round).whole()
 }
 
 /// Built from the wire format document, with none of the product's code.

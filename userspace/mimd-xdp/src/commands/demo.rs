@@ -1,6 +1,6 @@
 //! `mimd-xdp demo`
 
-use std::thread;
+use std::{net::Ipv6Addr, thread};
 
 use anyhow::{Context, Result};
 use crossbeam_channel::Sender;
@@ -8,6 +8,7 @@ use mimd_core::{
     plan::plan_flows,
     result::{SenderInfo, Trial},
     scenario::Scenario,
+    target::Proto,
 };
 
 use crate::{
@@ -23,10 +24,12 @@ const BUILT_IN: &str = include_str!("../../../../scenarios/parking-lot.toml");
 
 pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
     let scenario = match &args.scenario {
-        Some(path) => super::read_input(path, Scenario::parse)?,
+        Some(path) => super::input::read(path, Scenario::parse)?,
         None => Scenario::parse(BUILT_IN)?,
     };
-    let settings = args.run.settings();
+    let mut settings = args.run.settings();
+    let over_ipv6 = args.ipv6.then_some(("--ipv6", Ipv6Addr::UNSPECIFIED.into(), Proto::Mimd));
+    settings.frame_size = sender::fit_headers(settings.frame_size, over_ipv6.into_iter())?;
     // Faults in the plan are cheaper to hear of before a lab is built.
     plan_flows(&scenario.loads(), &settings, 1)?;
     let output = Output::prepare(&args.run.output)?;
@@ -38,7 +41,7 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
         .queues
         .or(args.wire.cores.as_ref().map(|cores| cores.0.len() as u32))
         .unwrap_or(1);
-    let lab = Lab::build(&scenario, settings.frame_size, queues)?;
+    let lab = Lab::build_over(&scenario, settings.frame_size, queues, args.ipv6)?;
     let program =
         std::env::current_exe().context("cannot find this program to start reflectors")?;
     let _reflectors = lab.start_reflectors(&program)?;
@@ -52,6 +55,7 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
         targets: &lab.targets,
         settings,
         wire: &WireArgs { queues: Some(queues), ..args.wire.clone() },
+        access: Default::default(),
     };
     let (running, cues) = crossbeam_channel::bounded(1);
     let (outcome, played) = thread::scope(|scope| {
@@ -62,8 +66,14 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
     });
     let mut outcome = outcome?;
     if let Some(sender) = &mut outcome.observed.sender {
-        // A veth counts some drops at both of its ends.
-        sender.interface_drops = sender.interface_drops.max(lab.edge_drops()?);
+        match lab.edge_drops() {
+            // A veth counts some drops at both of its ends.
+            Ok(drops) => sender.interface_drops = sender.interface_drops.max(drops),
+            Err(error) => {
+                outcome.observed.disturbance =
+                    Some(format!("the lab's own drops could not be read ({error})"))
+            }
+        }
     }
 
     let mut result = outcome.observed.summarize();

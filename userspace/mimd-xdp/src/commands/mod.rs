@@ -2,26 +2,21 @@
 
 mod demo;
 mod doctor;
+mod input;
 mod measure;
 mod reflect;
+mod report;
 mod sim;
 
-use std::{fs::File, io::Read, path::Path};
-
-use anyhow::{Context, Result, anyhow};
-use mimd_core::{
-    input::{InputError, decode},
-    result::{RunResult, State, Verdict},
-};
+use anyhow::{Result, anyhow};
+use mimd_core::result::{RunResult, State, Verdict};
 
 use crate::{
     cli::{Cli, Command},
-    exit::{self, Exit, bad_usage},
+    exit::{self, Exit},
     signals::Signals,
     view::Output,
 };
-
-const LARGEST_INPUT: u64 = 64 << 20;
 
 pub fn run(cli: Cli) -> Result<Exit> {
     match cli.command {
@@ -29,19 +24,8 @@ pub fn run(cli: Cli) -> Result<Exit> {
         Some(Command::Reflect(args)) => reflect::run(&args),
         Some(Command::Demo(args)) => demo::run(&args),
         Some(Command::Doctor(args)) => doctor::run(&args),
+        Some(Command::Report(args)) => report::run(&args),
         Some(Command::Sim(args)) => sim::run(&args),
-    }
-}
-
-/// Reads a user's text file, and puts its name before any fault.
-fn read_input<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T, InputError>) -> Result<T> {
-    let (shown, mut bytes) = (path.display(), Vec::new());
-    match File::open(path).and_then(|file| file.take(LARGEST_INPUT + 1).read_to_end(&mut bytes)) {
-        Err(error) => bad_usage!("cannot read {shown}: {error}"),
-        Ok(len) if len as u64 > LARGEST_INPUT => {
-            bad_usage!("{shown} is over {} MiB; is it the right file?", LARGEST_INPUT >> 20)
-        }
-        Ok(_) => decode(&bytes).and_then(|text| parse(&text)).with_context(|| shown.to_string()),
     }
 }
 
@@ -66,11 +50,15 @@ fn conclude(
             Some(Verdict::Inconclusive) => Exit::Inconclusive,
         });
     }
+    let passes = result.targets.iter().filter_map(|target| target.max_frame_size);
+    let cause = match passes.min_by_key(|size| size.ip_len()) {
+        Some(size) => format!("no target was measured, since a path carries frames of at most {size} bytes; use --frame-size {size}"),
+        None if result.packets.delivered > 0 => "every target that answered fell silent during the run; check the reflectors and the link".into(),
+        None => "no target answered with its consent; is 'mimd-xdp reflect' running there? The notes say more".into(),
+    };
     if result.packets.delivered > 0 {
-        return Err(anyhow!(
-            "every target that answered fell silent during the run; check the reflectors and the link"
-        ));
+        return Err(anyhow!(cause));
     }
-    exit::report(&anyhow!("no target answered; is 'mimd-xdp reflect' running there?"));
+    exit::report(&anyhow!(cause));
     Ok(Exit::NoAnswer)
 }

@@ -2,14 +2,38 @@
 
 use anyhow::Result;
 
-use crate::{cli::ReflectArgs, exit::Exit, reflector, signals::Signals, view};
+use crate::{
+    cli::ReflectArgs,
+    exit::Exit,
+    reflector::{Policy, socket, xdp},
+    signals::Signals,
+    view,
+    wire::key::Key,
+};
 
 pub(super) fn run(args: &ReflectArgs) -> Result<Exit> {
-    let ReflectArgs { iface, port, xdp_mode } = args;
-    let signals = Signals::catch()?;
-    reflector::serve(iface, *port, *xdp_mode, &signals, |mode| {
+    let policy = Policy {
+        key: args.key_file.as_deref().map(Key::read).transpose()?,
+        allowed: args.allow.clone(),
+        most_flows: args.max_flows,
+        max_rate: args.max_rate,
+    };
+    let (signals, iface, port) = (Signals::catch()?, args.iface.as_deref(), args.port);
+    let ready = |how: String| {
         // A reflector with no terminal serves all the same.
-        let _ = view::print(&format!("Reflecting on {iface}, UDP port {port}, {mode} XDP\n"));
-    })?;
+        let _ = view::print(&format!(
+            "Reflecting on {}, UDP port {port}, {how}\n",
+            iface.unwrap_or("every interface")
+        ));
+    };
+    match iface.filter(|_| !args.socket) {
+        Some(iface) => {
+            let place = xdp::Place { iface, vlan: args.vlan, port, mode: args.xdp_mode };
+            xdp::serve(&place, policy, &signals, |mode| ready(format!("{mode} XDP")))?;
+        }
+        None => socket::serve(iface, port, policy, &signals, |threads| {
+            ready(view::count(threads, "socket thread"))
+        })?,
+    }
     Ok(signals.received().map_or(Exit::Measured, Exit::Signal))
 }

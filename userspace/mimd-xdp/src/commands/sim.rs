@@ -6,7 +6,7 @@ use mimd_core::{scenario::Scenario, sim::Simulation};
 use crate::{cli::SimArgs, exit::Exit, signals::Signals, view::Output};
 
 pub(super) fn run(args: &SimArgs) -> Result<Exit> {
-    let scenario = super::read_input(&args.scenario, Scenario::parse)?;
+    let scenario = super::input::read(&args.scenario, Scenario::parse)?;
     let output = Output::prepare(&args.run.output)?;
     let signals = Signals::catch()?;
     let mut simulation = Simulation::default();

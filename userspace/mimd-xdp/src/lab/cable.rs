@@ -1,6 +1,6 @@
 //! A veth pair between two namespaces.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, Result};
 
@@ -38,6 +38,17 @@ impl Cable<'_> {
                 .ip(&format!("address add {}/24 dev {name}\nlink set {name} up", address(host)))?;
         }
         far.ip(&format!("route add default via {}", address(1)))?;
+        Ok(address(2))
+    }
+
+    /// Addresses a plugged pair in IPv6 too: 198.19.7.0/24 goes with 2001:db8:13:7::/64.
+    pub fn add_ipv6(&self) -> Result<Ipv6Addr> {
+        let [_, second, third, _] = self.subnet.octets().map(u16::from);
+        let address = |host: u16| Ipv6Addr::new(0x2001, 0xdb8, second, third, 0, 0, 0, host);
+        for (host, (namespace, name)) in (1..).zip(self.ends) {
+            namespace.ip(&format!("address add {}/64 dev {name} nodad", address(host)))?;
+        }
+        self.ends[1].0.ip6(&format!("route add default via {}", address(1)))?;
         Ok(address(2))
     }
 }

@@ -29,7 +29,8 @@ pub struct DelayLine {
 }
 
 impl DelayLine {
-    pub(super) fn new(namespace: &Namespace, name: &str, seconds: f64, mtu: usize) -> Result<Self> {
+    /// Makes the device `name`; routes must lead packets to it.
+    pub fn new(namespace: &Namespace, name: &str, seconds: f64, mtu: usize) -> Result<Self> {
         let tun =
             namespace.enter(|| open_tun(name).context("cannot create a tun device for a delay"))?;
         namespace.ip(&format!("link set {name} mtu {mtu} txqueuelen 100000 up"))?;

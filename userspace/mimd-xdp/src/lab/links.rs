@@ -1,12 +1,11 @@
 //! A scenario's links inside the router: shapers, routes, delays and random loss.
 
-use std::fmt::Write;
+use std::{fmt::Write, net::IpAddr};
 
 use anyhow::Result;
 use mimd_core::{
     input::printable,
     scenario::{Link, Scenario},
-    target::Target,
     units::FrameSize,
 };
 
@@ -40,14 +39,17 @@ pub(super) fn check(scenario: &Scenario) -> Result<()> {
 }
 
 /// Builds the links, and leads each path through its own. They work while the delay lines live.
+/// `ends` holds each path's addresses.
 pub(super) fn build(
     router: &Namespace,
     scenario: &Scenario,
-    targets: &[Target],
+    ends: &[Vec<IpAddr>],
     frame: FrameSize,
     mtu: usize,
 ) -> Result<Vec<DelayLine>> {
     let mut lines = Vec::new();
+    let (mut devices, mut routes) = (String::new(), [String::new(), String::new()]);
+    // These lines are the same for both IP versions.
     let mut ip = format!("rule add iif edge table {EDGE_TABLE}\n");
     // Returns the device from which the packets of `from` come after `seconds`.
     let mut delayed = |from: String, seconds: f64, ip: &mut String| -> Result<String> {
@@ -65,21 +67,33 @@ pub(super) fn build(
     for (index, link) in scenario.links.iter().enumerate() {
         // Without ARP a device addresses frames to itself, so both ends have the same MAC.
         let options = format!("address 02:00:00:00:00:01 mtu {mtu} numtxqueues 1 numrxqueues 1");
-        writeln!(ip, "link add link{index} {options} type veth peer name exit{index} {options}")?;
-        writeln!(ip, "link set link{index} arp off up\nlink set exit{index} arp off up")?;
+        writeln!(
+            devices,
+            "link add link{index} {options} type veth peer name exit{index} {options}"
+        )?;
+        writeln!(devices, "link set link{index} arp off up\nlink set exit{index} arp off up")?;
         let exit = delayed(format!("exit{index}"), link.delay, &mut ip)?;
         writeln!(ip, "rule add iif {exit} table {}", LINK_TABLES + index)?;
     }
-    for (index, (path, target)) in scenario.paths.iter().zip(targets).enumerate() {
+    for (index, (path, addresses)) in scenario.paths.iter().zip(ends).enumerate() {
         // After its last link no table knows the path, and the main one delivers it.
         let tables =
             std::iter::once(EDGE_TABLE).chain(path.hops.iter().map(|hop| LINK_TABLES + hop.link));
         for (table, hop) in tables.zip(&path.hops) {
-            writeln!(ip, "route add {} dev link{} table {table}", target.address.ip(), hop.link)?;
+            for address in addresses {
+                writeln!(
+                    routes[usize::from(address.is_ipv6())],
+                    "route add {address} dev link{} table {table}",
+                    hop.link
+                )?;
+            }
         }
         delayed(format!("path{index}"), path.delay, &mut ip)?;
     }
-    router.ip(&ip)?;
+    router.ip(&(devices + &ip + &routes[0]))?;
+    if !routes[1].is_empty() {
+        router.ip6(&(ip + &routes[1]))?;
+    }
 
     let (mut tc, mut drops) = (String::new(), String::new());
     for (index, link) in scenario.links.iter().enumerate() {
@@ -100,7 +114,7 @@ pub(super) fn build(
     router.tc(&tc)?;
     if !drops.is_empty() {
         router.nft(&format!(
-            "table ip loss {{ chain cables {{ type filter hook forward priority 0;\n{drops} }}; }}"
+            "table inet loss {{ chain cables {{ type filter hook forward priority 0;\n{drops} }}; }}"
         ))?;
     }
     Ok(lines)
@@ -154,11 +168,13 @@ fn queue(link: &Link, frame: FrameSize) -> f64 {
 
 /// HTB counts frames without their FCS.
 fn rate_at(index: usize, link: &Link, frame: FrameSize, time: f64) -> String {
-    let (pps, bytes) = (link.capacity_at(time).pps(frame), frame.without_fcs() as f64);
+    let (pps, bytes) = (link.capacity_at(time).pps(frame), frame.mean_without_fcs());
     let rate = (pps * bytes * 8.0).round();
     // A real link would go on sending its queue while our core is held up, and the bucket lets this
     // one make up for that. More would let a burst pass for capacity.
-    let burst = ((pps * 0.005).min(queue(link, frame)).max(2.0) * bytes).round();
+    let burst = ((pps * 0.005).min(queue(link, frame)) * bytes)
+        .max(2.0 * frame.without_fcs() as f64)
+        .round();
     format!(
         "class replace dev link{index} parent 1: classid 1:1 htb rate {rate}bit burst {burst} cburst {burst} quantum 60000"
     )

@@ -11,7 +11,7 @@ mod netns;
 mod process;
 
 use std::{
-    net::{Ipv4Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     path::Path,
     time::{Duration, Instant},
 };
@@ -67,6 +67,23 @@ pub struct Lab {
 impl Lab {
     /// Builds `scenario` for frames of `frame`, with `queues` queues at the sender.
     pub fn build(scenario: &Scenario, frame: FrameSize, queues: u32) -> Result<Self> {
+        Self::build_over(scenario, frame, queues, false)
+    }
+
+    /// With `ipv6` the lab carries both versions, and its targets have IPv6 addresses.
+    pub fn build_over(
+        scenario: &Scenario,
+        frame: FrameSize,
+        queues: u32,
+        ipv6: bool,
+    ) -> Result<Self> {
+        let namespace = || -> Result<Namespace> {
+            let namespace = Namespace::new()?;
+            if ipv6 {
+                namespace.enable_ipv6()?;
+            }
+            Ok(namespace)
+        };
         if scenario.paths.len() > MOST_PATHS || scenario.links.len() > MOST_LINKS {
             bad_usage!(
                 "a lab holds at most {MOST_PATHS} paths and {MOST_LINKS} links; use 'mimd-xdp sim'"
@@ -75,8 +92,8 @@ impl Lab {
         links::check(scenario)?;
         privileges::require("building a lab", &[SYS_ADMIN, NET_ADMIN, NET_RAW])?;
         let mut lab = Self {
-            sender: Namespace::new()?,
-            router: Namespace::new()?,
+            sender: namespace()?,
+            router: namespace()?,
             hosts: vec![],
             targets: vec![],
             delays: vec![],
@@ -88,27 +105,42 @@ impl Lab {
         {
             lab.router.sysctl(&format!("ipv4/{key}"), value)?;
         }
+        if ipv6 {
+            lab.router.sysctl("ipv6/conf/all/forwarding", "1")?;
+        }
         let mtu = frame.ip_len().max(1500);
+        let plug = |cable: Cable| -> Result<Vec<IpAddr>> {
+            let mut addresses = vec![cable.plug()?.into()];
+            if ipv6 {
+                addresses.insert(0, cable.add_ipv6()?.into());
+            }
+            Ok(addresses)
+        };
         let subnet = Ipv4Addr::new(198, 18, 0, 0);
-        Cable { ends: [(&lab.router, "edge"), (&lab.sender, SENDER_IFACE)], subnet, queues, mtu }
-            .plug()?;
+        plug(Cable {
+            ends: [(&lab.router, "edge"), (&lab.sender, SENDER_IFACE)],
+            subnet,
+            queues,
+            mtu,
+        })?;
+        let mut ends = Vec::new();
         for (index, path) in scenario.paths.iter().enumerate() {
-            let (host, port) = (Namespace::new()?, format!("path{index}"));
+            let (host, port) = (namespace()?, format!("path{index}"));
             let subnet = Ipv4Addr::new(198, 19, index as u8, 0);
-            let address = Cable {
+            let addresses = plug(Cable {
                 ends: [(&lab.router, &port), (&host, REFLECTOR_IFACE)],
                 subnet,
                 queues: 1,
                 mtu,
-            }
-            .plug()?;
+            })?;
             lab.hosts.push(host);
             lab.targets.push(Target {
-                address: SocketAddr::from((address, DEFAULT_PORT)),
+                address: SocketAddr::new(addresses[0], DEFAULT_PORT),
                 load: path.load.clone(),
             });
+            ends.push(addresses);
         }
-        lab.delays = links::build(&lab.router, scenario, &lab.targets, frame, mtu)?;
+        lab.delays = links::build(&lab.router, scenario, &ends, frame, mtu)?;
         if queues == 1 && suits_spare_core(scenario, frame) {
             lab.forward_on_spare_core();
         }
@@ -158,7 +190,7 @@ fn suits_spare_core(scenario: &Scenario, frame: FrameSize) -> bool {
     // Load that fits is better off on one core, where no hold-up of the router can bunch it.
     links::can_fill(scenario, frame)
         // A link's delay line carries its load in user space, and needs the spare core itself.
-&& scenario.links.iter().all(|link| link.delay == 0.0)
-&& flows <= SPARE_CORE_FLOWS
+        && scenario.links.iter().all(|link| link.delay == 0.0)
+        && flows <= SPARE_CORE_FLOWS
         && links::most_crossings(scenario, frame) <= SPARE_CORE_PPS
 }

@@ -41,6 +41,18 @@ impl Namespace {
         Ok(namespace)
     }
 
+    /// Turns IPv6 on for all interfaces, with addresses that are ready at once.
+    pub fn enable_ipv6(&self) -> Result<()> {
+        let settings = [
+            ("default/accept_dad", "0"),
+            ("default/router_solicitations", "0"),
+            ("all/disable_ipv6", "0"),
+        ];
+        settings
+            .into_iter()
+            .try_for_each(|(key, value)| self.sysctl(&format!("ipv6/conf/{key}"), value))
+    }
+
     /// Runs `work` on a thread inside the namespace. Threads that it starts are inside too.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         on_own_thread(|| {
@@ -64,23 +76,31 @@ impl Namespace {
 
     /// Runs `ip` commands, one a line.
     pub fn ip(&self, lines: &str) -> Result<()> {
-        self.batch(["ip", "-batch"], "iproute2", lines)
+        self.batch(&["ip", "-batch"], "iproute2", lines)
+    }
+
+    /// The same for IPv6, which a rule or a default route does not tell by itself.
+    pub fn ip6(&self, lines: &str) -> Result<()> {
+        self.batch(&["ip", "-6", "-batch"], "iproute2", lines)
     }
 
     /// Runs `tc` commands, one a line.
     pub fn tc(&self, lines: &str) -> Result<()> {
-        self.batch(["tc", "-batch"], "iproute2", lines)
+        self.batch(&["tc", "-batch"], "iproute2", lines)
     }
 
     /// Loads nftables rules.
     pub fn nft(&self, rules: &str) -> Result<()> {
-        self.batch(["nft", "-f"], "nftables", rules)
+        self.batch(&["nft", "-f"], "nftables", rules)
     }
 
-    fn batch(&self, [program, from_file]: [&str; 2], package: &str, lines: &str) -> Result<()> {
+    /// `words` end with the option that names a file of commands.
+    fn batch(&self, words: &[&str], package: &str, lines: &str) -> Result<()> {
+        let program = words[0];
         let mut command = self.command(program);
         command
-            .args([from_file, "-"])
+            .args(&words[1..])
+            .arg("-")
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::piped());

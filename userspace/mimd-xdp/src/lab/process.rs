@@ -3,7 +3,7 @@
 use std::{
     io::{BufRead, BufReader, Read},
     path::Path,
-    process::{Child, Stdio},
+    process::{Child, Command, Stdio},
 };
 
 use anyhow::{Context, Result, bail};
@@ -16,9 +16,13 @@ pub struct Process(pub Child);
 impl Process {
     /// Starts `program reflect`, and waits until it serves.
     pub fn reflector(program: &Path, host: &Namespace, iface: &str) -> Result<Self> {
-        let mut command = host.command(program);
-        command.args(["reflect", "--iface", iface]).env("RUST_LOG", "off");
-        let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        Self::serving(host.command(program).args(["reflect", "--iface", iface]))
+    }
+
+    /// Starts any reflector's command, and waits until it serves.
+    pub fn serving(command: &mut Command) -> Result<Self> {
+        let child =
+            command.env("RUST_LOG", "off").stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut process = Self(child.context("cannot start a reflector")?);
         let mut said = String::new();
         if BufReader::new(process.0.stdout.take().context("stdout is piped")?)

@@ -1,7 +1,7 @@
 //! What the kernel knows of an interface.
 
 use std::{
-    net::{IpAddr, Ipv4Addr},
+    net::IpAddr,
     thread,
     time::{Duration, Instant},
 };
@@ -9,8 +9,11 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use netlink_packet_route::{
     RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink},
-    address::{AddressAttribute, AddressMessage},
-    link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp},
+    address::{AddressAttribute, AddressHeaderFlags, AddressMessage},
+    link::{
+        InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType,
+        LinkMessage, LinkXdp, VlanProtocol,
+    },
 };
 
 use super::netlink::Netlink;
@@ -30,7 +33,14 @@ pub struct Interface {
     pub is_veth: bool,
     /// The id of the XDP program that was attached when we looked.
     pub xdp_program: Option<u32>,
-    pub addresses: Vec<Ipv4Addr>,
+    /// Those that are ready for use, with link-local ones last.
+    pub addresses: Vec<IpAddr>,
+    /// Its 802.1Q id, if it is a VLAN.
+    pub vlan: Option<u16>,
+    /// The index of the interface that it is built on, if that is in this namespace.
+    pub lower: Option<u32>,
+    /// Whether it belongs to a VRF, a bond or a bridge.
+    pub is_enslaved: bool,
 }
 
 /// What an interface has dropped so far, in its NIC, its driver and the kernel's backlog.
@@ -41,7 +51,7 @@ pub struct Drops {
 }
 
 impl Interface {
-    /// Looks up an Ethernet interface that is up and has an IPv4 address.
+    /// Looks up an Ethernet interface that is up and has an address.
     pub fn open(name: &str) -> Result<Self> {
         let iface = Self::look_up(name)?;
         let quoted = iface.quoted();
@@ -52,20 +62,26 @@ impl Interface {
         );
         ensure!(
             !iface.addresses.is_empty(),
-            "{name} has no IPv4 address; give it one with 'ip address add ADDRESS/LEN dev {quoted}'"
+            "{name} has no IPv4 address and no IPv6 address; give it one with 'ip address add ADDRESS/LEN dev {quoted}'"
         );
         Ok(iface)
     }
 
-    /// Looks up an Ethernet interface in any state.
-    pub fn look_up(name: &str) -> Result<Self> {
+    pub fn index_of(name: &str) -> Result<u32> {
         let Ok(index) = nix::net::if_::if_nametoindex(name) else {
             bad_usage!("there is no interface '{name}'; 'ip link' lists those that exist");
         };
+        Ok(index)
+    }
+
+    /// Looks up an Ethernet interface in any state.
+    pub fn look_up(name: &str) -> Result<Self> {
+        let index = Self::index_of(name)?;
         let link = link(index).with_context(|| format!("cannot read the state of {name}"))?;
         if link.header.link_layer_type != LinkLayerType::Ether {
             bad_usage!(
-                "{name} is not an Ethernet interface; give the NIC that carries the traffic"
+                "{name} is not an Ethernet interface: XDP and AF_XDP need frames, which loopback and IP tunnels lack; \
+                 give the NIC that carries the traffic, or use 'reflect --socket' at a destination"
             );
         }
         let [is_up, has_carrier] =
@@ -74,16 +90,34 @@ impl Interface {
             addresses(index).with_context(|| format!("cannot list {name}'s addresses"))?;
         let mut iface =
             Self { name: name.to_owned(), index, is_up, has_carrier, addresses, ..Self::default() };
+        let lower_is_foreign =
+            link.attributes.iter().any(|item| matches!(item, LinkAttribute::LinkNetNsId(_)));
         link.attributes.into_iter().for_each(|attribute| iface.learn(attribute));
+        iface.lower = iface.lower.filter(|_| !lower_is_foreign);
         Ok(iface)
+    }
+
+    /// The name of the interface for VLAN `id` on this one.
+    pub fn vlan_above(&self, id: u16) -> Result<Option<String>> {
+        let links = Netlink::open()?.dump(GetLink(LinkMessage::default()))?;
+        Ok(links.into_iter().find_map(|reply| {
+            let NewLink(link) = reply else { return None };
+            let mut above = Self::default();
+            link.attributes.into_iter().for_each(|attribute| above.learn(attribute));
+            name_of(link.header.index)
+                .filter(|_| (above.vlan, above.lower) == (Some(id), Some(self.index)))
+        }))
     }
 
     fn learn(&mut self, attribute: LinkAttribute) {
         match attribute {
             LinkAttribute::Address(mac) => self.mac = mac.try_into().unwrap_or_default(),
             LinkAttribute::Mtu(mtu) => self.mtu = mtu as usize,
+            LinkAttribute::Link(index) => self.lower = Some(index),
+            LinkAttribute::Controller(_) => self.is_enslaved = true,
             LinkAttribute::LinkInfo(info) => {
-                self.is_veth = info.contains(&LinkInfo::Kind(InfoKind::Veth))
+                self.is_veth = info.contains(&LinkInfo::Kind(InfoKind::Veth));
+                self.vlan = info.iter().find_map(vlan_id);
             }
             LinkAttribute::Xdp(state) => {
                 self.xdp_program = state.into_iter().find_map(|item| match item {
@@ -118,20 +152,50 @@ impl Interface {
     }
 
     pub fn drops(&self) -> Option<Drops> {
-        link(self.index).ok()?.attributes.into_iter().find_map(|attribute| match attribute {
-            LinkAttribute::Stats64(stats) => Some(Drops {
-                // Drivers disagree on which of these counts a full ring, and some use two.
-                received: stats.rx_dropped
-                    + stats.rx_missed_errors.max(stats.rx_fifo_errors).max(stats.rx_over_errors),
-                sent: stats.tx_dropped + stats.tx_errors,
-            }),
+        drops(self.index)
+    }
+
+    /// A figure that changes whenever the link goes down or comes up.
+    pub fn link_changes(&self) -> Option<(bool, u32)> {
+        let link = link(self.index).ok()?;
+        link.attributes.iter().find_map(|attribute| match attribute {
+            LinkAttribute::CarrierChanges(changes) => {
+                Some((link.header.flags.contains(LinkFlags::Up), *changes))
+            }
             _ => None,
         })
     }
 
     pub fn exists(&self) -> bool {
-        nix::net::if_::if_indextoname(self.index).is_ok_and(|name| !name.is_empty())
+        name_of(self.index).is_some()
     }
+}
+
+pub fn name_of(index: u32) -> Option<String> {
+    nix::net::if_::if_indextoname(index).ok()?.into_string().ok().filter(|name| !name.is_empty())
+}
+
+pub fn drops(index: u32) -> Option<Drops> {
+    link(index).ok()?.attributes.into_iter().find_map(|attribute| match attribute {
+        LinkAttribute::Stats64(stats) => Some(Drops {
+            // Drivers disagree on which of these counts a full ring, and some use two.
+            received: stats.rx_dropped
+                + stats.rx_missed_errors.max(stats.rx_fifo_errors).max(stats.rx_over_errors),
+            sent: stats.tx_dropped + stats.tx_errors,
+        }),
+        _ => None,
+    })
+}
+
+pub fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}
+
+fn vlan_id(info: &LinkInfo) -> Option<u16> {
+    let LinkInfo::Data(InfoData::Vlan(vlan)) = info else { return None };
+    let id =
+        vlan.iter().find_map(|item| if let InfoVlan::Id(id) = item { Some(*id) } else { None });
+    id.filter(|_| vlan.contains(&InfoVlan::Protocol(VlanProtocol::Ieee8021Q)))
 }
 
 fn link(index: u32) -> Result<LinkMessage> {
@@ -143,15 +207,22 @@ fn link(index: u32) -> Result<LinkMessage> {
     }
 }
 
-fn addresses(index: u32) -> Result<Vec<Ipv4Addr>> {
+fn addresses(index: u32) -> Result<Vec<IpAddr>> {
     let replies = Netlink::open()?.dump(GetAddress(AddressMessage::default()))?;
     let attributes = replies.into_iter().flat_map(|reply| match reply {
-        NewAddress(address) if address.header.index == index => address.attributes,
+        NewAddress(AddressMessage { header, attributes, .. })
+            if header.index == index && !header.flags.contains(AddressHeaderFlags::Tentative) =>
+        {
+            attributes
+        }
         _ => Vec::new(),
     });
-    let local = |attribute: AddressAttribute| match attribute {
-        AddressAttribute::Local(IpAddr::V4(address)) => Some(address),
+    let own = |attribute: AddressAttribute| match attribute {
+        AddressAttribute::Local(address @ IpAddr::V4(_))
+        | AddressAttribute::Address(address @ IpAddr::V6(_)) => Some(address),
         _ => None,
     };
-    Ok(attributes.filter_map(local).collect())
+    let mut addresses: Vec<IpAddr> = attributes.filter_map(own).collect();
+    addresses.sort_by_key(|&address| is_link_local(address));
+    Ok(addresses)
 }

@@ -3,11 +3,13 @@
 pub mod ethtool;
 pub mod features;
 pub mod iface;
+pub mod neighbours;
 mod netlink;
 pub mod privileges;
 pub mod route;
 pub mod sysfs;
 pub mod udp;
+pub mod uplink;
 
 use std::{
     io, thread,

@@ -16,7 +16,10 @@ pub const BPF: Capability = ("CAP_BPF", 39);
 pub fn require(job: &str, needed: &[Capability]) -> Result<()> {
     let missing = missing(needed);
     if !missing.is_empty() {
-        bail!("{job} needs root (it lacks {}); run it with sudo", missing.join(", "));
+        bail!(
+            "{job} needs root (it lacks {}); run it with sudo, or grant those capabilities",
+            missing.join(", ")
+        );
     }
     Ok(())
 }

@@ -1,30 +1,25 @@
-//! Next hops and their MACs, from the kernel's routes and neighbours.
+//! Source addresses and next hops, from the kernel's routes and rules.
 
-use std::{
-    collections::{HashMap, HashSet},
-    io,
-    net::Ipv4Addr,
-    thread,
-    time::{Duration, Instant},
-};
+use std::{io, net::IpAddr};
 
-use netlink_packet_core::NLM_F_CREATE;
 use netlink_packet_route::{
     AddressFamily,
-    RouteNetlinkMessage::{GetNeighbour, GetRoute, NewNeighbour, NewRoute},
-    neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage},
-    route::{RouteAddress, RouteAttribute, RouteMessage, RouteType},
+    RouteNetlinkMessage::{GetRoute, NewRoute},
+    route::{RouteAddress, RouteAttribute, RouteMessage, RouteType, RouteVia},
 };
 
-use super::{iface::Interface, netlink::Netlink};
-use crate::wire::frame::Mac;
+use super::{
+    iface::{Interface, is_link_local},
+    netlink::Netlink,
+};
+use crate::wire::Ends;
 
-/// How packets to a destination leave the interface.
+/// How a flow's packets leave the interface.
 #[derive(Debug, Clone, Copy)]
 pub struct Hop {
-    /// Always one of the interface's own addresses.
-    pub source: Ipv4Addr,
-    pub next: Ipv4Addr,
+    pub next: IpAddr,
+    /// The kernel takes this route only when it is told to use the interface.
+    pub is_forced: bool,
 }
 
 pub struct Router<'a> {
@@ -37,30 +32,53 @@ impl<'a> Router<'a> {
         Ok(Self { netlink: Netlink::open()?, iface })
     }
 
-    pub fn hop(&self, destination: Ipv4Addr) -> io::Result<Hop> {
-        let mut request = RouteMessage::default();
-        request.header.address_family = AddressFamily::Inet;
-        request.header.destination_prefix_length = 32;
-        request.attributes = vec![
-            RouteAttribute::Destination(RouteAddress::Inet(destination)),
-            RouteAttribute::Oif(self.iface.index),
-        ];
-        let Some(NewRoute(route)) = self.netlink.ask(GetRoute(request), 0)?.pop() else {
-            return Err(io::ErrorKind::NetworkUnreachable.into());
+    /// The one of the interface's own addresses that suits `destination` best.
+    pub fn source(&self, destination: IpAddr) -> io::Result<IpAddr> {
+        let mut own = self.iface.addresses.iter().copied().filter(|own| {
+            own.is_ipv4() == destination.is_ipv4()
+                && is_link_local(*own) == is_link_local(destination)
+        });
+        let Some(first) = own.next() else {
+            let version = if destination.is_ipv4() { 4 } else { 6 };
+            return Err(io::Error::other(format!("it has no IPv{version} address to send from")));
         };
-        match route.header.kind {
-            RouteType::Unicast => {}
-            RouteType::Local => return Err(io::Error::other("it is this machine's own address")),
-            _ => return Err(io::Error::other("it is not a unicast address")),
+        if own.next().is_none() {
+            return Ok(first);
         }
-        let mut hop = Hop { source: self.iface.addresses[0], next: destination };
-        for attribute in route.attributes {
+        let route = self.look_up(request(destination), true)?;
+        let preferred = route.iter().find_map(|attribute| match attribute {
+            RouteAttribute::PrefSource(source) => ip(source),
+            _ => None,
+        });
+        Ok(preferred.filter(|source| self.iface.addresses.contains(source)).unwrap_or(first))
+    }
+
+    /// The route that a UDP socket's packets would take, by the same rules and the same hash.
+    pub fn hop(&self, ends: Ends, dscp: u8) -> io::Result<Hop> {
+        let mut request = request(ends.peer.ip());
+        request.header.source_prefix_length = request.header.destination_prefix_length;
+        request.header.tos = dscp << 2;
+        request.attributes.extend([
+            RouteAttribute::Source(ends.local.ip().into()),
+            RouteAttribute::IpProto(libc::IPPROTO_UDP as u8),
+            RouteAttribute::Sport(ends.local.port()),
+            RouteAttribute::Dport(ends.peer.port()),
+        ]);
+        // Told the interface, the kernel would always take the first of several next hops.
+        let may_choose = !self.iface.is_enslaved && !is_link_local(ends.peer.ip());
+        let chosen = may_choose
+            .then(|| self.look_up(request.clone(), false).ok())
+            .flatten()
+            .filter(|route| route.contains(&RouteAttribute::Oif(self.iface.index)));
+        let mut hop = Hop { next: ends.peer.ip(), is_forced: chosen.is_none() };
+        for attribute in chosen.map_or_else(|| self.look_up(request, true), Ok)? {
             match attribute {
-                RouteAttribute::Gateway(RouteAddress::Inet(gateway)) => hop.next = gateway,
-                RouteAttribute::PrefSource(RouteAddress::Inet(source))
-                    if self.iface.addresses.contains(&source) =>
-                {
-                    hop.source = source;
+                RouteAttribute::Gateway(gateway) => hop.next = ip(&gateway).unwrap_or(hop.next),
+                RouteAttribute::Via(RouteVia::Inet6(gateway)) => hop.next = gateway.into(),
+                RouteAttribute::EncapType(_) => {
+                    return Err(io::Error::other(
+                        "its route encapsulates packets, which AF_XDP would skip",
+                    ));
                 }
                 _ => {}
             }
@@ -68,55 +86,59 @@ impl<'a> Router<'a> {
         Ok(hop)
     }
 
-    /// The MACs of those `neighbours` that answer. A handshake has usually resolved them already.
-    pub fn resolve(&self, neighbours: &HashSet<Ipv4Addr>) -> io::Result<HashMap<Ipv4Addr, Mac>> {
-        let deadline = Instant::now() + Duration::from_secs(1);
-        let mut known = self.neighbours()?;
-        for &neighbour in neighbours.iter().filter(|neighbour| !known.contains_key(neighbour)) {
-            self.solicit(neighbour)?;
-        }
-        while neighbours.iter().any(|neighbour| !known.contains_key(neighbour))
-            && Instant::now() < deadline
-        {
-            thread::sleep(Duration::from_millis(10));
-            known.extend(self.neighbours()?);
-        }
-        Ok(known)
+    fn look_up(
+        &self,
+        mut request: RouteMessage,
+        is_forced: bool,
+    ) -> io::Result<Vec<RouteAttribute>> {
+        request.attributes.extend(is_forced.then_some(RouteAttribute::Oif(self.iface.index)));
+        let Some(NewRoute(route)) = self.netlink.ask(GetRoute(request), 0)?.pop() else {
+            return Err(io::ErrorKind::NetworkUnreachable.into());
+        };
+        unicast(route.header.kind).map_err(io::Error::other)?;
+        Ok(route.attributes)
     }
+}
 
-    fn neighbour_message(&self) -> NeighbourMessage {
-        let mut message = NeighbourMessage::default();
-        message.header.family = AddressFamily::Inet;
-        message
+/// Why this machine would not send to each of `addresses`, where the address itself is the reason.
+/// It only asks the kernel, and sends nothing.
+pub fn objections(
+    addresses: impl Iterator<Item = IpAddr>,
+) -> io::Result<Vec<Option<&'static str>>> {
+    let netlink = Netlink::open()?;
+    let objection =
+        |address: IpAddr| match netlink.ask(GetRoute(request(address)), 0).ok()?.pop()? {
+            NewRoute(route) => unicast(route.header.kind).err(),
+            _ => None,
+        };
+    Ok(addresses.map(objection).collect())
+}
+
+fn unicast(kind: RouteType) -> Result<(), &'static str> {
+    match kind {
+        RouteType::Unicast => Ok(()),
+        RouteType::Local | RouteType::Anycast => Err("it is this machine's own address"),
+        RouteType::Broadcast => Err("it is a subnet's broadcast address"),
+        _ => Err("it is not a unicast address"),
     }
+}
 
-    /// Has the kernel resolve `neighbour` as if a packet were waiting for it.
-    fn solicit(&self, neighbour: Ipv4Addr) -> io::Result<()> {
-        let mut request = self.neighbour_message();
-        request.header.ifindex = self.iface.index;
-        request.header.flags = NeighbourFlags::Use;
-        request.attributes =
-            vec![NeighbourAttribute::Destination(NeighbourAddress::Inet(neighbour))];
-        self.netlink.ask(NewNeighbour(request), NLM_F_CREATE).map(drop)
-    }
+pub(super) fn family(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
 
-    /// The kernel gives a link-layer address only for entries that are valid.
-    fn neighbours(&self) -> io::Result<HashMap<Ipv4Addr, Mac>> {
-        let mut known = HashMap::new();
-        for reply in self.netlink.dump(GetNeighbour(self.neighbour_message()))? {
-            let NewNeighbour(entry) = reply else { continue };
-            let (mut address, mut mac) = (None, None);
-            for attribute in entry.attributes {
-                match attribute {
-                    NeighbourAttribute::Destination(NeighbourAddress::Inet(ip)) => {
-                        address = Some(ip)
-                    }
-                    NeighbourAttribute::LinkLayerAddress(bytes) => mac = Mac::try_from(bytes).ok(),
-                    _ => {}
-                }
-            }
-            known.extend(address.zip(mac).filter(|_| entry.header.ifindex == self.iface.index));
-        }
-        Ok(known)
+fn request(destination: IpAddr) -> RouteMessage {
+    let mut request = RouteMessage::default();
+    request.header.address_family = family(destination);
+    request.header.destination_prefix_length = if destination.is_ipv4() { 32 } else { 128 };
+    request.attributes = vec![RouteAttribute::Destination(destination.into())];
+    request
+}
+
+fn ip(address: &RouteAddress) -> Option<IpAddr> {
+    match *address {
+        RouteAddress::Inet(ip) => Some(ip.into()),
+        RouteAddress::Inet6(ip) => Some(ip.into()),
+        _ => None,
     }
 }

@@ -1,8 +1,11 @@
-//! The kernel UDP sockets that carry handshakes.
+//! The kernel UDP sockets that carry handshakes and samples, and a socket reflector's load.
+
+mod receive;
+mod shared;
 
 use std::{
-    io::{self, IoSlice, IoSliceMut},
-    net::{Ipv4Addr, SocketAddrV4, UdpSocket},
+    io::{self, IoSlice},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
     os::fd::{AsFd, AsRawFd},
     time::Duration,
 };
@@ -11,35 +14,66 @@ use nix::{
     errno::Errno,
     poll::{PollFd, PollFlags, PollTimeout, poll},
     sys::socket::{
-        AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType,
-        SockaddrIn, bind, recvmsg, sendmsg, setsockopt, socket, sockopt,
+        AddressFamily, ControlMessage, MsgFlags, SockFlag, SockType, SockaddrStorage, bind,
+        sendmsg, setsockopt, socket, sockopt,
     },
 };
-
-use crate::wire::{
-    Ends,
-    handshake::{Datagram, Message},
+pub use receive::{BATCH, Datagram};
+use rustix::net::sockopt::{
+    Ipv4PathMtuDiscovery, Ipv6PathMtuDiscovery, set_ip_mtu_discover, set_ipv6_mtu_discover,
 };
+
+use crate::wire::Ends;
 
 /// Requests that wait for a dead neighbour are charged to the socket, and must not block the rest.
 const BUFFER_BYTES: usize = 16 << 20;
 
-/// One UDP port on one interface, for all of its addresses.
+/// One UDP port, for all addresses of both IP versions.
 pub struct Port {
     socket: UdpSocket,
     number: u16,
 }
 
+/// How a datagram leaves.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Way {
+    /// The interface, or 0 for the kernel's choice.
+    pub ifindex: u32,
+    pub dscp: u8,
+}
+
 impl Port {
-    /// Binds port `number`, or a free one if that is 0.
-    pub fn bind(iface: &str, number: u16) -> io::Result<Self> {
+    /// Binds port `number`, or a free one if that is 0, on one `device` or on all.
+    pub fn bind(device: Option<&str>, number: u16) -> io::Result<Self> {
+        Self::open(device, number, false)
+    }
+
+    fn open(device: Option<&str>, number: u16, is_shared: bool) -> io::Result<Self> {
         let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
-        let fd = socket(AddressFamily::Inet, SockType::Datagram, flags, None)?;
-        setsockopt(&fd, sockopt::BindToDevice, &iface.into())?;
+        let open = |family: AddressFamily| socket(family, SockType::Datagram, flags, None);
+        let (fd, any): (_, IpAddr) = match open(AddressFamily::Inet6) {
+            Err(Errno::EAFNOSUPPORT) => (open(AddressFamily::Inet)?, Ipv4Addr::UNSPECIFIED.into()),
+            opened => (opened?, Ipv6Addr::UNSPECIFIED.into()),
+        };
+        // Nothing is fragmented, whatever the kernel has heard of the path: load is not either.
+        if any.is_ipv6() {
+            setsockopt(&fd, sockopt::Ipv6V6Only, &false)?;
+            setsockopt(&fd, sockopt::Ipv6RecvPacketInfo, &true)?;
+            setsockopt(&fd, sockopt::Ipv6DontFrag, &true)?;
+            set_ipv6_mtu_discover(&fd, Ipv6PathMtuDiscovery::PROBE)?;
+        }
         setsockopt(&fd, sockopt::Ipv4PacketInfo, &true)?;
-        setsockopt(&fd, sockopt::SndBufForce, &BUFFER_BYTES)?;
-        setsockopt(&fd, sockopt::RcvBufForce, &BUFFER_BYTES)?;
-        bind(fd.as_raw_fd(), &SockaddrIn::new(0, 0, 0, 0, number))?;
+        set_ip_mtu_discover(&fd, Ipv4PathMtuDiscovery::PROBE)?;
+        // Without privileges, a buffer gets as much as the system allows.
+        setsockopt(&fd, sockopt::SndBufForce, &BUFFER_BYTES)
+            .or_else(|_| setsockopt(&fd, sockopt::SndBuf, &BUFFER_BYTES))?;
+        setsockopt(&fd, sockopt::RcvBufForce, &BUFFER_BYTES)
+            .or_else(|_| setsockopt(&fd, sockopt::RcvBuf, &BUFFER_BYTES))?;
+        setsockopt(&fd, sockopt::ReusePort, &is_shared)?;
+        if let Some(device) = device {
+            setsockopt(&fd, sockopt::BindToDevice, &device.into())?;
+        }
+        bind(fd.as_raw_fd(), &SockaddrStorage::from(SocketAddr::new(any, number)))?;
         let socket = UdpSocket::from(fd);
         Ok(Self { number: socket.local_addr()?.port(), socket })
     }
@@ -48,48 +82,43 @@ impl Port {
         self.number
     }
 
-    pub fn send(&self, ends: Ends, message: &Message) -> io::Result<()> {
-        let from = libc::in_pktinfo {
-            ipi_ifindex: 0,
-            ipi_spec_dst: libc::in_addr { s_addr: ends.local.ip().to_bits().to_be() },
-            ipi_addr: libc::in_addr { s_addr: 0 },
+    /// Has the kernel note when each datagram arrives.
+    pub fn time_arrivals(&self) -> io::Result<()> {
+        Ok(setsockopt(&self.socket, sockopt::ReceiveTimestampns, &true)?)
+    }
+
+    /// An IPv6 socket takes IPv4 addresses and options as they are.
+    pub fn send(&self, ends: Ends, payload: &[u8], way: Way) -> io::Result<()> {
+        let send = |control: &[ControlMessage]| {
+            let to = SockaddrStorage::from(ends.peer);
+            sendmsg(
+                self.socket.as_raw_fd(),
+                &[IoSlice::new(payload)],
+                control,
+                MsgFlags::empty(),
+                Some(&to),
+            )
         };
-        sendmsg(
-            self.socket.as_raw_fd(),
-            &[IoSlice::new(&message.encode())],
-            &[ControlMessage::Ipv4PacketInfo(&from)],
-            MsgFlags::empty(),
-            Some(&SockaddrIn::from(ends.peer)),
-        )?;
-        Ok(())
-    }
-
-    /// The handshake messages among the datagrams that wait. A flood cannot keep it from ending.
-    pub fn receive(&self) -> impl Iterator<Item = (Ends, Message)> {
-        (0..1024).map_while(|_| self.receive_one().ok()).flatten()
-    }
-
-    fn receive_one(&self) -> nix::Result<Option<(Ends, Message)>> {
-        let mut datagram: Datagram = [0; _];
-        let mut control = nix::cmsg_space!(libc::in_pktinfo);
-        let mut buffers = [IoSliceMut::new(&mut datagram)];
-        let fd = self.socket.as_raw_fd();
-        let got = recvmsg::<SockaddrIn>(fd, &mut buffers, Some(&mut control), MsgFlags::empty())?;
-        let local = got.cmsgs()?.find_map(|control| match control {
-            // The two differ for a broadcast, which every reflector on a network would answer.
-            ControlMessageOwned::Ipv4PacketInfo(to)
-                if to.ipi_addr.s_addr == to.ipi_spec_dst.s_addr =>
-            {
-                Some(SocketAddrV4::new(
-                    Ipv4Addr::from_bits(u32::from_be(to.ipi_addr.s_addr)),
-                    self.number,
-                ))
+        match ends.local.ip() {
+            IpAddr::V4(local) => {
+                let from = libc::in_pktinfo {
+                    ipi_ifindex: way.ifindex as libc::c_int,
+                    ipi_spec_dst: libc::in_addr { s_addr: local.to_bits().to_be() },
+                    ipi_addr: libc::in_addr { s_addr: 0 },
+                };
+                send(&[
+                    ControlMessage::Ipv4PacketInfo(&from),
+                    ControlMessage::Ipv4Tos(&(way.dscp << 2)),
+                ])
             }
-            _ => None,
-        });
-        let ends = local.zip(got.address).map(|(local, peer)| Ends { local, peer: peer.into() });
-        let len = got.bytes;
-        Ok(ends.zip(Message::decode(&datagram[..len])))
+            IpAddr::V6(local) => {
+                let ipi6_addr = libc::in6_addr { s6_addr: local.octets() };
+                let from = libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: way.ifindex };
+                let class = i32::from(way.dscp << 2);
+                send(&[ControlMessage::Ipv6PacketInfo(&from), ControlMessage::Ipv6TClass(&class)])
+            }
+        }?;
+        Ok(())
     }
 }
 

@@ -13,6 +13,7 @@ use crate::wire::{
 
 /// A cookie holds for the rest of its period, and the next one.
 const PERIOD_SECONDS: u64 = 10;
+pub(super) const LONGEST_LIFE: Duration = Duration::from_secs(2 * PERIOD_SECONDS);
 
 pub(super) struct Cookies(Hmac<Sha256>);
 

@@ -1,84 +1,88 @@
-//! The reflector: user space answers handshakes, and the XDP program counts and acks.
+//! The reflector: user space answers handshakes, and an XDP program or sockets count and ack.
 
 mod cookie;
+mod desk;
+pub mod socket;
 mod table;
+mod tally;
+pub mod xdp;
 
 use std::{
-    cell::LazyCell,
+    cell::OnceCell,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
+pub use desk::{Desk, Policy};
 pub use table::Counters;
+pub use tally::Tallies;
 
 use crate::{
-    bpf::Slots,
-    cli::XdpMode,
     net::{
-        iface::Interface,
-        privileges::{self, BPF, NET_ADMIN, PERFMON},
-        udp::{self, Port},
+        iface::is_link_local,
+        udp::{self, Datagram, Port, Way},
     },
     signals::Signals,
-    wire::handshake::{Body, Message},
 };
-use table::Table;
 
-const MOST_FLOWS: u32 = 1 << 17;
+pub const MOST_FLOWS: u32 = 1 << 17;
 const TICK: Duration = Duration::from_secs(1);
+/// How soon a thread that waits notices a signal.
+const WAKE: Duration = Duration::from_millis(250);
 
-/// Serves until a signal arrives. `ready` is told the XDP mode once senders can connect.
-pub fn serve(
-    iface: &str,
-    port: u16,
-    mode: Option<XdpMode>,
-    signals: &Signals,
-    ready: impl FnOnce(&str),
-) -> Result<()> {
-    privileges::require("the reflector", &[NET_ADMIN, BPF, PERFMON])?;
-    let iface = Interface::open(iface)?;
-    let name = &iface.name;
-    let slots = Slots::load(MOST_FLOWS)?;
-    let attachment = slots.attach(&iface, mode)?;
-    let ports = [Port::bind(name, port).with_context(|| {
-        format!("cannot listen on UDP port {port} of {name}; choose another with --port")
-    })?];
-    iface.wait_for_carrier(signals)?;
-    if iface.is_veth && attachment.native {
-        log::info!(
-            "notice: {name} is a veth: acks reach its peer only if that has GRO on or runs XDP"
-        );
+/// What the handshake loop needs of the way in which the load is counted.
+trait Front {
+    /// The packets dropped so far on their way in through interface `ifindex`. It wraps.
+    fn drops(&self, ifindex: u32) -> u32;
+    /// Sees a datagram that is no handshake.
+    fn other(&self, _: &Port, _: &Datagram) {}
+    /// Called once a second; an error ends the reflector.
+    fn check(&self) -> Result<()> {
+        Ok(())
     }
-    let mut table = Table::new(slots, MOST_FLOWS)?;
-    ready(attachment.mode());
+}
 
-    let started = Instant::now();
-    let mut next_tick = TICK;
+/// Answers handshakes on `port` until a signal arrives.
+fn attend<C: Counters>(
+    port: &Port,
+    desk: &mut Desk<C>,
+    front: &impl Front,
+    signals: &Signals,
+) -> Result<()> {
+    let (started, mut next_tick) = (Instant::now(), TICK);
     while signals.received().is_none() {
-        for port in udp::readable(&ports, TICK / 4)? {
-            // Read once for all the requests that wait, and only for a sender that has proved itself.
-            let drops = LazyCell::new(|| iface.drops().map_or(0, |drops| drops.received as u32));
-            for (ends, request) in port.receive() {
-                let Some(reply) = table.answer(ends, request, started.elapsed()) else { continue };
-                let reply = Message {
-                    drops: if matches!(reply.body, Body::Accept(_)) { *drops } else { 0 },
-                    ..reply
+        for port in udp::readable(std::slice::from_ref(port), WAKE)? {
+            // Read once for a batch of requests, and only for a sender that has proved itself.
+            let read = OnceCell::new();
+            for datagram in port.receive() {
+                let drops = || match *read
+                    .get_or_init(|| (datagram.ifindex, front.drops(datagram.ifindex)))
+                {
+                    (ifindex, drops) if ifindex == datagram.ifindex => drops,
+                    _ => front.drops(datagram.ifindex),
                 };
-                // The sender asks again, and a forged source must not be able to fill the log.
-                if let Err(error) = port.send(ends, &reply) {
-                    log::debug!("cannot answer {}: {error}", ends.peer);
+                match desk.answer(datagram.ends, datagram.payload(), started.elapsed(), drops) {
+                    Some(answer) => reply(port, &datagram, &answer),
+                    None => front.other(port, &datagram),
                 }
             }
         }
         let now = started.elapsed();
         if now >= next_tick {
-            ensure!(
-                iface.exists(),
-                "{name} was removed; start the reflector again when it is back"
-            );
-            table.expire(now);
+            front.check()?;
+            desk.expire(now);
             next_tick = now + TICK;
         }
     }
     Ok(())
+}
+
+fn reply(port: &Port, request: &Datagram, payload: &[u8]) {
+    let is_scoped =
+        [request.ends.local, request.ends.peer].iter().any(|end| is_link_local(end.ip()));
+    let way = Way { ifindex: if is_scoped { request.ifindex } else { 0 }, dscp: 0 };
+    // The sender asks again, and a forged source must not be able to fill the log.
+    if let Err(error) = port.send(request.ends, payload, way) {
+        log::debug!("cannot answer {}: {error}", request.ends.peer);
+    }
 }

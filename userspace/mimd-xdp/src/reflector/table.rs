@@ -4,15 +4,17 @@ use std::{collections::HashMap, time::Duration};
 
 use anyhow::Result;
 
-use super::cookie::Cookies;
+use super::cookie::{self, Cookies};
 use crate::wire::{
     Ends, Grant,
     handshake::{Body, Message, VERSION},
-    layout::{MIMD_BAD_VERSION, MIMD_FULL},
+    layout::{MIMD_BAD_VERSION, MIMD_FULL, MIMD_REPLAYED},
 };
 
 /// A sender polls even an idle flow twice a second, so one this quiet has gone.
 const IDLE: Duration = Duration::from_secs(30);
+/// The same for a flow that has had load, while another sender waits for its place.
+const IDLE_WHEN_FULL: Duration = Duration::from_secs(4);
 
 /// Where packets are counted.
 pub trait Counters {
@@ -35,12 +37,26 @@ pub(super) struct Table<C> {
     flows: HashMap<Ends, Flow>,
     free: Vec<u32>,
     reported: usize,
+    /// When a sender was last refused for want of room.
+    full_at: Option<Duration>,
+    pub(super) guards_replay: bool,
+    /// Flows that were closed, and when. A captured OPEN would reopen one while its cookie holds.
+    spent: HashMap<(Ends, [u8; 8]), Duration>,
 }
 
 impl<C: Counters> Table<C> {
     pub(super) fn new(counters: C, slots: u32) -> Result<Self> {
         let free = (0..slots).rev().collect();
-        Ok(Self { counters, cookies: Cookies::new()?, flows: HashMap::new(), free, reported: 0 })
+        Ok(Self {
+            counters,
+            cookies: Cookies::new()?,
+            flows: HashMap::new(),
+            free,
+            reported: 0,
+            full_at: None,
+            guards_replay: false,
+            spent: HashMap::new(),
+        })
     }
 
     pub(super) fn answer(
@@ -58,7 +74,7 @@ impl<C: Counters> Table<C> {
             }
             Body::Hello | Body::Open(_) => Body::Challenge(self.cookies.issue(ends, &request, now)),
             Body::Close(grant) if self.flows.get(&ends).is_some_and(|flow| flow.grant == grant) => {
-                self.close(ends);
+                self.close(ends, now);
                 return None;
             }
             _ => return None,
@@ -70,35 +86,48 @@ impl<C: Counters> Table<C> {
         if let Some(flow) = self.flows.get(&ends).filter(|flow| flow.nonce == request.nonce) {
             return Some(Body::Accept(flow.grant));
         }
+        if self.spent.contains_key(&(ends, request.nonce)) {
+            return Some(Body::Refuse(MIMD_REPLAYED as u8));
+        }
         // A new run from the same port takes the place of one that never said goodbye.
-        self.close(ends);
+        self.close(ends, now);
         let token = getrandom::u32().ok()?.max(1);
-        let Some(slot) = self.free.pop() else { return Some(Body::Refuse(MIMD_FULL as u8)) };
+        let Some(slot) = self.free.pop() else {
+            self.full_at = Some(now);
+            return Some(Body::Refuse(MIMD_FULL as u8));
+        };
         let grant = Grant { slot, token };
         self.counters.open(grant, ends, request.flow);
         self.flows.insert(ends, Flow { nonce: request.nonce, grant, round: 0, active_at: now });
         Some(Body::Accept(grant))
     }
 
-    fn close(&mut self, ends: Ends) {
+    fn close(&mut self, ends: Ends, now: Duration) {
         if let Some(flow) = self.flows.remove(&ends) {
             self.counters.close(flow.grant.slot);
             self.free.push(flow.grant.slot);
+            if self.guards_replay {
+                self.spent.insert((ends, flow.nonce), now);
+            }
         }
     }
 
     /// Closes the flows whose rounds have stood still for too long.
     pub(super) fn expire(&mut self, now: Duration) {
+        self.spent.retain(|_, closed| now - *closed <= cookie::LONGEST_LIFE);
+        let is_wanted = self.full_at.is_some_and(|time| now - time < IDLE);
         let mut idle = Vec::new();
         for (&ends, flow) in &mut self.flows {
             let round = self.counters.round(flow.grant.slot);
             if round != flow.round {
                 (flow.round, flow.active_at) = (round, now);
-            } else if now - flow.active_at > IDLE {
+            } else if now - flow.active_at
+                > if is_wanted && round != 0 { IDLE_WHEN_FULL } else { IDLE }
+            {
                 idle.push(ends);
             }
         }
-        idle.into_iter().for_each(|ends| self.close(ends));
+        idle.into_iter().for_each(|ends| self.close(ends, now));
         if std::mem::replace(&mut self.reported, self.flows.len()) != self.flows.len() {
             log::info!("open flows: {}", self.flows.len());
         }
@@ -126,8 +155,15 @@ mod tests {
     fn ask(table: &mut TestTable, port: u16, body: Body, second: u64) -> Option<Body> {
         let peer = format!("198.18.0.1:{port}").parse().unwrap();
         let ends = Ends { local: "198.19.0.2:7862".parse().unwrap(), peer };
-        let request =
-            Message { version: VERSION, nonce: [7; 8], flow: 0, stamp: 0, drops: 0, body };
+        let request = Message {
+            version: VERSION,
+            nonce: [7; 8],
+            flow: 0,
+            stamp: 0,
+            drops: 0,
+            terms: Default::default(),
+            body,
+        };
         table.answer(ends, request, Duration::from_secs(second)).map(|reply| reply.body)
     }
 

@@ -39,8 +39,8 @@ struct Crew<'a> {
 }
 
 /// No reflector has been silent since before `answered`.
-pub fn run<R: Ring + Send>(
-    workers: &mut [Worker<R>],
+pub fn run<R: Ring + Send, const N: usize>(
+    workers: &mut [Worker<R, N>],
     cores: &[usize],
     answered: Instant,
     acks: &AckCounter,
@@ -66,9 +66,9 @@ pub fn run<R: Ring + Send>(
 }
 
 impl Crew<'_> {
-    fn work<R: Ring>(
+    fn work<R: Ring, const N: usize>(
         &self,
-        worker: &mut Worker<R>,
+        worker: &mut Worker<R, N>,
         core: usize,
         reports: &Sender<Progress>,
     ) -> Shift {

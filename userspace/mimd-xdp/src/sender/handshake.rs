@@ -1,21 +1,20 @@
 //! Asks every target for its consent.
 
 use std::{
-    collections::{HashMap, VecDeque},
-    net::{Ipv4Addr, SocketAddrV4},
+    collections::VecDeque,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use anyhow::Result;
 
+use super::lines::{Doubt, Lines, Query, Reply};
 use crate::{
-    net::udp::{self, Port},
+    net::iface,
     signals::Signals,
     wire::{
-        Ends, Grant,
-        handshake::{Body, Message, VERSION},
-        layout::{MIMD_BAD_VERSION, MIMD_FULL},
+        Grant,
+        handshake::{Body, Message, Terms, VERSION},
+        layout::*,
     },
 };
 
@@ -26,79 +25,63 @@ const LONE_PATIENCE: Duration = Duration::from_secs(5);
 /// At most this many requests a millisecond, so that a long list does not overflow a queue.
 const BURST: usize = 128;
 
-/// A flow to be opened.
-#[derive(Debug, Clone, Copy)]
-pub struct Request {
-    pub target: usize,
-    pub source: Ipv4Addr,
-    pub peer: SocketAddrV4,
+/// A reflector's consent to one flow.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Granted {
+    pub grant: Grant,
+    pub rtt: Duration,
+    pub drops: u32,
+    pub terms: Terms,
 }
 
-#[derive(Debug, Clone, PartialEq)]
-pub enum Answer {
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Answer {
     /// None yet; holds the message to send next.
     Pending(Body),
-    Granted {
-        grant: Grant,
-        rtt: Duration,
-        drops: u32,
-    },
-    Refused(String),
+    Granted(Granted),
+    Refused,
 }
 
 pub struct Flow {
-    pub ends: Ends,
-    pub answer: Answer,
-    target: usize,
-    port: usize,
+    answer: Answer,
+    /// Why it has no grant, as far as replies have told.
+    pub objection: Option<String>,
     first_asked: Option<Instant>,
     /// Counts requests, so that a retry which a reply has overtaken can be told.
     turn: u32,
 }
 
-/// The flows of a run, numbered as in the requests. It holds their source ports, and closes the
-/// flows when it is dropped.
+impl Flow {
+    pub fn granted(&self) -> Option<Granted> {
+        if let Answer::Granted(granted) = self.answer { Some(granted) } else { None }
+    }
+}
+
+/// The flows of a run, numbered as their lines. It closes them when it is dropped.
 pub struct Handshakes {
+    pub lines: Lines,
     pub flows: Vec<Flow>,
-    ports: Vec<Port>,
-    nonce: [u8; 8],
-    began: Instant,
     ready: VecDeque<usize>,
     retries: VecDeque<(Instant, usize, u32)>,
     any_granted: bool,
 }
 
 impl Handshakes {
-    /// Gives each flow a source port. A target's flows must stand in a row.
-    pub fn new(iface: &str, requests: &[Request]) -> Result<Self> {
-        let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-        setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
-        let (mut ports, mut flows) = (Vec::new(), Vec::new());
-        // Flows to different peers share a port, so a long list needs few sockets.
-        let mut ports_used: HashMap<SocketAddrV4, usize> = HashMap::new();
-        for &Request { target, source, peer } in requests {
-            let port = *ports_used.entry(peer).and_modify(|port| *port += 1).or_default();
-            if port == ports.len() {
-                ports.push(
-                    Port::bind(iface, 0)
-                        .with_context(|| format!("cannot open a UDP port on {iface}"))?,
-                );
-            }
-            let ends = Ends { local: SocketAddrV4::new(source, ports[port].number()), peer };
-            let answer = Answer::Pending(Body::Hello);
-            flows.push(Flow { ends, answer, target, port, first_asked: None, turn: 0 });
-        }
-        // A target that has not answered is asked on one flow only.
-        let leads = |&id: &usize| is_first_of_target(&flows, id);
-        Ok(Self {
-            ready: (0..flows.len()).filter(leads).collect(),
-            flows,
-            ports,
-            nonce: getrandom::u64()?.to_be_bytes(),
-            began: Instant::now(),
+    pub fn new(lines: Lines) -> Self {
+        let flow = |_| Flow {
+            answer: Answer::Pending(Body::Hello),
+            objection: None,
+            first_asked: None,
+            turn: 0,
+        };
+        Self {
+            // A target that has not answered is asked on one flow only.
+            ready: (0..lines.all.len()).filter(|&id| lines.is_first_of_target(id)).collect(),
+            flows: lines.all.iter().map(flow).collect(),
+            lines,
             retries: VecDeque::new(),
             any_granted: false,
-        })
+        }
     }
 
     /// Asks until every flow has its answer or has waited long enough, or a signal arrives.
@@ -123,79 +106,47 @@ impl Handshakes {
             for _ in 0..BURST.min(self.ready.len()) {
                 self.ask_next(now);
             }
-            let readable = udp::readable(&self.ports, Duration::from_millis(1))?;
-            let replies: Vec<_> = readable.into_iter().flat_map(Port::receive).collect();
-            replies.into_iter().for_each(|(ends, reply)| self.take_reply(ends, reply));
+            for (id, reply) in self.lines.replies(Duration::from_millis(1))? {
+                match reply {
+                    Reply::Shake(message) => self.take_reply(id, message),
+                    Reply::Doubtful(doubt) => self.flows[id].objection = Some(doubted(doubt)),
+                    Reply::Size(_) | Reply::Echo(..) => {}
+                }
+            }
         }
         Ok(())
     }
 
-    /// Shakes hands again with the `targets` that granted a flow, and returns for each that answers
-    /// how many packets its interface has dropped since the first time.
-    pub fn reflector_drops(
-        &mut self,
-        signals: &Signals,
-        targets: impl Fn(usize) -> bool,
-    ) -> Result<Vec<(usize, u32)>> {
-        let mut earlier = Vec::new();
-        for id in 0..self.flows.len() {
-            let chosen = is_first_of_target(&self.flows, id) && targets(self.flows[id].target);
-            let flow = &mut self.flows[id];
-            if chosen && matches!(flow.answer, Answer::Granted { .. }) {
-                earlier
-                    .push((id, std::mem::replace(&mut flow.answer, Answer::Pending(Body::Hello))));
-                flow.first_asked = None;
-                self.ready.push_back(id);
-            }
-        }
-        self.run(signals)?;
-        let since = |(id, earlier): (usize, Answer)| {
-            let flow = &mut self.flows[id];
-            if let (Answer::Granted { drops: now, .. }, Answer::Granted { drops: then, .. }) =
-                (&flow.answer, &earlier)
-            {
-                return Some((flow.target, now.wrapping_sub(*then)));
-            }
-            flow.answer = earlier;
-            None
+    /// Shakes hands again on the granted flows `ids`, and returns what each is granted now.
+    pub fn again(&mut self, ids: &[usize], signals: &Signals) -> Result<Vec<Option<Granted>>> {
+        let reopen = |&id: &usize| {
+            self.ready.push_back(id);
+            self.flows[id].first_asked = None;
+            std::mem::replace(&mut self.flows[id].answer, Answer::Pending(Body::Hello))
         };
-        Ok(earlier.into_iter().filter_map(since).collect())
+        let earlier: Vec<Answer> = ids.iter().map(reopen).collect();
+        self.run(signals)?;
+        let now = |(&id, earlier): (&usize, Answer)| {
+            let flow = &mut self.flows[id];
+            let granted = flow.granted();
+            flow.answer = granted.map_or(earlier, Answer::Granted);
+            granted
+        };
+        Ok(ids.iter().zip(earlier).map(now).collect())
     }
 
     fn ask_next(&mut self, now: Instant) {
         let Some(id) = self.ready.pop_front() else { return };
-        let Answer::Pending(body) = self.flows[id].answer else { return };
-        self.send(id, body);
         let flow = &mut self.flows[id];
+        let Answer::Pending(body) = flow.answer else { return };
+        self.lines.ask(id, Query::Shake(body));
         flow.first_asked.get_or_insert(now);
         flow.turn += 1;
         self.retries.push_back((now + RETRY, id, flow.turn));
     }
 
-    /// A request that the kernel refuses is one more that gets no answer.
-    fn send(&self, id: usize, body: Body) {
-        let flow = &self.flows[id];
-        let message = Message {
-            version: VERSION,
-            nonce: self.nonce,
-            flow: id as u32,
-            stamp: self.stamp(),
-            drops: 0,
-            body,
-        };
-        if let Err(error) = self.ports[flow.port].send(flow.ends, &message) {
-            log::debug!("cannot send a handshake to {}: {error}", flow.ends.peer);
-        }
-    }
-
-    fn stamp(&self) -> u32 {
-        self.began.elapsed().as_micros() as u32
-    }
-
-    fn take_reply(&mut self, ends: Ends, reply: Message) {
-        let (id, stamp) = (reply.flow as usize, self.stamp());
-        let ours = |flow: &&mut Flow| flow.ends == ends && reply.nonce == self.nonce;
-        let Some(flow) = self.flows.get_mut(id).filter(ours) else { return };
+    fn take_reply(&mut self, id: usize, reply: Message) {
+        let flow = &mut self.flows[id];
         let Answer::Pending(asked) = flow.answer else { return };
         match reply.body {
             Body::Challenge(cookie) => {
@@ -207,20 +158,25 @@ impl Handshakes {
                 }
             }
             Body::Accept(grant) if grant.token != 0 => {
-                let rtt = Duration::from_micros(stamp.wrapping_sub(reply.stamp).into());
-                flow.answer = Answer::Granted { grant, rtt, drops: reply.drops };
+                let rtt =
+                    Duration::from_micros(self.lines.clock().wrapping_sub(reply.stamp).into());
+                flow.answer =
+                    Answer::Granted(Granted { grant, rtt, drops: reply.drops, terms: reply.terms });
+                flow.objection = None;
                 self.any_granted = true;
-                let target = flow.target;
-                if is_first_of_target(&self.flows, id) {
+                if self.lines.is_first_of_target(id) {
                     let siblings = (id + 1..self.flows.len())
-                        .take_while(|&id| self.flows[id].target == target);
-                    self.ready.extend(
-                        siblings
-                            .filter(|&id| self.flows[id].answer == Answer::Pending(Body::Hello)),
-                    );
+                        .take_while(|&id| !self.lines.is_first_of_target(id));
+                    self.ready.extend(siblings.filter(|&id| self.flows[id].first_asked.is_none()));
                 }
             }
-            Body::Refuse(reason) => flow.answer = Answer::Refused(refusal(reason, reply.version)),
+            Body::Refuse(reason) => {
+                flow.objection = Some(refusal(reason, reply.version));
+                // A full reflector drops the flows of senders that have vanished, so asking on may help.
+                if u32::from(reason) != MIMD_FULL {
+                    flow.answer = Answer::Refused;
+                }
+            }
             _ => {}
         }
     }
@@ -229,15 +185,26 @@ impl Handshakes {
 impl Drop for Handshakes {
     fn drop(&mut self) {
         for (id, flow) in self.flows.iter().enumerate() {
-            if let Answer::Granted { grant, .. } = flow.answer {
-                self.send(id, Body::Close(grant));
+            if let Some(Granted { grant, .. }) = flow.granted() {
+                self.lines.ask(id, Query::Shake(Body::Close(grant)));
             }
         }
     }
 }
 
-fn is_first_of_target(flows: &[Flow], id: usize) -> bool {
-    id == 0 || flows[id - 1].target != flows[id].target
+fn doubted(doubt: Doubt) -> String {
+    match doubt {
+        Doubt::Unsigned(Message { body: Body::Refuse(reason), version, .. }) => {
+            refusal(reason, version)
+        }
+        Doubt::Unsigned(_) => {
+            "its reflector did not sign its reply; give it the same --key-file".into()
+        }
+        Doubt::OtherInterface(index) => format!(
+            "its replies come in on {}, where acks are not counted; route them to the sending interface",
+            iface::name_of(index).unwrap_or_else(|| "another interface".into())
+        ),
+    }
 }
 
 fn refusal(reason: u8, version: u8) -> String {
@@ -245,7 +212,9 @@ fn refusal(reason: u8, version: u8) -> String {
         MIMD_BAD_VERSION => format!(
             "its reflector speaks protocol version {version}, not {VERSION}; upgrade the older end"
         ),
-        MIMD_FULL => "its reflector has no room for more flows; use fewer, or try later".into(),
+        MIMD_FULL => "its reflector has no room for more flows; use fewer, raise its --max-flows, or try later".into(),
+        MIMD_BAD_KEY => "its reflector wants a key, and got none or another; give both ends the same --key-file".into(),
+        MIMD_NOT_ALLOWED => "its reflector does not allow this source address; see its --allow".into(),
         _ => format!("its reflector refused, with reason {reason}"),
     }
 }

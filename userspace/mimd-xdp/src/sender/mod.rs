@@ -4,26 +4,36 @@ mod clock;
 mod connect;
 mod crew;
 mod handshake;
+mod hops;
+mod inquest;
+mod lines;
+mod load;
 mod placement;
+mod sampler;
+mod sizing;
 mod transmit;
+mod watch;
 mod worker;
 mod xsk;
 
-use std::{
-    collections::HashSet,
-    time::{Instant, SystemTime, UNIX_EPOCH},
-};
+use std::{net::IpAddr, time::Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
+pub use clock::RunClock;
 pub use crew::Progress;
+use load::Load;
 use mimd_core::{
-    control::Controller,
-    plan::{FlowPlan, Settings, plan_flows},
+    input::printable,
+    plan::{Settings, plan_flows},
     result::{QueueInfo, SenderInfo, Trial},
     summary::Observed,
-    target::Target,
+    target::{Proto, Target},
     units::FrameSize,
 };
+pub use placement::{allowed_cores, on_core};
+pub use transmit::{Clock, Ring};
+pub use worker::{WireFlow, Worker};
+pub use xsk::{RingSetup, Xsk, umem_bytes};
 
 use crate::{
     bpf::AckCounter,
@@ -32,26 +42,34 @@ use crate::{
     net::{
         iface::Interface,
         privileges::{self, BPF, Capability, NET_ADMIN, NET_RAW, PERFMON},
+        uplink::Uplink,
     },
     signals::Signals,
+    wire::{
+        frame::{self, NARROW, TAG_LEN, WIDE},
+        key::Key,
+    },
 };
-pub use clock::RunClock;
-use connect::Connected;
-pub use placement::{allowed_cores, on_core};
-pub use transmit::{Clock, Ring};
-pub use worker::{WireFlow, Worker};
-pub use xsk::{Xsk, umem_bytes};
 
 pub const CAPABILITIES: [Capability; 4] = [NET_ADMIN, NET_RAW, BPF, PERFMON];
-
-const MOST_FLOWS: usize = 1 << 20;
 
 /// What to measure.
 pub struct Job<'a> {
     pub iface: &'a str,
     pub targets: &'a [Target],
+    /// Its frame size has been through [`fit_headers`].
     pub settings: Settings,
     pub wire: &'a WireArgs,
+    pub access: Access,
+}
+
+/// As whom the sender reaches its targets.
+#[derive(Default)]
+pub struct Access {
+    pub vlan: Option<u16>,
+    /// For targets without a source of their own: the first of their IP version.
+    pub sources: Vec<IpAddr>,
+    pub key: Option<Key>,
 }
 
 /// Told what happens while a run goes on.
@@ -69,123 +87,114 @@ pub struct Outcome {
     pub fault: Option<anyhow::Error>,
 }
 
+/// `size` with room for the headers of every target, each given by its name, address and protocol.
+pub fn fit_headers<'a>(
+    mut size: FrameSize,
+    targets: impl Iterator<Item = (&'a str, IpAddr, Proto)>,
+) -> Result<FrameSize> {
+    let needs = targets.map(|(name, ip, proto)| (name, frame::smallest(ip, proto)));
+    if let Some((name, least)) = needs.max_by_key(|(_, least)| least.ip_len()) {
+        let Some(fitted) = size.at_least(least) else {
+            bad_usage!(
+                "the headers for '{}' do not fit a {size}-byte frame; use --frame-size {least} or more",
+                printable(name)
+            );
+        };
+        size = fitted;
+    }
+    Ok(size)
+}
+
 pub fn measure(job: &Job, signals: &Signals, observer: &mut impl Observer) -> Result<Outcome> {
     privileges::require("sending", &CAPABILITIES)?;
-    let iface = Interface::open(job.iface)?;
-    check_frame_size(&iface, job.settings.frame_size)?;
-    let cores = placement::cores(&iface, job.wire)?;
+    let uplink = Uplink::open(job.iface, job.access.vlan)?;
+    check_against(&uplink.iface, job)?;
+    let cores = placement::cores(&uplink.nic, job.wire)?;
     let loads: Vec<_> = job.targets.iter().map(|target| target.load.clone()).collect();
     let plans = plan_flows(&loads, &job.settings, cores.len())?;
-    if plans.len() > MOST_FLOWS {
-        bad_usage!(
-            "{} flows are more than the {MOST_FLOWS} that a run can hold; lower flows=",
-            plans.len()
-        );
-    }
+    let stamps = plans.iter().filter(|plan| loads[plan.target].proto == Proto::Stamp).count();
 
     // Attaching and binding can each reset the NIC, so they come before anything that is timed.
-    let acks = AckCounter::load(plans.len() as u32)?;
-    let attachment = acks.attach(&iface, job.wire.xdp_mode)?;
-    let rings = bind(&iface, &cores[..cores.len().min(plans.len())], job.wire, attachment.native)?;
-    iface.wait_for_carrier(signals)?;
-    let mut answered = Instant::now();
-    let mut connected = connect::connect(&iface, job.targets, &plans, signals)?;
+    let acks = AckCounter::load_for(plans.len() as u32, stamps as u32, uplink.nic.mtu)?;
+    let attachment = acks.attach(&uplink.nic, job.wire.xdp_mode)?;
+    let rings = bind(&uplink, &cores[..cores.len().min(plans.len())], job, attachment.native)?;
+    uplink.iface.wait_for_carrier(signals)?;
+    let answered = Instant::now();
+    let connected = connect::connect(&uplink, job, &plans, signals)?;
 
-    let mut sender = describe(&iface, attachment.mode(), &rings);
-    let mut observed = Observed::new(job.settings, std::mem::take(&mut connected.contacts));
+    let sender = describe(&uplink, attachment.mode(), &rings);
     if connected.flows.is_empty() || signals.received().is_some() {
+        let mut observed = Observed::new(job.settings, connected.contacts);
         observed.interrupted = signals.received().is_some();
         observed.sender = Some(sender);
         return Ok(Outcome { observed, fault: None });
     }
-    let rtt = observed.targets.iter().filter_map(|contact| contact.rtt).fold(0.0, f64::max);
-    let mut workers = hire(&connected, rings, &acks, &job.settings, rtt)?;
-    observer.started(&sender, connected.flows.len());
-    observed.started = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .ok()
-        .map(|since| (since + crew::HEAD_START).as_secs_f64());
-    let drops_before = iface.drops();
-    let shifts = crew::run(&mut workers, &cores, answered, &acks, signals, |progress| {
-        observer.progressed(progress)
-    });
-    answered = Instant::now();
-    let mut fault = None;
-    for ((worker, shift), queue) in workers.iter_mut().zip(shifts).zip(&mut sender.queues) {
-        queue.core = shift.core;
-        queue.sent_packets = worker.controller().progress().0.sent as u64;
-        queue.dropped_packets = worker.ring().dropped();
-        observed.elapsed = observed.elapsed.max(worker.controller().load_ends());
-        observed.flows.extend(worker.controller().finish());
-        fault = fault.or(shift.fault.map(|error| send_fault(&iface, queue.queue, &error)));
-    }
-    sender.acks = connected.flows.iter().map(|flow| acks.acks(flow.id)).sum();
-    sender.interface_drops =
-        iface.drops().zip(drops_before).map_or(0, |(now, then)| now.sent.saturating_sub(then.sent));
-    observed.sender = Some(sender);
-    let live: HashSet<usize> =
-        observed.flows.iter().filter_map(|flow| flow.live_target()).collect();
-    for (target, drops) in
-        connected.handshakes.reflector_drops(signals, |target| live.contains(&target))?
-    {
-        observed.targets[target].reflector_drops = Some(drops.into());
-    }
-    observed.interrupted = fault.is_some() || observed.elapsed < job.settings.duration;
-
-    let replay = |plans: &[FlowPlan], settings: &Settings| {
-        let controllers = Controller::for_workers(plans, settings, rtt);
-        workers
-            .iter_mut()
-            .zip(controllers)
-            .for_each(|(worker, controller)| worker.hand_over(controller));
-        let shifts = crew::run(&mut workers, &cores, answered, &acks, signals, |_| {});
-        answered = Instant::now();
-        fault = (0..)
-            .zip(shifts)
-            .find_map(|(queue, shift)| Some(send_fault(&iface, queue, &shift.fault?)));
-        let whole = signals.received().is_none() && fault.is_none();
-        whole.then(|| workers.iter_mut().flat_map(|worker| worker.controller().finish()).collect())
+    let load = Load {
+        settings: job.settings,
+        uplink: &uplink,
+        cores: &cores,
+        connected,
+        acks,
+        answered,
+        signals,
     };
-    observed.confirm(replay, |trial| observer.tried(trial));
-    Ok(Outcome { observed, fault })
+    // Narrow frames keep all that a packet touches within one cache line.
+    let is_narrow = stamps == 0
+        && job.settings.frame_size.mix().is_none()
+        && job.targets.iter().all(|target| target.address.is_ipv4());
+    if is_narrow {
+        load.run::<NARROW>(rings, sender, observer)
+    } else {
+        load.run::<WIDE>(rings, sender, observer)
+    }
 }
 
-fn check_frame_size(iface: &Interface, size: FrameSize) -> Result<()> {
-    let Interface { name, mtu, .. } = iface;
-    let overhead = size.bits() as usize / 8 - size.ip_len();
+/// Refuses frames and source addresses that the interface cannot send.
+fn check_against(iface: &Interface, job: &Job) -> Result<()> {
+    let (Interface { name, mtu, .. }, size) = (iface, job.settings.frame_size);
     if size.ip_len() > *mtu {
         bad_usage!(
-            "a {size}-byte frame does not fit the MTU of {mtu} on {name}; use --frame-size {} or less, or raise the MTU",
-            mtu + overhead
+            "{} do not fit the MTU of {mtu} on {name}; use --frame-size {} or less, or raise the MTU",
+            size.frames(),
+            FrameSize::around(*mtu)
         );
     }
-    if size.without_fcs() > xsk::LONGEST_FRAME {
+    let mut sources = job
+        .access
+        .sources
+        .iter()
+        .chain(job.targets.iter().filter_map(|target| target.load.source.as_ref()));
+    if let Some(source) = sources.find(|source| !iface.addresses.contains(source)) {
         bad_usage!(
-            "a {size}-byte frame does not fit one AF_XDP buffer; use --frame-size {} or less",
-            xsk::LONGEST_FRAME + 4
+            "the source {source} is not an address of {name}, and load is sent from no other; 'ip address show dev {}' lists them",
+            iface.quoted()
         );
     }
     Ok(())
 }
 
 /// Binds one queue for each of `cores`, with its memory on that core's NUMA node.
-fn bind(iface: &Interface, cores: &[usize], args: &WireArgs, native_xdp: bool) -> Result<Vec<Xsk>> {
-    if !native_xdp && args.xsk_mode == Some(XskMode::ZeroCopy) {
+fn bind(uplink: &Uplink, cores: &[usize], job: &Job, native_xdp: bool) -> Result<Vec<Xsk>> {
+    if !native_xdp && job.wire.xsk_mode == Some(XskMode::ZeroCopy) {
         bad_usage!(
             "zero-copy needs native XDP, and {} runs generic XDP; leave out --xsk-mode",
-            iface.name
+            uplink.nic.name
         );
     }
-    let mode = if native_xdp { args.xsk_mode } else { Some(XskMode::Copy) };
+    let setup = RingSetup {
+        mode: if native_xdp { job.wire.xsk_mode } else { Some(XskMode::Copy) },
+        busy_poll: job.wire.busy_poll,
+        longest_frame: job.settings.frame_size.without_fcs() + uplink.vlan.map_or(0, |_| TAG_LEN),
+    };
     (0..)
         .zip(cores)
-        .map(|(queue, &core)| on_core(core, || Xsk::bind(iface, queue, mode, args.busy_poll)))
+        .map(|(queue, &core)| on_core(core, || Xsk::bind(&uplink.nic, queue, setup)))
         .collect()
 }
 
-fn describe(iface: &Interface, xdp_mode: &str, rings: &[Xsk]) -> SenderInfo {
+fn describe(uplink: &Uplink, xdp_mode: &str, rings: &[Xsk]) -> SenderInfo {
     let mut sender = SenderInfo::default();
-    sender.iface = iface.name.clone();
+    (sender.iface, sender.vlan) = (uplink.nic.name.clone(), uplink.vlan);
     sender.xdp_mode = xdp_mode.to_owned();
     for (queue, ring) in (0..).zip(rings) {
         let mut info = QueueInfo::default();
@@ -193,31 +202,4 @@ fn describe(iface: &Interface, xdp_mode: &str, rings: &[Xsk]) -> SenderInfo {
         sender.queues.push(info);
     }
     sender
-}
-
-/// Gives each ring its flows and their controller.
-fn hire(
-    connected: &Connected,
-    rings: Vec<Xsk>,
-    acks: &AckCounter,
-    settings: &Settings,
-    rtt: f64,
-) -> Result<Vec<Worker<Xsk>>> {
-    let plans: Vec<FlowPlan> = connected.flows.iter().map(|flow| flow.plan).collect();
-    let mut flows: Vec<Vec<WireFlow>> = rings.iter().map(|_| Vec::new()).collect();
-    for flow in &connected.flows {
-        acks.expect(flow.id, flow.route.ends, flow.route.grant.token);
-        flows[flow.plan.worker].push(WireFlow::new(flow.id, flow.route, settings.frame_size));
-    }
-    let parts = Controller::for_workers(&plans, settings, rtt).into_iter().zip(rings).zip(flows);
-    parts
-        .map(|((controller, ring), flows)| {
-            Ok(Worker::new(controller, ring, flows, getrandom::u64()?))
-        })
-        .collect()
-}
-
-fn send_fault(iface: &Interface, queue: u32, error: &std::io::Error) -> anyhow::Error {
-    let gone = if iface.exists() { "" } else { "; the interface was removed" };
-    anyhow!("cannot send on queue {queue} of {}: {error}{gone}", iface.name)
 }

@@ -4,6 +4,10 @@ use std::thread;
 
 use anyhow::Result;
 use core_affinity::CoreId;
+use nix::{
+    sched::{CpuSet, sched_setaffinity},
+    unistd::Pid,
+};
 
 use crate::{
     cli::WireArgs,
@@ -58,6 +62,21 @@ fn preferred(allowed: &[usize], local: &[usize], queues: Option<u32>) -> Vec<usi
 /// Pins the calling thread, and says whether that worked.
 pub fn pin(core: usize) -> bool {
     core_affinity::set_for_current(CoreId { id: core })
+}
+
+/// Keeps the calling thread off `cores`, if it may use any other.
+pub fn avoid(cores: &[usize]) {
+    let mut others = CpuSet::new();
+    let count = allowed_cores()
+        .into_iter()
+        .filter(|core| !cores.contains(core))
+        .flat_map(|core| others.set(core))
+        .count();
+    if count > 0
+        && let Err(error) = sched_setaffinity(Pid::from_raw(0), &others)
+    {
+        log::debug!("cannot keep a thread off the workers' cores: {error}");
+    }
 }
 
 /// Runs `work` on `core`, so that the memory that it touches first is on that core's NUMA node.

@@ -2,16 +2,20 @@
 
 use std::io;
 
+use crossbeam_channel::{Receiver, Sender};
 use mimd_core::{
     control::{Ack, Controller, Quota, Round, Shortfall},
     pacing::{Pacer, Spacers},
     units::FrameSize,
 };
 
-use super::transmit::{Clock, Ring, Sending, Stage, Transmitter};
+use super::{
+    hops::Move,
+    transmit::{Clock, Ring, Sending, Stage, Transmitter},
+};
 use crate::{
     bpf::RawAck,
-    wire::frame::{Frame, Route},
+    wire::frame::{Frame, NARROW, Route},
 };
 
 /// Up to this many flows are updated between two rounds, in the time that a backlog covers.
@@ -24,22 +28,21 @@ const SECONDS_A_FLOW: f64 = 2e-6;
 const PLANNING_PASSES: usize = 5;
 
 /// What a worker keeps of a flow between rounds.
-pub struct WireFlow {
+pub struct WireFlow<const N: usize = NARROW> {
     /// The flow's index in the ack map.
     id: usize,
-    route: Route,
-    data: Frame,
-    poll: Frame,
+    data: Frame<N>,
+    poll: Frame<N>,
     last: RawAck,
     /// The wrapping figures of all acks so far, added up.
     delivered: u64,
     clock_us: u64,
 }
 
-impl WireFlow {
+impl<const N: usize> WireFlow<N> {
     pub fn new(id: usize, route: Route, size: FrameSize) -> Self {
         let (data, poll) = (Frame::data(&route, size), Frame::poll(&route));
-        Self { id, route, data, poll, last: RawAck::default(), delivered: 0, clock_us: 0 }
+        Self { id, data, poll, last: RawAck::default(), delivered: 0, clock_us: 0 }
     }
 
     /// Unwraps an ack that is new, and for a round that has begun.
@@ -57,17 +60,18 @@ impl WireFlow {
 
 /// No cache line, nor the pair that a core prefetches, is shared with the next worker.
 #[repr(align(128))]
-pub struct Worker<R> {
-    transmitter: Transmitter<R>,
-    planner: Planner,
+pub struct Worker<R, const N: usize = NARROW> {
+    transmitter: Transmitter<R, N>,
+    planner: Planner<N>,
 }
 
 /// Everything that happens once a round.
-struct Planner {
+struct Planner<const N: usize> {
     controller: Controller,
-    flows: Vec<WireFlow>,
+    flows: Vec<WireFlow<N>>,
+    moves: Receiver<Move>,
     /// The round before or after the one that is being sent.
-    stage: Stage,
+    stage: Stage<N>,
     spacers: Spacers,
     /// The flow that carries the staged spacer.
     spacer_flow: usize,
@@ -76,16 +80,22 @@ struct Planner {
     last_round: u64,
 }
 
-impl<R: Ring> Worker<R> {
-    /// `flows` are in the controller's order.
-    pub fn new(controller: Controller, ring: R, flows: Vec<WireFlow>, seed: u64) -> Self {
+impl<R: Ring, const N: usize> Worker<R, N> {
+    /// `flows` are in the controller's order, which is that of their numbers.
+    pub fn new(controller: Controller, ring: R, flows: Vec<WireFlow<N>>, seed: u64) -> Self {
         let [first, second] = [0, 1].map(|stage| Stage::new(flows.len(), seed ^ stage));
         let spacers = Spacers::new(seed ^ 2);
         Self {
-            transmitter: Transmitter::new(ring, first, Pacer::new(seed ^ 3)),
+            transmitter: Transmitter::new(
+                ring,
+                first,
+                Pacer::new(seed ^ 3),
+                controller.frame_size(),
+            ),
             planner: Planner {
                 controller,
                 flows,
+                moves: crossbeam_channel::never(),
                 stage: second,
                 spacers,
                 spacer_flow: 0,
@@ -101,6 +111,13 @@ impl<R: Ring> Worker<R> {
 
     pub fn ring(&self) -> &R {
         &self.transmitter.ring
+    }
+
+    /// The way to tell the worker that a flow's next hop has a new MAC.
+    pub(super) fn moves(&mut self) -> Sender<Move> {
+        let sender;
+        (sender, self.planner.moves) = crossbeam_channel::unbounded();
+        sender
     }
 
     /// Puts a new controller in charge of the same flows.
@@ -176,8 +193,8 @@ impl<R: Ring> Worker<R> {
 /// What to call after each of the `steps` of an update, so that the current round goes on. A busy
 /// worker spreads them evenly up to `deadline`: done at once, they would cost it packets then, and
 /// the rule would keep it below its limit for the rest of the round.
-fn chores<R: Ring>(
-    transmitter: &mut Transmitter<R>,
+fn chores<R: Ring, const N: usize>(
+    transmitter: &mut Transmitter<R, N>,
     clock: &impl Clock,
     steps: usize,
     deadline: f64,
@@ -192,9 +209,9 @@ fn chores<R: Ring>(
     }
 }
 
-fn book(
+fn book<const N: usize>(
     controller: &mut Controller,
-    stage: &Stage,
+    stage: &Stage<N>,
     shortfall: Shortfall,
     mut meanwhile: impl FnMut(),
 ) {
@@ -204,7 +221,16 @@ fn book(
     );
 }
 
-impl Planner {
+impl<const N: usize> Planner<N> {
+    fn follow_moves(&mut self) {
+        for (id, mac) in self.moves.try_iter() {
+            if let Ok(index) = self.flows.binary_search_by_key(&id, |flow| flow.id) {
+                let WireFlow { data, poll, .. } = &mut self.flows[index];
+                [data, poll].into_iter().for_each(|frame| frame.readdress(mac));
+            }
+        }
+    }
+
     fn read_acks(
         &mut self,
         latest_ack: impl Fn(usize) -> Option<RawAck>,
@@ -227,12 +253,13 @@ impl Planner {
     fn plan(&mut self, now: f64, mut meanwhile: impl FnMut()) -> Option<Round> {
         let round = self.controller.begin_round_with(now, &mut meanwhile)?;
         self.last_round = round.number;
+        self.follow_moves();
         let (number, quotas) =
             ((self.earlier_rounds + round.number) as u16, self.controller.quotas());
         let flows = self.flows.iter().zip(&mut self.stage.flows).zip(quotas);
         self.stage.packets = self.stage.order.begin(flows.map(|((flow, sending), &quota)| {
             let frame = if quota == Quota::Poll { &flow.poll } else { &flow.data };
-            *sending = Sending { head: frame.for_round(number), sent: 0 };
+            *sending = Sending { frame: frame.for_round(number), sent: 0 };
             meanwhile();
             quota.packets() as u32
         }));
@@ -241,8 +268,10 @@ impl Planner {
         }
         self.stage.spacer = self.spacers.pick(&round, quotas, self.stage.packets).map(|spacer| {
             self.spacer_flow = spacer.flow;
-            let flow = &self.flows[spacer.flow];
-            Frame::spacer(&flow.route, &flow.data, spacer.share).for_round(number)
+            self.flows[spacer.flow]
+                .poll
+                .spacer(self.controller.frame_size(), spacer.share)
+                .for_round(number)
         });
         Some(round)
     }
@@ -250,3 +279,5 @@ impl Planner {
 
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod wrap_test;

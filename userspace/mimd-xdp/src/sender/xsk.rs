@@ -19,13 +19,13 @@ use super::transmit::Ring;
 use crate::{
     cli::XskMode,
     net::{iface::Interface, retry_while_busy},
-    wire::frame::{HEAD, Head},
+    wire::frame::Frame,
 };
 
 /// The kernel keeps this much of every buffer for itself.
 const XDP_HEADROOM: usize = 256;
-/// The longest frame, without its FCS, that fits one buffer.
-pub const LONGEST_FRAME: usize = 4096 - XDP_HEADROOM;
+/// The frame goes on in the next descriptor.
+const XDP_PKT_CONTD: u32 = 1;
 const TX_FRAMES: u32 = 2048;
 /// A zero-copy bind takes over the queue's receive side, which dies without buffers. This covers
 /// the deepest hardware rings.
@@ -37,6 +37,16 @@ const COPY_BACKLOG: usize = 128;
 /// Busy polling that takes nothing from the ring for so long does not reach its driver.
 const LONGEST_STUCK: Duration = Duration::from_millis(5);
 
+/// What a socket is bound for.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct RingSetup {
+    /// By default zero-copy where the driver has it, which needs a native XDP program in place.
+    pub mode: Option<XskMode>,
+    pub busy_poll: bool,
+    /// Without the FCS.
+    pub longest_frame: usize,
+}
+
 pub struct Xsk {
     tx: TxQueue,
     completions: CompQueue,
@@ -46,6 +56,9 @@ pub struct Xsk {
     frames: Vec<FrameDesc>,
     free: usize,
     batch: Vec<FrameDesc>,
+    /// The bytes of a frame that one buffer holds, and the buffers of the longest frame.
+    piece: usize,
+    pieces: usize,
     pub zero_copy: bool,
     pub huge_pages: bool,
     busy_poll: bool,
@@ -70,14 +83,10 @@ pub fn umem_bytes(iface: &Interface) -> usize {
 }
 
 impl Xsk {
-    /// Binds to `queue`, in zero-copy mode where the driver has it unless `mode` says otherwise.
-    /// That needs a native XDP program in place.
-    pub fn bind(
-        iface: &Interface,
-        queue: u32,
-        mode: Option<XskMode>,
-        busy_poll: bool,
-    ) -> Result<Self> {
+    pub fn bind(iface: &Interface, queue: u32, setup: RingSetup) -> Result<Self> {
+        let RingSetup { mode, busy_poll, longest_frame } = setup;
+        let piece = buffer_bytes(iface) as usize - XDP_HEADROOM;
+        let pieces = longest_frame.div_ceil(piece).max(1);
         let (name, fill_frames) = (&iface.name, fill_frames(iface));
         let config = UmemConfig::builder()
             .frame_size(FrameSize::new(buffer_bytes(iface))?)
@@ -87,6 +96,7 @@ impl Xsk {
         let mut flags = BindFlags::XDP_USE_NEED_WAKEUP;
         flags.set(BindFlags::XDP_COPY, mode == Some(XskMode::Copy));
         flags.set(BindFlags::XDP_ZEROCOPY, mode == Some(XskMode::ZeroCopy));
+        flags.set(BindFlags::XDP_USE_SG, pieces > 1);
         let socket = SocketConfig::builder()
             .tx_queue_size(QueueSize::new(TX_FRAMES)?)
             .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
@@ -107,7 +117,8 @@ impl Xsk {
         .map_err(|error| {
             let cure = match error.raw_os_error() {
                 Some(libc::EBUSY) => "stop the other AF_XDP program that uses it",
-                _ if mode == Some(XskMode::ZeroCopy) => {
+                Some(libc::EINVAL) if pieces > 1 => "frames this long need multi-buffer AF_XDP (Linux 6.6), so use --frame-size 3840 or less",
+_ if mode == Some(XskMode::ZeroCopy) => {
                     "its driver may have no zero-copy, so leave out --xsk-mode"
                 }
                 _ => "'mimd-xdp doctor' shows what the driver can do",
@@ -135,6 +146,8 @@ impl Xsk {
             free: frames.len(),
             frames,
             batch: Vec::with_capacity(TX_FRAMES as usize),
+            piece,
+            pieces,
             dropped: 0,
         })
     }
@@ -142,6 +155,21 @@ impl Xsk {
     /// Packets that the kernel took from the ring and did not send.
     pub fn dropped(&self) -> u64 {
         self.dropped + self.tx.fd().xdp_statistics().map_or(0, |stats| stats.tx_invalid_descs())
+    }
+
+    /// Takes a free buffer for `len` bytes, which begin with `head`.
+    #[inline]
+    fn fill<const N: usize>(&mut self, head: &[u8; N], len: usize, options: u32) {
+        self.free -= 1;
+        let mut desc = self.frames[self.free];
+        desc.set_options(options);
+        // SAFETY: the frame is of this UMEM and was free, so neither the kernel nor we refer to it.
+        let mut data = unsafe { self.umem.data_mut(&mut desc) };
+        // The rest of the buffer is still the zeros that it was mapped with.
+        data.cursor().set_pos(N);
+        data.contents_mut().copy_from_slice(head);
+        data.cursor().set_pos(len);
+        self.batch.push(desc);
     }
 
     fn backlog(&mut self) -> usize {
@@ -179,24 +207,23 @@ impl Ring for Xsk {
     fn room(&mut self) -> usize {
         // SAFETY: the completion ring is this UMEM's, and only hands back frames that we sent.
         self.free += unsafe { self.completions.consume(&mut self.frames[self.free..]) };
-        if self.zero_copy {
+        let buffers = if self.zero_copy {
             self.free
         } else {
-            self.free.min(COPY_BACKLOG.saturating_sub(self.backlog()))
-        }
+            self.free.min((COPY_BACKLOG * self.pieces).saturating_sub(self.backlog()))
+        };
+        buffers / self.pieces
     }
 
     #[inline]
-    fn push(&mut self, frame: &Head) {
-        self.free -= 1;
-        let mut desc = self.frames[self.free];
-        // SAFETY: the frame is of this UMEM and was free, so neither the kernel nor we refer to it.
-        let mut data = unsafe { self.umem.data_mut(&mut desc) };
-        // The rest of the buffer is still the zeros that it was mapped with.
-        data.cursor().set_pos(HEAD);
-        data.contents_mut().copy_from_slice(&frame.bytes);
-        data.cursor().set_pos(frame.len.into());
-        self.batch.push(desc);
+    fn push<const N: usize>(&mut self, frame: &Frame<N>) {
+        let (mut head, mut left) = (&frame.bytes, usize::from(frame.len));
+        while left > self.piece {
+            self.fill(head, self.piece, XDP_PKT_CONTD);
+            // A later buffer may have begun a frame before.
+            (head, left) = (&[0; N], left - self.piece);
+        }
+        self.fill(head, left, 0);
     }
 
     fn flush(&mut self) -> io::Result<()> {

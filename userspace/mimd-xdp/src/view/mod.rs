@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use mimd_core::result::RunResult;
 pub use progress::ProgressLines;
 use save::SavedFile;
+pub use table::render as render_table;
 
 use crate::cli::OutputArgs;
 
@@ -46,7 +47,10 @@ pub fn print(text: &str) -> Result<()> {
 fn print_with(write: impl Fn(&mut dyn Write) -> io::Result<()>) -> Result<()> {
     let mut out = io::stdout().lock();
     match write(&mut out).and_then(|()| out.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
+            log::info!("notice: standard output is closed, so the rest was not printed");
+            Ok(())
+        }
         outcome => outcome.context("cannot write to standard output"),
     }
 }

@@ -41,8 +41,8 @@ impl Observer for ProgressLines {
             some => format!("zero-copy mode on {some}, else copy mode"),
         };
         self.say(&format!(
-            "Sending {}-byte frames on {}: {}, {}, {mode}, {} XDP",
-            self.frame,
+            "Sending {} on {}: {}, {}, {mode}, {} XDP",
+            self.frame.frames(),
             sender.iface,
             count(flows, "flow"),
             count(queues, "queue"),

@@ -2,26 +2,34 @@
 
 use mimd_core::{
     input::printable,
-    result::{Limit, Rates, RunResult, State},
+    result::{Limit, Rates, RunResult, Samples, State},
     units::format_rate,
 };
 use unicode_width::UnicodeWidthStr;
 
 const HEADINGS: [&str; 7] = ["Target", "State", "Sent", "Delivered", "L2", "L1", "Loss"];
-/// The columns before this one hold words, and the rest figures.
-const FIRST_FIGURE: usize = 2;
+const SAMPLE_HEADINGS: [&str; 7] =
+    ["Round trip, ms", "Least", "Median", "99%", "Jitter", "Reordered", "Duplicates"];
 
 type Row = [String; HEADINGS.len()];
 
-pub(super) fn render(result: &RunResult) -> String {
+pub fn render(result: &RunResult) -> String {
     let mut rows = vec![HEADINGS.map(String::from)];
     rows.extend(
         result.targets.iter().map(|target| row(&target.name, state(target.state), &target.rates)),
     );
     rows.push(row("Total", "", &result.rates));
     let mut lines = vec![String::new()];
-    lines.extend(align(&rows));
+    lines.extend(align(&rows, 2));
     lines.push(String::new());
+    let sampled =
+        result.targets.iter().filter_map(|target| Some(sample_row(&target.name, target.samples?)));
+    let rows: Vec<Row> =
+        std::iter::once(SAMPLE_HEADINGS.map(String::from)).chain(sampled).collect();
+    if rows.len() > 1 {
+        lines.extend(align(&rows, 1));
+        lines.push(String::new());
+    }
     lines.extend(findings(result));
     lines.extend(result.notes.iter().map(|note| format!("Note: {}", printable(note))));
     lines.extend(result.statement.iter().map(|statement| format!("\n{}", printable(statement))));
@@ -40,17 +48,29 @@ fn row(name: &str, state: &str, rates: &Rates) -> Row {
     ]
 }
 
-fn align(rows: &[Row]) -> impl Iterator<Item = String> {
+fn sample_row(name: &str, samples: Samples) -> Row {
+    let time = |ms: Option<f64>| ms.map_or("-".into(), |ms| format!("{ms:.3}"));
+    let share =
+        |share: Option<f64>| share.map_or("-".into(), |share| format!("{:.1}%", 100.0 * share));
+    [
+        printable(name),
+        time(Some(samples.rtt_min_ms)),
+        time(Some(samples.rtt_median_ms)),
+        time(Some(samples.rtt_p99_ms)),
+        time(samples.jitter_ms),
+        share(samples.reordered),
+        share(Some(samples.duplicates)),
+    ]
+}
+
+/// The first `words` columns hold words, and the rest figures.
+fn align(rows: &[Row], words: usize) -> impl Iterator<Item = String> {
     let widest = |column: usize| rows.iter().map(|row| row[column].width()).max().unwrap_or(0);
     let widths: [usize; HEADINGS.len()] = std::array::from_fn(widest);
     rows.iter().map(move |row| {
         let cells = row.iter().enumerate().map(|(column, cell)| {
             let padding = " ".repeat(widths[column] - cell.width());
-            if column < FIRST_FIGURE {
-                format!("{cell}{padding}")
-            } else {
-                format!("{padding}{cell}")
-            }
+            if column < words { format!("{cell}{padding}") } else { format!("{padding}{cell}") }
         });
         cells.collect::<Vec<_>>().join("  ")
     })
@@ -65,8 +85,10 @@ fn findings(result: &RunResult) -> Vec<String> {
         lines.push(format!("Interrupted after {:.1} s: this result is partial.", result.elapsed_s));
     }
     lines.push(format!(
-        "Measured from {:.1} s to {:.1} s. L2 counts {}-byte frames; L1 adds 20 bytes to each.",
-        result.window.start_s, result.window.end_s, result.settings.frame_size
+        "Measured from {:.1} s to {:.1} s. L2 counts {}; L1 adds 20 bytes to each.",
+        result.window.start_s,
+        result.window.end_s,
+        result.settings.frame_size.frames()
     ));
     let weighted = result.targets.iter().any(|target| target.value != 1.0);
     let bits = result.settings.frame_size.bits();
@@ -146,7 +168,9 @@ fn limit(limit: Limit) -> &'static str {
         Limit::Network => "network",
         Limit::Sender => "sender (this machine could not send more; the network may carry more)",
         Limit::Reflector => "reflector (it could not receive more; the network may carry more)",
-        Limit::Cap => "cap (--max-rate, max= or rate=; the network may carry more)",
+        Limit::Cap => {
+            "cap (--max-rate, max=, rate= or a reflector's limit; the network may carry more)"
+        }
         Limit::None => "none (no limit was reached; the network may carry more)",
     }
 }

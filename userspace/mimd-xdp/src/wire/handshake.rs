@@ -1,5 +1,7 @@
 //! Handshake messages.
 
+use mimd_core::units::Rate;
+
 use super::{Grant, layout::*};
 
 pub const VERSION: u8 = MIMD_VERSION as u8;
@@ -17,7 +19,41 @@ pub struct Message {
     pub stamp: u32,
     /// In a reply, the packets that the reflector's interface has dropped so far. It wraps.
     pub drops: u32,
+    pub terms: Terms,
     pub body: Body,
+}
+
+/// What an end tells of itself. The first release sends none of it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Terms {
+    /// `MIMD_KEEPS_LIMITS` and `MIMD_ECHOES`.
+    pub features: u8,
+    /// A reflector's limit for all flows of a run together. Zero is none.
+    pub max_pps: u32,
+    pub max_kbit: u32,
+    /// Tells reflectors apart, and a restarted one from what it was. Zero is unknown.
+    pub instance: u32,
+}
+
+impl Terms {
+    pub fn has(self, feature: u32) -> bool {
+        u32::from(self.features) & feature != 0
+    }
+
+    /// The same with a limit, rounded down to what the message can hold.
+    pub fn limited_to(self, rate: Option<Rate>) -> Self {
+        match rate {
+            Some(Rate::Packets(pps)) => Self { max_pps: (pps as u32).max(1), ..self },
+            Some(Rate::Bits(bps)) => Self { max_kbit: ((bps / 1e3) as u32).max(1), ..self },
+            None => self,
+        }
+    }
+
+    pub fn limits(self) -> impl Iterator<Item = Rate> {
+        let packets = (self.max_pps > 0).then(|| Rate::Packets(self.max_pps.into()));
+        let bits = (self.max_kbit > 0).then(|| Rate::Bits(1e3 * f64::from(self.max_kbit)));
+        packets.into_iter().chain(bits)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,6 +76,10 @@ impl Message {
             flow: self.flow.to_be(),
             stamp: self.stamp.to_be(),
             drops: self.drops.to_be(),
+            features: self.terms.features,
+            max_pps: self.terms.max_pps.to_be(),
+            max_kbit: self.terms.max_kbit.to_be(),
+            instance: self.terms.instance.to_be(),
             ..Default::default()
         };
         raw.kind = match self.body {
@@ -83,6 +123,12 @@ impl Message {
             flow,
             stamp,
             drops: u32::from_be(raw.drops),
+            terms: Terms {
+                features: raw.features,
+                max_pps: u32::from_be(raw.max_pps),
+                max_kbit: u32::from_be(raw.max_kbit),
+                instance: u32::from_be(raw.instance),
+            },
             body,
         })
     }
@@ -95,8 +141,15 @@ mod tests {
     #[test]
     fn the_bytes_are_those_of_the_wire_format_document() {
         let body = Body::Accept(Grant { slot: 0x0a0b0c, token: 0xdeadbeef });
-        let message =
-            Message { version: 1, nonce: *b"12345678", flow: 7, stamp: 0x01020304, drops: 9, body };
+        let message = Message {
+            version: 1,
+            nonce: *b"12345678",
+            flow: 7,
+            stamp: 0x01020304,
+            drops: 9,
+            terms: Terms::default(),
+            body,
+        };
         let mut expected =
             b"\xe3\x01\0\0MIMD12345678\0\0\0\x07\x01\x02\x03\x04\0\x0a\x0b\x0c\xde\xad\xbe\xef"
                 .to_vec();
@@ -105,6 +158,10 @@ mod tests {
         assert_eq!(message.encode().to_vec(), expected);
         assert_eq!(Message::decode(&expected), Some(message));
         assert_eq!(Message::decode(&expected[..63]), None);
+        let terms = Terms { features: 2, max_pps: 0x0102, max_kbit: 3, instance: 4 };
+        expected[3] = 2;
+        expected[52..].copy_from_slice(&[0, 0, 1, 2, 0, 0, 0, 3, 0, 0, 0, 4]);
+        assert_eq!(Message::decode(&expected), Some(Message { terms, ..message }));
         expected[4] = b'X';
         assert_eq!(Message::decode(&expected), None);
     }

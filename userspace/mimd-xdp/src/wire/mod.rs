@@ -2,8 +2,10 @@
 
 pub mod frame;
 pub mod handshake;
+pub mod key;
+pub mod stamp;
 
-use std::net::SocketAddrV4;
+use std::net::{IpAddr, SocketAddr};
 
 /// The types and constants of `xdp-prog/wire.h`.
 #[allow(non_camel_case_types, dead_code, unsafe_code, reason = "generated from C")]
@@ -14,8 +16,8 @@ pub mod layout {
 /// The two ends of a flow, seen from this host.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Ends {
-    pub local: SocketAddrV4,
-    pub peer: SocketAddrV4,
+    pub local: SocketAddr,
+    pub peer: SocketAddr,
 }
 
 /// What a reflector grants in a handshake: packets that show both are counted.
@@ -25,9 +27,39 @@ pub struct Grant {
     pub token: u32,
 }
 
+/// The bytes of the IP and the UDP header.
+pub fn ip_and_udp_len(ip: IpAddr) -> usize {
+    if ip.is_ipv4() { 20 + 8 } else { 40 + 8 }
+}
+
+impl layout::mimd_header {
+    /// `id` indexes the receiver's map.
+    pub fn new(kind: u32, id: u32, token: u32) -> Self {
+        Self { kind_id: (kind << 24 | id).to_be(), token: token.to_be(), ..Default::default() }
+    }
+
+    /// The header with which `payload` begins.
+    pub fn read(payload: &[u8]) -> Option<Self> {
+        payload.get(..size_of::<Self>()).map(bytemuck::pod_read_unaligned)
+    }
+
+    pub fn kind(self) -> u32 {
+        u32::from_be(self.kind_id) >> 24
+    }
+
+    pub fn id(self) -> u32 {
+        u32::from_be(self.kind_id) & layout::MIMD_ID_MASK
+    }
+}
+
 impl Ends {
     pub fn layout(self, token: u32) -> layout::mimd_ends {
-        let words = |end: SocketAddrV4| [end.ip().to_bits().to_be(), 0, 0, 0];
+        let words = |end: SocketAddr| {
+            bytemuck::cast(match end.ip() {
+                IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+                IpAddr::V6(ip) => ip.octets(),
+            })
+        };
         layout::mimd_ends {
             peer: words(self.peer),
             local: words(self.local),

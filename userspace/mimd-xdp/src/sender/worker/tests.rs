@@ -10,10 +10,7 @@ use mimd_core::{
 };
 
 use super::*;
-use crate::wire::{
-    Grant,
-    frame::{Head, tests::route},
-};
+use crate::wire::{Grant, frame::tests::route};
 
 /// A sender whose every packet takes `cost`, a drop-tail link of 64 packets, and reflectors.
 struct World {
@@ -30,7 +27,7 @@ impl Ring for &World {
         usize::MAX
     }
 
-    fn push(&mut self, frame: &Head) {
+    fn push<const N: usize>(&mut self, frame: &Frame<N>) {
         let now = self.now.get() + self.cost;
         self.now.set(now);
         let arrival =
@@ -74,7 +71,7 @@ fn run(targets: &str, duration: f64, cost: f64, capacity: f64) -> RunResult {
     let world = World { now: 0.0.into(), cost, capacity, link_free_at: 0.0.into(), flows };
     let flow = |id: usize| {
         let route = Route { grant: Grant { slot: id as u32, token: 1 }, ..route() };
-        WireFlow::new(id, route, settings.frame_size)
+        <WireFlow>::new(id, route, settings.frame_size)
     };
     let controller = Controller::for_workers(&plans, &settings, 0.0).remove(0);
     let mut worker = Worker::new(controller, &world, (0..plans.len()).map(flow).collect(), 1);
@@ -126,7 +123,7 @@ fn a_run_outlasts_the_wrap_of_rounds_and_clocks() {
 
 #[test]
 fn counts_are_widened_past_32_bits_and_acks_from_the_future_are_ignored() {
-    let mut flow = WireFlow::new(0, route(), FrameSize::default());
+    let mut flow = <WireFlow>::new(0, route(), FrameSize::default());
     let mut delivered = |round, count| {
         flow.widen(RawAck { round, count, clock_us: 0 }, 70_000).map(|ack| ack.delivered)
     };

@@ -1,0 +1,78 @@
+//! The reflector whose XDP program counts and acks.
+
+use anyhow::{Context, Result, ensure};
+
+use super::{Desk, Front, Policy};
+use crate::{
+    bpf::{Attachment, Slots},
+    cli::XdpMode,
+    net::{
+        privileges::{self, BPF, NET_ADMIN, PERFMON},
+        udp::Port,
+        uplink::Uplink,
+    },
+    signals::Signals,
+};
+
+/// Where to listen.
+pub struct Place<'a> {
+    pub iface: &'a str,
+    pub vlan: Option<u16>,
+    pub port: u16,
+    pub mode: Option<XdpMode>,
+}
+
+/// Serves until a signal arrives. `ready` is told the XDP mode once senders can connect.
+pub fn serve(
+    place: &Place,
+    policy: Policy,
+    signals: &Signals,
+    ready: impl FnOnce(&str),
+) -> Result<()> {
+    privileges::require("the reflector, unless it has --socket,", &[NET_ADMIN, BPF, PERFMON])?;
+    let uplink = Uplink::open(place.iface, place.vlan)?;
+    let name = &uplink.iface.name;
+    let (slots, attachment) = attach(&uplink, policy.most_flows, place.mode)?;
+    let port = Port::bind(Some(name), place.port).with_context(|| {
+        format!("cannot listen on UDP port {} of {name}; choose another with --port", place.port)
+    })?;
+    uplink.iface.wait_for_carrier(signals)?;
+    if uplink.nic.is_veth && attachment.native {
+        log::info!(
+            "notice: {name} is a veth: acks reach its peer only if that has GRO on or runs XDP"
+        );
+    }
+    let mut desk = Desk::new(slots, policy)?;
+    ready(attachment.mode());
+    super::attend(&port, &mut desk, &uplink, signals)
+}
+
+/// A VLAN's load is counted on its NIC where that has native XDP free, and else on the VLAN.
+fn attach(uplink: &Uplink, flows: u32, mode: Option<XdpMode>) -> Result<(Slots, Attachment)> {
+    if uplink.vlan.is_some() && mode != Some(XdpMode::Generic) {
+        let slots = Slots::load_for(flows, uplink.vlan, uplink.nic.mtu)?;
+        match slots.attach(&uplink.nic, Some(XdpMode::Native)) {
+            Ok(attachment) => return Ok((slots, attachment)),
+            Err(error) if mode.is_some() => return Err(error),
+            Err(error) => log::debug!("{error:#}"),
+        }
+    }
+    let slots = Slots::load_for(flows, None, uplink.iface.mtu)?;
+    let attachment = slots.attach(&uplink.iface, mode)?;
+    Ok((slots, attachment))
+}
+
+impl Front for Uplink {
+    fn drops(&self, _: u32) -> u32 {
+        self.nic.drops().map_or(0, |drops| drops.received as u32)
+    }
+
+    fn check(&self) -> Result<()> {
+        ensure!(
+            self.iface.exists(),
+            "{} was removed; start the reflector again when it is back",
+            self.iface.name
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,48 @@
+//! One thread beside the workers, which samples round trips and follows next hops.
+
+use std::{thread, time::Duration};
+
+use crossbeam_channel::RecvTimeoutError;
+use mimd_core::summary::Contact;
+
+use super::{hops::Hops, placement, sampler::Sampler};
+
+const TICK: Duration = Duration::from_millis(25);
+const TICKS_PER_LOOK: u32 = 10;
+
+/// Watches while `load` runs on `cores`, and adds what it saw to `contacts`.
+pub fn during<T>(
+    mut sampler: Sampler,
+    mut hops: Hops,
+    cores: &[usize],
+    contacts: &mut [Contact],
+    load: impl FnOnce() -> T,
+) -> T {
+    let outcome = thread::scope(|scope| {
+        let (running, ended) = crossbeam_channel::bounded::<()>(0);
+        let (sampler, hops) = (&mut sampler, &mut hops);
+        scope.spawn(move || {
+            placement::avoid(cores);
+            for tick in
+                (1..).take_while(|_| ended.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout))
+            {
+                sampler.tick();
+                if tick % TICKS_PER_LOOK == 0
+                    && let Err(error) = hops.look()
+                {
+                    log::debug!("cannot look at the next hops: {error}");
+                }
+            }
+        });
+        let outcome = load();
+        drop(running);
+        outcome
+    });
+    for (target, samples) in sampler.finish() {
+        contacts[target].samples = Some(samples);
+    }
+    for (target, hop) in hops.moved() {
+        contacts[target].disturbance = Some(format!("its next hop {hop} changed its MAC"));
+    }
+    outcome
+}

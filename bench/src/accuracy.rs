@@ -6,7 +6,9 @@ use std::{
 };
 
 use mimd_core::scenario::Scenario;
-use mimd_testkit::{Network, PARKING_LOT, Run, number, one_link, output_of, reference_scenarios};
+use mimd_testkit::{
+    FarEnd, Network, PARKING_LOT, Run, number, one_link, output_of, reference_scenarios,
+};
 use serde_json::Value;
 
 use crate::{
@@ -15,6 +17,12 @@ use crate::{
 };
 
 const PARKING_LOT_OPTIMUM: f64 = 30_000.0;
+
+/// The spread of a figure as a share of `whole`. A missing one is infinite.
+fn percent(results: &[Value], key: &str, whole: f64) -> String {
+    let share = |result: &Value| 100.0 * result[key].as_f64().unwrap_or(f64::INFINITY) / whole;
+    results.iter().map(share).collect::<Sample>().spread(1)
+}
 
 pub fn scenarios(runs: u16) {
     let small: Vec<_> =
@@ -28,18 +36,13 @@ pub fn scenarios(runs: u16) {
         "Sender held up, % of the window",
     ]);
     for (reference, results) in small.iter().zip(results) {
-        let percent = |key: &str, whole: f64| {
-            let share =
-                |result: &Value| 100.0 * result[key].as_f64().unwrap_or(f64::INFINITY) / whole;
-            results.iter().map(share).collect::<Sample>().spread(1)
-        };
-        let bounds =
-            ["weighted_pps", "upper_bound_weighted_pps"].map(|key| percent(key, reference.optimum));
+        let bounds = ["weighted_pps", "upper_bound_weighted_pps"]
+            .map(|key| percent(&results, key, reference.optimum));
         println!(
             "| {} | {} | {} |",
             reference.name,
             bounds.join(" | "),
-            percent("stalled_share", 1.0)
+            percent(&results, "stalled_share", 1.0)
         );
     }
 }
@@ -85,6 +88,21 @@ pub fn beside_tcp(runs: u16) {
     heading(&["Scenario", "Parallel iperf3 TCP streams, % of the optimum"]);
     for (reference, shares) in small.iter().zip(results) {
         println!("| {} | {} |", reference.name, Sample::from_iter(shares).spread(1));
+    }
+}
+
+pub fn far_ends(runs: u16) {
+    let cases = [FarEnd::Ipv6, FarEnd::Nat, FarEnd::Socket, FarEnd::Stamp];
+    let results = interleave(&cases, runs, |&far_end| {
+        Network::ending_in(&program(), PARKING_LOT, far_end).send("").result()
+    });
+    heading(&["Far end", "Delivered, % of the optimum", "Upper bound", "Limited by"]);
+    for (far_end, results) in cases.iter().zip(results) {
+        let [lower, upper] = ["weighted_pps", "upper_bound_weighted_pps"]
+            .map(|key| percent(&results, key, PARKING_LOT_OPTIMUM));
+        let limits: Vec<&str> =
+            results.iter().filter_map(|result| result["limited_by"].as_str()).collect();
+        println!("| {far_end:?} | {lower} | {upper} | {} |", limits.join(", "));
     }
 }
 

@@ -46,6 +46,10 @@ impl Ports {
 enum Benchmark {
     /// Both bounds in the kernel lab, on scenarios/ or on the directory in MIMD_XDP_SCENARIOS
     Accuracy,
+    /// The parking lot over IPv6, through NAT, and against sockets and STAMP
+    FarEnds,
+    /// How soon a target list past a limit is refused, in 256 MB
+    Limits,
     /// Verdicts on contracts above and below the optimum
     Contracts,
     /// Verdicts with random loss, caps, a missing target and foreign traffic
@@ -90,6 +94,8 @@ fn main() {
     let Cli { benchmark, ports, runs } = Cli::parse();
     match benchmark.unwrap_or(Benchmark::Speed) {
         Benchmark::Accuracy => accuracy::scenarios(runs),
+        Benchmark::FarEnds => accuracy::far_ends(runs),
+        Benchmark::Limits => scale::limits(runs),
         Benchmark::Contracts => verdicts::contracts(),
         Benchmark::Troubles => verdicts::troubles(),
         Benchmark::Hard => verdicts::hard(),

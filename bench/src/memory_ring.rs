@@ -44,10 +44,10 @@ impl Ring for MemoryRing<'_> {
         FRAMES
     }
 
-    fn push(&mut self, frame: &Head) {
+    fn push<const N: usize>(&mut self, frame: &Frame<N>) {
         self.next = (self.next + 1) % FRAMES;
         let address = self.next * BUFFER + 256;
-        self.umem[address..][..HEAD].copy_from_slice(&frame.bytes);
+        self.umem[address..][..N].copy_from_slice(&frame.bytes);
         self.descriptors[self.next] = (address as u64, frame.len.into(), 0);
 
         let [kind, a, b, c, _, _, _, _, high, low] = frame.bytes[42..52] else { unreachable!() };
@@ -80,6 +80,7 @@ fn route(slot: u32) -> Route {
         next_hop: [2, 0, 0, 0, 0, 2],
         ends,
         grant: Grant { slot, token: 1 },
+        style: Style::default(),
     }
 }
 
@@ -100,7 +101,7 @@ fn send_loop(flows: usize) -> f64 {
         counts: &counts,
     };
     let wire =
-        (0..flows).map(|id| WireFlow::new(id, route(id as u32), settings.frame_size)).collect();
+        (0..flows).map(|id| <WireFlow>::new(id, route(id as u32), settings.frame_size)).collect();
     let mut worker =
         Worker::new(Controller::for_workers(&plans, &settings, 0.0).remove(0), ring, wire, 1);
 
@@ -155,10 +156,10 @@ pub fn programs(runs: u16) {
     let Route { ends, grant, .. } = route(0);
     counter.expect(0, ends, grant.token);
     let data = |round: u16| {
-        Frame::data(&route(0), FrameSize::try_from(64).unwrap()).for_round(round).whole()
+        <Frame>::data(&route(0), FrameSize::try_from(64).unwrap()).for_round(round).whole()
     };
     let reversed = Ends { local: ends.peer, peer: ends.local };
-    let mut ack = Frame::poll(&Route { ends: reversed, ..route(0) }).for_round(1).whole();
+    let mut ack = <Frame>::poll(&Route { ends: reversed, ..route(0) }).for_round(1).whole();
     ack[42] = 0xd1;
 
     // An ack rewrites its packet, so those are timed one call at a time, as is their baseline.

@@ -2,7 +2,9 @@
 
 use std::{net::Ipv4Addr, time::Instant};
 
-use mimd_testkit::{Network, Run, SENDER_IFACE, number, one_link};
+use mimd_testkit::{
+    Network, Run, SENDER_IFACE, check_in_256_mb, number, one_link, oversized_lists,
+};
 use serde_json::Value;
 
 use crate::{
@@ -88,6 +90,18 @@ pub fn targets(only: Option<u32>, runs: u16) {
             peak / 1024.0,
             (peak - least) / f64::from(count)
         );
+    }
+}
+
+pub fn limits(runs: u16) {
+    heading(&["Target list", "Refused in, s"]);
+    for (name, cause, list) in oversized_lists() {
+        let refusal = |_| {
+            let refused = check_in_256_mb(&program(), &list);
+            refused.assert_refused(2, &[cause]);
+            refused.seconds
+        };
+        println!("| {name} | {} |", (0..runs).map(refusal).collect::<Sample>().spread(2));
     }
 }
 

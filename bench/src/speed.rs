@@ -108,11 +108,11 @@ fn peer(network: &Network, done: &AtomicBool, command_line: &str, input: &str) {
 /// The limit: one prebuilt frame, with no pacing and no acks.
 pub fn bare_loop(network: &mut Network, size: u32) -> f64 {
     received(network, |network, done| {
-        let frame = Frame::data(&network.route(), size.try_into().unwrap()).for_round(1);
+        let frame = <Frame>::data(&network.route(), size.try_into().unwrap()).for_round(1);
         let send = || -> anyhow::Result<()> {
             let (iface, program) = (Interface::look_up(SENDER_IFACE)?, AckCounter::load(1)?);
             let _attached = program.attach(&iface, None)?;
-            let mut ring = Xsk::bind(&iface, 0, None, false)?;
+            let mut ring = Xsk::bind(&iface, 0, Default::default())?;
             Ok(std::iter::repeat(()).take_while(|()| !done.load(Relaxed)).try_for_each(
                 |()| -> io::Result<()> {
                     (0..ring.room().min(64)).for_each(|_| ring.push(&frame));
@@ -140,7 +140,7 @@ fn testpmd(network: &mut Network, size: u32) -> f64 {
 
 fn trafgen(network: &mut Network, size: u32) -> f64 {
     received(network, |network, done| {
-        let frame = Frame::data(&network.route(), size.try_into().unwrap()).for_round(1).whole();
+        let frame = <Frame>::data(&network.route(), size.try_into().unwrap()).for_round(1).whole();
         let bytes: Vec<String> = frame.iter().map(u8::to_string).collect();
         // Without these two flags it would retune the machine's socket memory and interrupts.
         let command =

@@ -28,8 +28,6 @@ impl Guest {
         (host, iface): (&Namespace, &str),
         script: &str,
     ) -> Self {
-        let images =
-            PathBuf::from(env::var_os("MIMD_XDP_IMAGES").expect("run scripts/test-vm")).join(suite);
         let route: Value = serde_json::from_str(&output_of(host.command("ip").args([
             "-j",
             "route",
@@ -38,6 +36,22 @@ impl Guest {
         ])))
         .unwrap();
         let [address, gateway] = ["prefsrc", "gateway"].map(|key| route[0][key].as_str().unwrap());
+        let setup = format!(
+            "ip address add {address}/24 dev eth0; ip link set eth0 up; ip route add default via {gateway}\n\
+             for try in $(seq 30); do ping -c 1 -W 1 {gateway} >/dev/null && break; done\n"
+        );
+        Self::boot_unaddressed(network, suite, (host, iface), &(setup + script))
+    }
+
+    /// The same, but `eth0` is down and has no address. `iface` only passes its frames on.
+    pub fn boot_unaddressed(
+        network: &Network,
+        suite: &str,
+        (host, iface): (&Namespace, &str),
+        script: &str,
+    ) -> Self {
+        let images =
+            PathBuf::from(env::var_os("MIMD_XDP_IMAGES").expect("run scripts/test-vm")).join(suite);
         host.ip(&format!(
             "address flush dev {iface}\ntuntap add tap0 mode tap\nlink add bridge0 type bridge\n\
              link set tap0 master bridge0 up\nlink set {iface} master bridge0\nlink set bridge0 up"
@@ -48,10 +62,7 @@ impl Guest {
             "#!/bin/busybox sh\n/bin/busybox --install -s /bin\nmkdir -p /proc /sys /dev\n\
              mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev\n\
              for module in /modules/*; do insmod $module; done\n\
-             ip link set lo up; ip address add {address}/24 dev eth0; ip link set eth0 up\n\
-             ip route add default via {gateway}\n\
-             for try in $(seq 30); do ping -c 1 -W 1 {gateway} >/dev/null && break; done\n\
-             uname -r\n{script}\npoweroff -f\n"
+             ip link set lo up; uname -r\n{script}\npoweroff -f\n"
         );
         let files = tempfile::tempdir().unwrap();
         let initramfs = pack(files.path(), &network.program, &images.join("modules"), &init);

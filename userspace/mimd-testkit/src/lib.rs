@@ -1,15 +1,22 @@
 //! Runs mimd-xdp in labs, for its tests and benchmarks. Every helper panics where it fails.
 
+mod capture;
+mod far_end;
 mod guest;
+mod limits;
 mod network;
+pub mod parsers;
 mod random;
 mod run;
 mod scenarios;
 
 use std::{env, io::Write};
 
+pub use capture::Capture;
+pub use far_end::FarEnd;
 pub use guest::Guest;
-pub use mimd_xdp::lab::{Cable, Lab, Namespace, Process, REFLECTOR_IFACE, SENDER_IFACE};
+pub use limits::{check_in_256_mb, oversized_lists};
+pub use mimd_xdp::lab::{Cable, DelayLine, Lab, Namespace, Process, REFLECTOR_IFACE, SENDER_IFACE};
 pub use network::{Network, output_of};
 pub use random::RandomCase;
 pub use run::{Finished, Run, number};

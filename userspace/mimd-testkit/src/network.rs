@@ -4,6 +4,7 @@ use std::{
     net::{Ipv4Addr, UdpSocket},
     path::{Path, PathBuf},
     process::Command,
+    sync::OnceLock,
     thread,
     time::{Duration, Instant},
 };
@@ -14,6 +15,7 @@ use mimd_xdp::{
     lab::DelayLine,
 };
 use serde_json::Value;
+use tempfile::TempDir;
 
 use crate::{Cable, Lab, Namespace, Process, REFLECTOR_IFACE, Run, SENDER_IFACE};
 
@@ -32,14 +34,21 @@ pub struct Network {
     /// The `mimd-xdp` binary.
     pub program: PathBuf,
     _delays: Vec<DelayLine>,
+    /// Further namespaces on the way, which live as long as this does.
+    pub(crate) boxes: Vec<Namespace>,
+    /// A copy of it that any user may run, once one is needed.
+    pub(crate) public_copy: OnceLock<TempDir>,
 }
 
 impl Network {
     /// Builds a scenario from its TOML. Host `n` has address 198.19.`n`.2.
     pub fn scenario(program: &Path, toml: &str, frame_size: u32) -> Self {
-        let (scenario, frame) =
-            (Scenario::parse(toml).unwrap(), FrameSize::try_from(frame_size).unwrap());
-        let lab = Lab::build(&scenario, frame, 1).unwrap();
+        Self::scenario_over(program, toml, FrameSize::try_from(frame_size).unwrap(), false)
+    }
+
+    /// With `ipv6`, host `n` also has 2001:db8:13:`n`::2, which is the one in its target list.
+    pub fn scenario_over(program: &Path, toml: &str, frame: FrameSize, ipv6: bool) -> Self {
+        let lab = Lab::build_over(&Scenario::parse(toml).unwrap(), frame, 1, ipv6).unwrap();
         Self {
             reflectors: lab.start_reflectors(program).unwrap(),
             targets: lab.targets.iter().map(|target| format!("{target}\n")).collect(),
@@ -47,6 +56,8 @@ impl Network {
             router: Some(lab.router),
             hosts: lab.hosts,
             _delays: lab.delays,
+            boxes: vec![],
+            public_copy: OnceLock::new(),
             program: program.to_owned(),
         }
     }
@@ -102,6 +113,8 @@ impl Network {
             router: None,
             hosts: vec![host],
             _delays: vec![],
+            boxes: vec![],
+            public_copy: OnceLock::new(),
             program,
         };
         network.restart_reflectors();
@@ -120,6 +133,14 @@ impl Network {
         self.reflectors = self.hosts.iter().map(start).collect();
     }
 
+    /// Replaces the reflector on `host` with `mimd-xdp reflect` and these `options`.
+    pub fn reflect_with(&mut self, host: usize, options: &str) {
+        self.reflectors.remove(host);
+        let mut command = self.hosts[host].command(&self.program);
+        let reflector = Process::serving(command.arg("reflect").args(options.split_whitespace()));
+        self.reflectors.insert(host, reflector.unwrap());
+    }
+
     /// How frames are addressed across a pair.
     pub fn route(&self) -> Route {
         let mac = |host: &Namespace, iface| host.enter(|| Interface::look_up(iface)).unwrap().mac;
@@ -132,6 +153,7 @@ impl Network {
             next_hop: mac(&self.hosts[0], REFLECTOR_IFACE),
             ends,
             grant: Grant::default(),
+            style: Default::default(),
         }
     }
 
@@ -193,16 +215,17 @@ impl Network {
         self.add_rule(name, &format!("{matching} counter"));
     }
 
-    fn add_rule(&self, table: &str, rule: &str) {
+    /// Has the router apply an nftables rule to what it forwards.
+    pub fn add_rule(&self, table: &str, rule: &str) {
         let hook = "type filter hook forward priority 0;";
         self.router()
-            .nft(&format!("table ip {table} {{ chain passing {{ {hook} {rule}; }}; }}"))
+            .nft(&format!("table inet {table} {{ chain passing {{ {hook} {rule}; }}; }}"))
             .unwrap();
     }
 
     /// The packets counted under `name` so far. Those dropped at random are under `faults`.
     pub fn counted(&self, name: &str) -> f64 {
-        let listing = output_of(self.router().command("nft").args(["list", "table", "ip", name]));
+        let listing = output_of(self.router().command("nft").args(["list", "table", "inet", name]));
         let mut words = listing.split_whitespace().skip_while(|word| *word != "packets");
         words.nth(1).unwrap().parse().unwrap()
     }

@@ -81,6 +81,11 @@ impl Run {
         self.wait_for(&format!(" {second} s   sent"));
     }
 
+    /// The bytes on its standard output so far.
+    pub fn printed(&self) -> usize {
+        read(&self.stdout).len()
+    }
+
     /// The process id.
     pub fn id(&self) -> u32 {
         self.process.0.id()

@@ -1,8 +1,8 @@
 //! The command line, as far as it needs no root.
 
-use std::process::Command;
+use std::{fs, process::Command};
 
-use mimd_testkit::{Finished, PARKING_LOT, Run};
+use mimd_testkit::{Finished, PARKING_LOT, Run, number};
 
 fn run(args: &str, input: &str) -> Finished {
     Run::start(Command::new(env!("CARGO_BIN_EXE_mimd-xdp")).args(args.split_whitespace()), input)
@@ -92,5 +92,96 @@ fn bad_options_exit_2_with_their_cause() {
             refused.status == Some(2) && refused.stderr.contains(cause),
             "{options}: {refused:?}"
         );
+    }
+}
+
+#[test]
+fn check_reads_standard_input_and_names_titles_and_own_addresses() {
+    let checked = run("--targets - --check", "Racks, all of them\naddress;max\n127.0.0.1;1,5G\n");
+    assert_eq!((checked.status, &*checked.stdout), (Some(0), "127.0.0.1:7862 max=1.5Gbit\n"));
+    for notice in [
+        "standard input: line 1 is taken as a title",
+        "'127.0.0.1' would get no load",
+        "own address",
+    ] {
+        assert!(checked.stderr.contains(notice), "{checked:?}");
+    }
+}
+
+/// How quickly is for `bench/run limits` to say.
+#[test]
+fn input_past_a_limit_is_refused_within_256_mb() {
+    for (name, cause, input) in mimd_testkit::oversized_lists() {
+        let refused =
+            mimd_testkit::check_in_256_mb(env!("CARGO_BIN_EXE_mimd-xdp").as_ref(), &input);
+        assert!(refused.status == Some(2) && refused.stderr.contains(cause), "{name}: {refused:?}");
+    }
+    let paths = vec!["flows = 1024"; 1025];
+    run("sim -", &mimd_testkit::one_link("1G", &paths))
+        .assert_refused(2, &["at most 1048576 flows"]);
+}
+
+#[test]
+fn a_report_shows_what_the_run_showed() {
+    for options in ["--expect 31kpps", "--frame-size imix --confirm"] {
+        let (json, table) = (
+            run(&format!("sim - --json {options}"), PARKING_LOT),
+            run(&format!("sim - {options}"), PARKING_LOT),
+        );
+        let report = run("report -", &json.stdout);
+        assert_eq!((report.status, report.stdout), (table.status, table.stdout));
+        assert_eq!(run("report - --json", &json.stdout).stdout, json.stdout);
+    }
+    run("report -", "{\"schema\": 2}").assert_refused(2, &["schema 2", "upgrade"]);
+    run("report -", PARKING_LOT).assert_refused(2, &["not a result", "line 1"]);
+}
+
+#[test]
+fn results_of_earlier_releases_open_whole() {
+    fn assert_kept(old: &serde_json::Value, new: &serde_json::Value) {
+        match old {
+            serde_json::Value::Object(keys) => {
+                keys.iter().for_each(|(key, old)| assert_kept(old, &new[key]))
+            }
+            serde_json::Value::Array(items) => {
+                items.iter().enumerate().for_each(|(index, old)| assert_kept(old, &new[index]))
+            }
+            _ => assert_eq!(old, new),
+        }
+    }
+    let fixtures: Vec<_> =
+        fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap().collect();
+    assert!(!fixtures.is_empty());
+    for fixture in fixtures {
+        let saved = fs::read_to_string(fixture.unwrap().path()).unwrap();
+        let read = run("report - --json", &saved).stdout;
+        assert_kept(&serde_json::from_str(&saved).unwrap(), &serde_json::from_str(&read).unwrap());
+    }
+}
+
+#[test]
+fn a_mix_is_met_only_if_it_would_be_with_the_largest_frames_lost() {
+    let with = |expected: &str| {
+        run(&format!("sim - --json --frame-size imix --expect {expected}"), PARKING_LOT)
+    };
+    let result = with("26kpps").json(0);
+    assert!(
+        (number(&result, "/delivered_bps") / number(&result, "/delivered_pps") / 8.0
+            - 4342.0 / 12.0)
+            .abs()
+            < 1e-6
+    );
+    assert!(with("29.5kpps").json(5)["statement"].as_str().unwrap().contains("largest of the mix"));
+}
+
+#[test]
+fn a_frame_too_small_for_its_headers_is_refused_with_the_size_that_holds_them() {
+    for (target, least) in [
+        ("2001:db8::7", "84"),
+        ("198.19.0.2 proto=stamp", "90"),
+        ("2001:db8::7 proto=stamp", "110"),
+    ] {
+        run("--iface none0 --targets - --frame-size 64", target)
+            .assert_refused(2, &[&format!("--frame-size {least} or more")]);
     }
 }

@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
-use mimd_testkit::{Guest, Network, REFLECTOR_IFACE, SENDER_IFACE, number, one_link, output_of};
+use mimd_testkit::{
+    Capture, Guest, Network, REFLECTOR_IFACE, SENDER_IFACE, number, one_link, output_of,
+};
 use serde_json::Value;
 
 /// An emulated core is slow, and so must the link be.
@@ -24,6 +26,13 @@ fn assert_capacity(what: &str, result: &Value) {
     assert!((0.95..1.05).contains(&share), "{result}");
 }
 
+/// What a guest printed before the word RESULT, and the JSON between that and END.
+fn log_and_result(console: &str) -> (&str, Value) {
+    let (log, rest) = console.split_once("RESULT").unwrap_or_else(|| panic!("{console}"));
+    eprintln!("{log}");
+    (log, serde_json::from_str(rest.split_once("END").unwrap().0).unwrap())
+}
+
 /// The guest pings the router, which is not behind the shaped link, for as long as it sends.
 fn send_from_guest(suite: &str, size: u32, options: &str, zero_copy: bool) -> String {
     let network = network(size);
@@ -37,9 +46,7 @@ fn send_from_guest(suite: &str, size: u32, options: &str, zero_copy: bool) -> St
         .console
         .finish()
         .stdout;
-    let (log, rest) = console.split_once("RESULT").unwrap_or_else(|| panic!("{console}"));
-    eprintln!("{log}");
-    let result: Value = serde_json::from_str(rest.split_once("END").unwrap().0).unwrap();
+    let (log, result) = log_and_result(&console);
     assert_capacity(&format!("Sender, {suite}, {size} bytes {options}"), &result);
     for queue in 0..2 {
         assert_eq!(result["sender"]["queues"][queue]["zero_copy"], zero_copy);
@@ -102,4 +109,76 @@ fn the_reflector_runs_on_both_kernels() {
         assert_capacity(&format!("Reflector, {suite}, {size} bytes"), &run.result());
         assert!(pinged.contains(" 0% packet loss"), "{pinged}");
     }
+}
+
+/// Both ends are guests, since the lab's own kernel may lack VLANs and bonds. Each makes the
+/// interface `top` with `setup`. Returns the result, and tshark's VLAN id and payload of each frame.
+fn between_guests(
+    setup: &str,
+    [sending, reflecting]: [&str; 2],
+    reflector_says: &str,
+) -> (Value, Vec<String>) {
+    let mut network = Network::pair(Path::new(env!("CARGO_BIN_EXE_mimd-xdp")), 1);
+    network.stop_reflectors();
+    let address = |host: u8| {
+        format!(
+            "{setup}\nip link set top up; ip address add 198.18.5.{host}/24 dev top; ip address add 2001:db8::{host}/64 dev top\nsleep 5"
+        )
+    };
+    let script = format!("{}\nmimd-xdp reflect {reflecting}", address(2));
+    let mut far =
+        Guest::boot_unaddressed(&network, NEW, (&network.hosts[0], REFLECTOR_IFACE), &script);
+    // HTB counts the 1514 bytes of a frame, and not its tag.
+    network.sender.tc(&format!(
+        "qdisc add dev {SENDER_IFACE} root handle 1: htb default 1\n\
+         class add dev {SENDER_IFACE} parent 1: classid 1:1 htb rate {}bit burst 15k cburst 15k quantum 60000\n\
+         qdisc add dev {SENDER_IFACE} parent 1:1 pfifo limit 64",
+        CAPACITY * 1514.0 * 8.0
+    )).unwrap();
+    far.console.wait_for(reflector_says);
+    let capture = Capture::start(&network.sender, SENDER_IFACE, &["vlan.id", "udp.srcport"]);
+    let script = format!(
+        "{}\nprintf '198.18.5.2\\n2001:db8::2\\n' | mimd-xdp {sending} --targets - --queues 1 --output /result\necho RESULT; cat /result; echo END",
+        address(1)
+    );
+    let console = Guest::boot_unaddressed(&network, NEW, (&network.sender, SENDER_IFACE), &script)
+        .console
+        .finish()
+        .stdout;
+    let (_, result) = log_and_result(&console);
+    assert_capacity(sending, &result);
+    assert_eq!([&result["targets"][0]["state"], &result["targets"][1]["state"]], ["ok"; 2]);
+    (result, capture.valid_frames())
+}
+
+#[test]
+#[ignore = "needs QEMU; run scripts/test-vm"]
+fn a_vlan_works_end_to_end_with_zero_copy_and_valid_tagged_frames() {
+    let setup = "ip link set eth0 up; ip link add link eth0 name top type vlan id 100";
+    for (options, mode) in [
+        (["--iface top", "--iface eth0 --vlan 100"], "native XDP"),
+        (["--iface eth0 --vlan 100", "--iface top --xdp-mode generic"], "generic XDP"),
+    ] {
+        let (result, frames) = between_guests(setup, options, mode);
+        assert_eq!(
+            (&result["sender"]["vlan"], &result["sender"]["queues"][0]["zero_copy"]),
+            (&100.into(), &true.into())
+        );
+        assert!(frames.iter().all(|frame| frame.split('\t').nth(1) == Some("100")));
+        let count = |start: &str| frames.iter().filter(|frame| frame.starts_with(start)).count();
+        assert!(
+            count("1518\t") > 10_000
+                && count("64\t100\t7862") > 100
+                && count("84\t100\t7862") > 100
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs QEMU; run scripts/test-vm"]
+fn a_bond_works_in_copy_mode() {
+    let setup = "echo +top > /sys/class/net/bonding_masters; echo active-backup > /sys/class/net/top/bonding/mode\n\
+                 echo 100 > /sys/class/net/top/bonding/miimon; echo +eth0 > /sys/class/net/top/bonding/slaves";
+    let (result, _) = between_guests(setup, ["--iface top"; 2], "Reflecting");
+    assert_eq!(result["sender"]["queues"][0]["zero_copy"], false);
 }

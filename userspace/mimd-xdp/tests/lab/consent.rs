@@ -45,7 +45,7 @@ fn load_to_a_killed_reflector_stops_within_3_seconds() {
     lab!();
     let mut network =
         Network::scenario(program(), &one_link("5kpps", &["rate = '2kpps'", ""]), 1518);
-    network.count("load", "oifname path0 ip length 1500");
+    network.count("load", "oifname path0 ip length 1500 @th,64,8 0xd0");
     let mut run = network.send("--duration 6s");
     run.wait_for_second(1);
     network.reflectors.remove(0);

@@ -1,6 +1,6 @@
 //! Reported counts and frames, against independent witnesses.
 
-use mimd_testkit::{Network, Run, number, one_link, output_of};
+use mimd_testkit::{Capture, Network, number, one_link, output_of};
 
 use crate::{assert_within, program};
 
@@ -11,9 +11,9 @@ fn totals_equal_the_kernels_counters() {
     lab!();
     let paths = ["rate = '3kpps'\nflows = 2", "rate = '2kpps'\nstart = '500ms'\nstop = '1500ms'"];
     let network = Network::scenario(program(), &(one_link("6kpps", &paths) + "queue = 1000"), 1518);
-    network.count("sent", "iifname edge ip length 1500");
-    network.count("polls", "iifname edge ip length 46");
-    network.count("second", "oifname path1 ip length 1500");
+    network.count("sent", "iifname edge ip length 1500 @th,64,8 0xd0");
+    network.count("polls", "iifname edge ip length 46 @th,64,8 0xd2");
+    network.count("second", "oifname path1 ip length 1500 @th,64,8 0xd0");
     let result = network.send("--duration 2s").result();
     assert_within(&result, "/targets/1/packets/sent", 1600.0..=2020.0);
     for (pointer, counter) in [
@@ -53,37 +53,19 @@ fn tshark_finds_every_frame_valid() {
     lab!();
     for size in [64, 1518] {
         let network = Network::scenario(program(), &one_link("1Mpps", &["rate = '1kpps'"]), size);
-        let mut tshark = network.router().command("tshark");
-        tshark.args(
-            "-i edge -f udp -l -n -a duration:30 -T fields -d udp.port==7862,data".split(' '),
-        );
-        tshark.args("-o ip.check_checksum:TRUE -o udp.check_checksum:TRUE".split(' '));
-        for field in [
-            "frame.len",
-            "ip.checksum.status",
-            "udp.checksum.status",
-            "_ws.expert.severity",
-            "data.data",
-        ] {
-            tshark.args(["-e", field]);
-        }
-        let mut capture = Run::start(&mut tshark, "");
-        capture.wait_for("Capture started");
+        let capture = Capture::start(network.router(), "edge", &["data.data"]);
         let result = network.send(&format!("--frame-size {size} --duration 500ms")).result();
-        capture.wait_for("\te401");
-        capture.signal("SIGTERM");
-        let frames = capture.finish().stdout;
+        let frames = capture.valid_frames();
         let count = |len: u32, kind: &str| {
-            frames
-                .lines()
-                .filter(|line| line.starts_with(&format!("{len}\t1\t1\t\t{kind}")))
-                .count() as f64
+            frames.iter().filter(|frame| frame.starts_with(&format!("{len}\t{kind}"))).count()
+                as f64
         };
-        let valid = [count(size - 4, "d0"), count(60, "d1"), count(60, "d2"), count(106, "e")];
+        let load = [count(size - 4, "d0"), count(60, "d1"), count(60, "d2")];
         let reported =
             ["/packets/sent", "/sender/acks", "/packets/polls"].map(|key| number(&result, key));
-        assert_eq!(valid[..3], reported, "{frames}");
-        assert_eq!(valid.iter().sum::<f64>(), frames.lines().count() as f64, "{frames}");
+        assert_eq!(load, reported, "{frames:?}");
+        let others = [count(106, "e"), count(size - 4, "e0"), count(60, "d4"), count(60, "d5")];
+        assert_eq!(load.iter().chain(&others).sum::<f64>(), frames.len() as f64, "{frames:?}");
     }
 }
 

@@ -9,11 +9,17 @@ macro_rules! lab {
     };
 }
 
+mod access;
 mod accuracy;
 mod consent;
 mod counting;
+mod far_ends;
+mod faults;
+mod frames;
 mod lifecycle;
 mod refusals;
+mod reports;
+mod routes;
 mod tuning;
 mod verdicts;
 
@@ -37,4 +43,26 @@ fn take_turn() -> Option<File> {
 fn assert_within(result: &Value, pointer: &str, range: impl RangeBounds<f64>) {
     let found = number(result, pointer);
     assert!(range.contains(&found), "{pointer} is {found} in {result}");
+}
+
+#[track_caller]
+fn assert_noted(result: &Value, words: &str) {
+    assert!(result["notes"].to_string().contains(words), "'{words}' is not in {}", result["notes"]);
+}
+
+fn states(result: &Value) -> Vec<&str> {
+    result["targets"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|target| target["state"].as_str().unwrap())
+        .collect()
+}
+
+/// Checks that every target answered, and that all that was sent arrived.
+#[track_caller]
+fn assert_all_delivered(result: &Value) {
+    assert!(states(result).iter().all(|&state| state == "ok"), "{}", result["notes"]);
+    assert_within(result, "/packets/sent", 100.0..);
+    assert_eq!(result["packets"]["sent"], result["packets"]["delivered"], "{}", result["notes"]);
 }

@@ -96,8 +96,8 @@ fn drops_at_the_reflectors_interface_are_not_held_against_the_network() {
 fn a_thousand_flows_are_counted_to_the_packet() {
     lab!();
     let network = Network::scenario(program(), &one_link("40kpps", &["flows = 1000"]), 1518);
-    network.count("sent", "iifname edge ip length 1500");
-    network.count("arrived", "oifname path0 ip length 1500");
+    network.count("sent", "iifname edge ip length 1500 @th,64,8 0xd0");
+    network.count("arrived", "oifname path0 ip length 1500 @th,64,8 0xd0");
     let result = network.send("--duration 5s").result();
     let counted = ["sent", "arrived"].map(|counter| network.counted(counter));
     assert_eq!(["/packets/sent", "/packets/delivered"].map(|key| number(&result, key)), counted);

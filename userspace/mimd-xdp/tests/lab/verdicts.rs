@@ -84,7 +84,7 @@ fn the_lab_plays_changes_and_delays_and_the_rates_follow() {
 fn confirm_replays_the_rates_until_nothing_is_lost() {
     lab!();
     let network = Network::scenario(program(), &one_link("5kpps", &["", ""]), 1518);
-    network.count("data", "iifname edge ip length 1500");
+    network.count("data", "iifname edge ip length 1500 @th,64,8 0xd0");
     let result = network.send("--duration 4s --confirm").result();
     assert_within(&result, "/confirm/no_drop_pps", 3500.0..5100.0);
     let trials = result["confirm"]["trials"].as_array().unwrap();

@@ -1,0 +1,4 @@
+//! Fuzzes [`mimd_testkit::parsers::scenario`].
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| mimd_testkit::parsers::scenario(bytes));

@@ -1,0 +1,103 @@
+//! What must hold of each parser for any input. Property tests and fuzz targets share these.
+
+use std::time::Duration;
+
+use mimd_core::{
+    input::{InputError, decode, printable},
+    saved::parse_result,
+    scenario::Scenario,
+    target::{parse_targets, read_targets},
+    units::{FrameSize, Rate, parse_seconds},
+};
+use mimd_xdp::internals::{Body, Desk, Ends, Key, Marks, Message, Policy, Tallies, render_table};
+
+fn assert_printable(error: &InputError) {
+    let said = error.to_string();
+    assert_eq!(printable(&said), said);
+}
+
+/// A list is refused in one printable line, or prints as a list of the same targets.
+pub fn targets(bytes: &[u8]) {
+    let resolve = |name: &str| Ok(vec![[198, 19, name.len() as u8, name.as_bytes()[0]].into()]);
+    let mut targets = match decode(bytes).and_then(|text| read_targets(&text, resolve)) {
+        Ok(list) => list.targets,
+        Err(error) => return assert_printable(&error),
+    };
+    for target in &mut targets {
+        let printed = target.to_string();
+        target.load.name = printable(&target.load.name);
+        assert_eq!(
+            parse_targets(&printed).as_deref(),
+            Ok(std::slice::from_ref(target)),
+            "{printed}"
+        );
+    }
+}
+
+/// A scenario is refused in one printable line, or its paths cross links that exist.
+pub fn scenario(bytes: &[u8]) {
+    match decode(bytes).and_then(|text| Scenario::parse(&text)) {
+        Ok(Scenario { links, paths, .. }) => {
+            assert!(paths.iter().flat_map(|path| &path.hops).all(|hop| hop.link < links.len()));
+        }
+        Err(error) => assert_printable(&error),
+    }
+}
+
+/// A rate, a time or a size is refused in one printable line, or is in range and reads back.
+pub fn units(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let outcomes = [
+        text.parse().map(|rate: Rate| {
+            assert!(rate.pps(FrameSize::default()).is_finite());
+            assert_eq!(rate.to_string().parse(), Ok(rate));
+        }),
+        parse_seconds(&text).map(|seconds| {
+            assert!((0.0..=7.0 * 86400.0).contains(&seconds));
+            assert_eq!(parse_seconds(&format!("{seconds}s")), Ok(seconds));
+        }),
+        text.parse().map(|size: FrameSize| {
+            assert!((60..=16380).contains(&size.without_fcs()));
+            assert_eq!(size.to_string().parse(), Ok(size));
+        }),
+    ];
+    outcomes.iter().filter_map(|outcome| outcome.as_ref().err()).for_each(assert_printable);
+}
+
+/// A datagram from a stranger gets no flow and no count, and at most a reply that is no longer
+/// than itself and that no reflector answers. A message that is understood reads back.
+pub fn handshake(bytes: &[u8]) {
+    let ends =
+        Ends { local: ([198, 19, 0, 2], 7862).into(), peer: ([198, 18, 0, 2], 40000).into() };
+    if let Some(message) = Message::decode(bytes) {
+        assert_eq!(Message::decode(&message.encode()), Some(message));
+    }
+    if let Some(marks) = Marks::of_reply(bytes) {
+        assert_eq!(marks.request()[8..14], bytes[32..38]);
+    }
+    for key in [None, Some(Key::new(b"a key that the input lacks"))] {
+        let tallies = Tallies::new(2);
+        let policy = Policy { key, allowed: Vec::new(), most_flows: 2, max_rate: None };
+        let mut desk = Desk::new(&tallies, policy).unwrap();
+        if let Some(reply) = desk.answer(ends, bytes, Duration::ZERO, || 0) {
+            assert!(reply.len() <= bytes.len());
+            assert!(matches!(
+                Message::decode(&reply).unwrap().body,
+                Body::Challenge(_) | Body::Refuse(_)
+            ));
+            assert_eq!(desk.answer(ends, &reply, Duration::ZERO, || 0), None);
+        }
+        assert!(tallies.answer(ends, bytes).is_none());
+    }
+}
+
+/// A saved result is refused in one printable line, or is shown as plain text and saves as itself.
+pub fn saved(bytes: &[u8]) {
+    match decode(bytes).and_then(|text| parse_result(&text)) {
+        Ok(result) => {
+            assert!(render_table(&result).split('\n').all(|line| printable(line) == line));
+            assert_eq!(parse_result(&serde_json::to_string(&result).unwrap()), Ok(result));
+        }
+        Err(error) => assert_printable(&error),
+    }
+}

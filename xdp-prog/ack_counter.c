@@ -48,6 +48,25 @@ static __always_inline bool take_ack(const struct packet *p)
 	return true;
 }
 
+static __always_inline struct mimd_ends ends_of(const struct packet *p, __be32 token)
+{
+	struct mimd_ends ends = {
+		.peer_port = p->udp->source,
+		.local_port = p->udp->dest,
+		.token = token,
+	};
+
+	if (p->is_ipv6) {
+		__builtin_memcpy(ends.peer, &p->ipv6->saddr, sizeof(ends.peer));
+		__builtin_memcpy(ends.local, &p->ipv6->daddr, sizeof(ends.local));
+	} else {
+		ends.peer[2] = ends.local[2] = IPV4_MAPPED;
+		ends.peer[3] = p->ipv4->saddr;
+		ends.local[3] = p->ipv4->daddr;
+	}
+	return ends;
+}
+
 /* A STAMP reflector counts nothing, so its replies are counted here, as ours counts data. */
 static __always_inline bool take_stamp(const struct xdp_md *ctx, const struct packet *p)
 {

@@ -140,36 +140,29 @@ static __always_inline bool parse(struct xdp_md *ctx, struct packet *p)
 	       parse_udp(&at, p) && parse_mimd(&at, p);
 }
 
-static __always_inline struct mimd_ends ends_of(const struct packet *p, __be32 token)
+static __always_inline bool is_ipv4_of(__be32 seen, const __be32 *known)
 {
-	struct mimd_ends ends = {
-		.peer_port = p->udp->source,
-		.local_port = p->udp->dest,
-		.token = token,
-	};
+	return seen == known[3] && known[2] == IPV4_MAPPED && !known[1] && !known[0];
+}
 
-	if (p->is_ipv6) {
-		__builtin_memcpy(ends.peer, &p->ipv6->saddr, sizeof(ends.peer));
-		__builtin_memcpy(ends.local, &p->ipv6->daddr, sizeof(ends.local));
-	} else {
-		ends.peer[2] = ends.local[2] = IPV4_MAPPED;
-		ends.peer[3] = p->ipv4->saddr;
-		ends.local[3] = p->ipv4->daddr;
-	}
-	return ends;
+static __always_inline bool is_ipv6_of(const struct in6_addr *seen, const __be32 *known)
+{
+	const __be32 *words = seen->in6_u.u6_addr32;
+
+	return words[3] == known[3] && words[2] == known[2] && words[1] == known[1] &&
+	       words[0] == known[0];
 }
 
 /* Whether the packet travels between the ends that shook hands, and knows their token. */
 static __always_inline bool belongs_to(const struct packet *p, const struct mimd_ends *ends)
 {
-	struct mimd_ends seen = ends_of(p, p->mimd->token);
-	__u32 differs = seen.token ^ ends->token;
-
-#pragma unroll
-	for (int i = 0; i < 4; i++)
-		differs |= (seen.peer[i] ^ ends->peer[i]) | (seen.local[i] ^ ends->local[i]);
-	return seen.token && !differs && seen.peer_port == ends->peer_port &&
-	       seen.local_port == ends->local_port;
+	if (!p->mimd->token || p->mimd->token != ends->token ||
+	    p->udp->source != ends->peer_port || p->udp->dest != ends->local_port)
+		return false;
+	if (p->is_ipv6)
+		return is_ipv6_of(&p->ipv6->saddr, ends->peer) &&
+		       is_ipv6_of(&p->ipv6->daddr, ends->local);
+	return is_ipv4_of(p->ipv4->saddr, ends->peer) && is_ipv4_of(p->ipv4->daddr, ends->local);
 }
 
 /* Positive where round `a` is after round `b`. Round numbers wrap (RFC 1982). */

@@ -10,6 +10,8 @@ use std::{
 
 use mimd_core::target::{STAMP_PORT, parse_targets};
 
+use mimd_xdp::internals::allowed_cores;
+
 use crate::{Cable, Namespace, Network, Process, SENDER_IFACE, output_of};
 
 /// What lies between the sender and its count.
@@ -71,8 +73,13 @@ impl Network {
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scripts/install-stamp");
         let program = output_of(&mut Command::new(script));
         let mut targets = parse_targets(&self.targets).unwrap();
+        // Answering every packet in user space takes most of a core. So these get the lab's spare
+        // one, and forwarding goes back to the sender's.
+        self.router().receive_on("edge", None).unwrap();
+        let spare = allowed_cores()[0].to_string();
         for (host, target) in self.hosts.iter().zip(&mut targets) {
-            let mut command = host.command(program.trim());
+            let mut command = host.command("taskset");
+            command.args(["--cpu-list", &spare, program.trim()]);
             command.args(["--is-reflector", "--local-addr", &target.address.ip().to_string()]);
             // The sender's probes wait for it to start.
             self.reflectors.push(Process(

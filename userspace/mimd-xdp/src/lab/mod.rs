@@ -151,7 +151,7 @@ impl Lab {
     /// most of a core, which must then not be the sender's. By default that is the highest.
     fn forward_on_spare_core(&self) {
         if let [spare, _, ..] = allowed_cores()[..]
-            && let Err(error) = self.router.receive_on("edge", spare)
+            && let Err(error) = self.router.receive_on("edge", Some(spare))
         {
             log::warn!("the lab forwards on the sender's core, since it cannot set RPS: {error}");
         }

@@ -127,8 +127,11 @@ impl Namespace {
     }
 
     /// Has `core` do the kernel's work on all that the one-queue interface `name` receives.
-    pub(super) fn receive_on(&self, name: &str, core: usize) -> Result<()> {
-        let mask = format!("{:x}{}", 1_u32 << (core % 32), ",0".repeat(core / 32));
+    /// With none, that is the core on which a packet arrives.
+    pub fn receive_on(&self, name: &str, core: Option<usize>) -> Result<()> {
+        let mask = core.map_or("0".into(), |core| {
+            format!("{:x}{}", 1_u32 << (core % 32), ",0".repeat(core / 32))
+        });
         self.enter(|| {
             // A sysfs shows the namespace that made it. This one is mounted nowhere.
             let context = fsopen("sysfs", FsOpenFlags::FSOPEN_CLOEXEC)?;

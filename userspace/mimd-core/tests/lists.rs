@@ -28,7 +28,7 @@ fn check(bytes: &[u8]) -> Result<String, InputError> {
 #[test]
 fn every_way_to_save_a_list_gives_the_same_targets() {
     let forms = [
-        CLEAN.to_owned(),
+        CLEAN.to_owned(), CLEAN.replacen('\n', " # old name, ip, port\n", 1),
         format!("Targets for the audit\n\n{}", CLEAN.replace(" value=0.5 ", "\tVALUE=0,5\u{a0}").replace("Gbit", "GBIT")),
         format!("Address\n{}\u{1a}", CLEAN.replace("[2001:db8::7]:862", "2001:DB8:0::7").replace("=46", "=ef")),
         "Address,Port,Name,Value,Flows,Max,Start,Proto,DSCP,Notes\n198.19.0.10,,,,,,,,,\"it's, old\"\n,,,,,,,,,\n\
@@ -74,6 +74,8 @@ fn what_is_ambiguous_or_wrong_is_named_with_its_line() {
         ("address,host\n198.19.0.1,a", 1, "two columns"),
         ("address,name\n198.19.0.1,\"a\n198.19.0.2,b\n", 2, "quoted cell"),
         ("address,name\n,a", 2, "no address"),
+        ("name,address\n#1 rack,198.19.0.1", 2, "may begin a comment"),
+        ("rack1 max 2Gbit\n198.19.0.1", 1, "not a setting"),
         ("address,port\n198.19.0.1:9,9", 2, "port is given twice"),
         ("198.19.0.1,a,0.5", 1, "needs a header"),
         ("Racks\n198.19.0.1", 1, "if the line is a title"),

@@ -10,7 +10,7 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Namespace, Network, Run, output_of};
+use crate::{Namespace, Network, Run, SENDER_IFACE, output_of};
 
 /// A running guest. Its console is the run's standard output.
 pub struct Guest {
@@ -68,7 +68,12 @@ impl Guest {
         let initramfs = pack(files.path(), &network.program, &images.join("modules"), &init);
         let mut qemu = host.command("qemu-system-x86_64");
         qemu.args("-accel tcg -machine q35 -smp 2 -m 1024 -nodefaults -display none -serial stdio -no-reboot".split(' '));
-        qemu.args("-netdev tap,id=lab,ifname=tap0,script=no,downscript=no -device igb,netdev=lab,romfile=".split(' '));
+        qemu.args(["-netdev", "tap,id=lab,ifname=tap0,script=no,downscript=no", "-device"]);
+        // QEMU would give two guests on one link the same MAC.
+        qemu.arg(format!(
+            "igb,netdev=lab,romfile=,mac=52:54:00:00:00:{:02x}",
+            1 + u8::from(iface == SENDER_IFACE)
+        ));
         qemu.arg("-kernel").arg(images.join("vmlinuz")).arg("-initrd").arg(initramfs);
         Self {
             console: Run::start(

@@ -36,6 +36,9 @@ impl Consent {
     }
 
     pub(super) fn wants_poll(&self, now: f64) -> bool {
-        now - self.acked_at.max(self.polled_at) >= POLL_SECONDS
+        // A slow start may have used up the handshake's consent, and renewing it takes two rounds' acks.
+        let never_loaded =
+            self.acked_at < 0.0 && !self.holds(now) && self.unanswered < FEWEST_UNANSWERED;
+        never_loaded || now - self.acked_at.max(self.polled_at) >= POLL_SECONDS
     }
 }

@@ -76,8 +76,12 @@ impl Completed {
 
     /// Whether next to nothing arrived for several rounds, which no full link explains: the rule
     /// never aims at so much loss.
-    pub(super) fn is_outage(&self) -> bool {
-        self.lost >= 50.0 && self.records >= 3 && self.seconds >= 0.1 && self.lsr() >= 0.8
+    /// A slow flow shows it with fewer packets over a longer time, once `epsilon` is low.
+    pub(super) fn is_outage(&self, epsilon: f64) -> bool {
+        let shows = |packets: f64, seconds: f64| self.lost >= packets && self.seconds >= seconds;
+        self.records >= 3
+            && self.lsr() >= 0.8
+            && (shows(50.0, 0.1) || (epsilon <= 0.15 && shows(20.0, 0.5)))
     }
 
     /// What falls to one of the completed records.

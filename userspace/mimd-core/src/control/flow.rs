@@ -237,7 +237,7 @@ impl Flow {
         let sampled = self.sampler.counts(end - done.seconds..end, &moment.sampling);
         self.record.count(done.sent, done.lost, sampled);
         self.record.surplus += done.surplus;
-        if done.is_outage() {
+        if done.is_outage(moment.rule.epsilon) {
             self.record.outage.get_or_insert(end - done.seconds..end);
         }
         self.sampler.review(&mut self.record.background, moment.now, &moment.sampling);

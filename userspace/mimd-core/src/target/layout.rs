@@ -3,7 +3,9 @@
 use super::{
     Row,
     address::{self, Host},
-    is_blank, plain,
+    is_blank,
+    load::KEYS,
+    plain,
     table::{Header, is_address_column},
 };
 use crate::input::InputError;
@@ -33,6 +35,9 @@ impl<'a> Layout<'a> {
             let said = line.trim_matches(|c| is_blank(c) || ",;\"".contains(c));
             if said.is_empty() || said.starts_with('#') || said == "sep=" {
                 continue;
+            }
+            if line.split(is_blank).next().is_some_and(is_ip) {
+                break;
             }
             if let Some(header) = Header::detect(line) {
                 let header = Some(header.map_err(|error| error.on_line(number))?);
@@ -76,16 +81,21 @@ fn check_line_lengths(text: &str) -> Result<(), InputError> {
     }
 }
 
+fn is_ip(word: &str) -> bool {
+    matches!(address::parse(word), Ok((Host::Ip(_), _)))
+}
+
 /// Such a line is meant as a target, however wrong, and is never skipped.
 fn has_address_or_setting(line: &str) -> bool {
     let is_address = |word: &str| {
         let dotted =
             word.starts_with(|c: char| c.is_ascii_digit()) && word.matches('.').count() >= 3;
-        dotted || matches!(address::parse(word), Ok((Host::Ip(_), _)))
+        dotted || is_ip(word)
     };
     let first = line.split(is_blank).next().unwrap_or_default().trim_end_matches([':', '.']);
     first.contains(['.', ':'])
         || line.contains('=')
+        || line.split_whitespace().nth(1).is_some_and(|word| KEYS.contains(&word))
         || line.split(|c| is_blank(c) || ",;\"".contains(c)).any(is_address)
 }
 

@@ -3,7 +3,7 @@
 use csv::{ReaderBuilder, StringRecord};
 
 use super::{
-    Row, is_blank,
+    Row, address, is_blank,
     load::{DECIMAL_KEYS, KEYS},
 };
 use crate::input::{InputError, decimal_point, quote};
@@ -43,7 +43,7 @@ pub(super) fn is_address_column(cell: &str) -> bool {
 
 fn reader(delimiter: u8, text: &str) -> csv::Reader<&[u8]> {
     let mut builder = ReaderBuilder::new();
-    builder.delimiter(delimiter).has_headers(false).flexible(true).comment(Some(b'#'));
+    builder.delimiter(delimiter).has_headers(false).flexible(true);
     builder.from_reader(text.as_bytes())
 }
 
@@ -97,10 +97,8 @@ impl Header {
         mut visit: impl FnMut(usize, Row) -> Result<(), InputError>,
     ) -> Result<(), InputError> {
         let (mut reader, mut cells) = (reader(self.delimiter, text), StringRecord::new());
-        // The reader's own line numbers leave out the blank lines and comments before a row.
-        let mut lines = (first..)
-            .zip(text.lines())
-            .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
+        // The reader's own line numbers leave out the blank lines before a row.
+        let mut lines = (first..).zip(text.lines()).filter(|(_, line)| !line.is_empty());
         while reader.read_record(&mut cells).map_err(|error| InputError::new(error.to_string()))? {
             let Some((line, _)) = lines.next() else { break };
             let visited =
@@ -117,8 +115,20 @@ impl Header {
                 "a quoted cell runs past the end of the line; close it there",
             ));
         }
-        if cells.iter().all(|cell| trim(cell).is_empty()) || trim(&cells[0]).starts_with('#') {
+        if cells.iter().all(|cell| trim(cell).is_empty()) {
             return Ok(None);
+        }
+        if trim(&cells[0]).starts_with('#') {
+            let is_address = |(column, cell): (&Column, &str)| {
+                *column == Column::Key(ADDRESS) && address::parse(trim(cell)).is_ok()
+            };
+            return match self.columns.iter().zip(cells).any(is_address) {
+                true => Err(InputError::new(format!(
+                    "{} may begin a comment or be the row's own text; delete the row, or its #",
+                    quote(&cells[0])
+                ))),
+                false => Ok(None),
+            };
         }
         let mut row = Row { address: "", settings: Vec::new() };
         for (index, cell) in cells.iter().map(trim).enumerate().filter(|(_, cell)| !cell.is_empty())

@@ -7,6 +7,7 @@ pub mod neighbours;
 mod netlink;
 pub mod privileges;
 pub mod route;
+pub mod sockopt;
 pub mod sysfs;
 pub mod udp;
 pub mod uplink;

@@ -64,6 +64,9 @@ impl<'a> Router<'a> {
             RouteAttribute::Sport(ends.local.port()),
             RouteAttribute::Dport(ends.peer.port()),
         ]);
+        request
+            .attributes
+            .extend(ends.peer.is_ipv6().then(|| RouteAttribute::Flowlabel(ends.flow_label())));
         // Told the interface, the kernel would always take the first of several next hops.
         let may_choose = !self.iface.is_enslaved && !is_link_local(ends.peer.ip());
         let chosen = may_choose

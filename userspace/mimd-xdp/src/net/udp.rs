@@ -60,6 +60,7 @@ impl Port {
             setsockopt(&fd, sockopt::Ipv6V6Only, &false)?;
             setsockopt(&fd, sockopt::Ipv6RecvPacketInfo, &true)?;
             setsockopt(&fd, sockopt::Ipv6DontFrag, &true)?;
+            super::sockopt::set(fd.as_raw_fd(), libc::IPPROTO_IPV6, libc::IPV6_FLOWINFO_SEND, 1)?;
             set_ipv6_mtu_discover(&fd, Ipv6PathMtuDiscovery::PROBE)?;
         }
         setsockopt(&fd, sockopt::Ipv4PacketInfo, &true)?;
@@ -82,6 +83,17 @@ impl Port {
         self.number
     }
 
+    /// The datagrams that found no room in the socket's buffer. It wraps.
+    pub fn drops(&self) -> io::Result<u32> {
+        const WORDS: usize = libc::SK_MEMINFO_DROPS as usize + 1;
+        let [.., drops] = super::sockopt::get::<WORDS>(
+            self.socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_MEMINFO,
+        )?;
+        Ok(drops)
+    }
+
     /// Has the kernel note when each datagram arrives.
     pub fn time_arrivals(&self) -> io::Result<()> {
         Ok(setsockopt(&self.socket, sockopt::ReceiveTimestampns, &true)?)
@@ -89,8 +101,12 @@ impl Port {
 
     /// An IPv6 socket takes IPv4 addresses and options as they are.
     pub fn send(&self, ends: Ends, payload: &[u8], way: Way) -> io::Result<()> {
+        let mut to = ends.peer;
+        if let SocketAddr::V6(to) = &mut to {
+            to.set_flowinfo(ends.flow_label().to_be());
+        }
         let send = |control: &[ControlMessage]| {
-            let to = SockaddrStorage::from(ends.peer);
+            let to = SockaddrStorage::from(to);
             sendmsg(
                 self.socket.as_raw_fd(),
                 &[IoSlice::new(payload)],

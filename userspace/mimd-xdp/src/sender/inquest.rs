@@ -26,8 +26,12 @@ pub fn hold(
     size: FrameSize,
     signals: &Signals,
 ) -> Result<()> {
-    let troubled: HashSet<usize> =
+    let mut troubled: HashSet<usize> =
         observed.flows.iter().filter_map(FlowRecord::troubled_target).collect();
+    if size.mix().is_some() {
+        // A path that stops carrying the largest frames loses no more of a mix than a full link does.
+        troubled.extend(0..observed.targets.len());
+    }
     let lines = &connected.handshakes.lines;
     let asked: Vec<_> = connected
         .flows

@@ -111,6 +111,9 @@ impl Load<'_> {
             ));
         }
 
+        // Without the whole inquest, loss at a reflector could pass for the network's.
+        observed.interrupted |= self.signals.received().is_some();
+
         let replay = |plans: &[FlowPlan], settings: &Settings| {
             let controllers = Controller::for_workers(plans, settings, rtt);
             workers

@@ -3,7 +3,7 @@
 //! It rests on replies alone, since ICMP is often filtered and a switch sends none.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeMap,
     time::{Duration, Instant},
 };
 
@@ -13,14 +13,12 @@ use mimd_core::units::FrameSize;
 use super::lines::{Lines, Query, Reply};
 use crate::signals::Signals;
 
-/// Passes in which only the full size is tried, and passes in all.
-const PLAIN_PASSES: u32 = 2;
-const MOST_PASSES: u32 = 30;
+const MOST_PASSES: u32 = 40;
 /// Lengths that a search tries in one pass.
 const STEPS: usize = 8;
 /// A length is the largest once it has passed, and the next one has not, in so many passes.
 const CONFIRMATIONS: u32 = 4;
-/// A search ends when not even the length that had passed gets through in so many passes.
+/// A search ends when not even the length that had passed gets through in so many passes in a row.
 const MOST_SILENCES: u32 = 6;
 /// Probes in a millisecond of the first pass. Each later pass is half as fast.
 const FIRST_BURST: usize = 64;
@@ -42,14 +40,17 @@ pub fn check(
     rtt: Duration,
     signals: &Signals,
 ) -> Result<BTreeMap<usize, Misfit>> {
-    let unproven = ids.filter(|&id| lines.handshake_len(id) < size.ip_len()).collect();
-    let mut check = Check { lines, full: size.ip_len(), unproven, searches: BTreeMap::new() };
-    let mut misfits = BTreeMap::new();
+    let unproven = ids
+        .filter(|&id| lines.handshake_len(id) < size.ip_len())
+        .map(|id| (id, size.ip_len()))
+        .collect();
+    let mut check = Check { lines, unproven, searches: BTreeMap::new(), misfits: BTreeMap::new() };
+    let mut searching = false;
     for pass in 0..MOST_PASSES {
-        if check.unproven.is_empty() || signals.received().is_some() {
+        let (left, probes) = (check.unproven.len(), check.probes(searching));
+        if left == 0 || signals.received().is_some() {
             break;
         }
-        let probes = check.probes(pass >= PLAIN_PASSES);
         // However many there are, a pass is sent within about a second.
         for burst in probes.chunks((FIRST_BURST >> pass).max(probes.len().div_ceil(1000))) {
             burst.iter().for_each(|&(id, len)| lines.ask(id, Query::Size(len)));
@@ -59,37 +60,38 @@ pub fn check(
             2 * rtt + Duration::from_millis(50) + pass * Duration::from_millis(10),
             signals,
         )?;
-        check.searches.retain(|&id, search| {
-            let Some(misfit) = search.conclude(check.full) else { return true };
-            misfits.insert(lines.all[id].target, misfit);
-            false
-        });
-        check.unproven.retain(|&id| !misfits.contains_key(&lines.all[id].target));
+        // While probes still get through, the rest may have met a full queue, and more would not help.
+        let is_stuck = pass > 0 && check.unproven.len() == left;
+        if std::mem::replace(&mut searching, is_stuck) {
+            check.conclude();
+        }
     }
-    misfits.extend(check.unproven.iter().map(|&id| (lines.all[id].target, Misfit::Unknown)));
-    Ok(misfits)
+    for &id in check.unproven.keys() {
+        check.misfits.entry(lines.all[id].target).or_insert(Misfit::Unknown);
+    }
+    Ok(check.misfits)
 }
 
 struct Check<'a> {
     lines: &'a Lines,
-    /// The IP length of a data frame.
-    full: usize,
-    unproven: BTreeSet<usize>,
+    /// Each flow with the IP length that it has yet to carry.
+    unproven: BTreeMap<usize, usize>,
     /// On one flow of each target that has unproven ones.
     searches: BTreeMap<usize, Search>,
+    misfits: BTreeMap<usize, Misfit>,
 }
 
 impl Check<'_> {
     fn probes(&mut self, searching: bool) -> Vec<(usize, usize)> {
         let (mut probes, mut last_target) = (Vec::new(), None);
-        for &id in &self.unproven {
-            probes.push((id, self.full));
+        for (&id, &goal) in &self.unproven {
+            probes.push((id, goal));
             let target = Some(self.lines.all[id].target);
             if searching && std::mem::replace(&mut last_target, target) != target {
                 let search = self
                     .searches
                     .entry(id)
-                    .or_insert_with(|| Search::new(self.lines.handshake_len(id), self.full));
+                    .or_insert_with(|| Search::new(self.lines.handshake_len(id), goal));
                 probes.extend(search.lengths().map(|len| (id, len)));
             }
         }
@@ -101,17 +103,37 @@ impl Check<'_> {
         while !self.unproven.is_empty() && signals.received().is_none() && Instant::now() < deadline
         {
             for (id, reply) in self.lines.replies(Duration::from_millis(1))? {
-                let Reply::Size(len) = reply else { continue };
-                if len == self.full {
+                let (Reply::Size(len), Some(&goal)) = (reply, self.unproven.get(&id)) else {
+                    continue;
+                };
+                if len == goal {
                     self.unproven.remove(&id);
                     self.searches.remove(&id);
-                } else if let Some(search) = self.searches.get_mut(&id).filter(|_| len < self.full)
-                {
+                } else if let Some(search) = self.searches.get_mut(&id).filter(|_| len < goal) {
                     search.passed(len);
                 }
             }
         }
         Ok(())
+    }
+
+    /// Ends a pass of the searches. A target's other flows must then carry what one was found to.
+    fn conclude(&mut self) {
+        let mut found = BTreeMap::new();
+        self.searches.retain(|&id, search| {
+            let Some(misfit) = search.conclude() else { return true };
+            self.unproven.remove(&id);
+            found.insert(self.lines.all[id].target, misfit);
+            false
+        });
+        self.unproven.retain(|&id, goal| match found.get(&self.lines.all[id].target) {
+            Some(Misfit::Largest(size)) => {
+                *goal = size.ip_len();
+                *goal > self.lines.handshake_len(id)
+            }
+            other => other.is_none(),
+        });
+        self.misfits.extend(found);
     }
 }
 
@@ -122,6 +144,8 @@ struct Search {
     low: usize,
     /// Thought not to.
     high: usize,
+    /// What `high` is at most.
+    goal: usize,
     /// The longest that passed in this pass.
     best: Option<usize>,
     confirmations: u32,
@@ -129,8 +153,8 @@ struct Search {
 }
 
 impl Search {
-    fn new(low: usize, high: usize) -> Self {
-        Self { low, high, best: None, confirmations: 0, silences: 0 }
+    fn new(low: usize, goal: usize) -> Self {
+        Self { low, high: goal, goal, best: None, confirmations: 0, silences: 0 }
     }
 
     fn step(&self) -> usize {
@@ -146,7 +170,7 @@ impl Search {
     }
 
     /// Ends a pass.
-    fn conclude(&mut self, full: usize) -> Option<Misfit> {
+    fn conclude(&mut self) -> Option<Misfit> {
         let Some(best) = self.best.take().filter(|&best| best >= self.low) else {
             self.silences += 1;
             return (self.silences >= MOST_SILENCES).then_some(Misfit::Unknown);
@@ -155,10 +179,10 @@ impl Search {
         self.confirmations = if is_same { self.confirmations + 1 } else { 0 };
         self.high = match best >= self.high {
             // A lost probe had set it too low.
-            true => full.min(best + STEPS * (self.high - self.low)),
+            true => self.goal.min(best + STEPS * (self.high - self.low)),
             false => self.high.min(best + self.step()),
         };
-        self.low = best;
+        (self.low, self.silences) = (best, 0);
         (self.confirmations >= CONFIRMATIONS).then(|| Misfit::Largest(FrameSize::around(self.low)))
     }
 }
@@ -171,14 +195,14 @@ mod tests {
     fn a_search_finds_the_exact_size_through_loss_and_names_none_in_silence() {
         let search = |mtu: usize, is_lost: &dyn Fn(usize) -> bool| {
             let (mut search, mut sent) = (Search::new(92, 9000), 0);
-            (PLAIN_PASSES..MOST_PASSES).find_map(|_| {
+            (2..MOST_PASSES).find_map(|_| {
                 for len in search.lengths().collect::<Vec<_>>() {
                     sent += 1;
                     if len <= mtu && !is_lost(sent) {
                         search.passed(len);
                     }
                 }
-                search.conclude(9000)
+                search.conclude()
             })
         };
         for mtu in (92..9000).step_by(37).chain([8999]) {

@@ -18,7 +18,7 @@ use xsk_rs::{
 use super::transmit::Ring;
 use crate::{
     cli::XskMode,
-    net::{iface::Interface, retry_while_busy},
+    net::{iface::Interface, retry_while_busy, sockopt},
     wire::frame::Frame,
 };
 
@@ -261,28 +261,15 @@ fn set_busy_poll(tx: &TxQueue, on: bool) -> io::Result<()> {
         (libc::SO_BUSY_POLL, if on { MICROSECONDS } else { 0 }),
         (libc::SO_BUSY_POLL_BUDGET, BUDGET),
     ] {
-        let (fd, len) = (tx.fd().as_raw_fd(), size_of_val(&value) as libc::socklen_t);
-        // SAFETY: each of these options is one int, and `len` says so.
-        if unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, option, (&raw const value).cast(), len) }
-            < 0
-        {
-            return Err(io::Error::last_os_error());
-        }
+        sockopt::set(tx.fd().as_raw_fd(), libc::SOL_SOCKET, option, value)?;
     }
     Ok(())
 }
 
 /// A bind falls back to copy mode silently.
 fn is_zero_copy(tx: &TxQueue) -> io::Result<bool> {
-    let (mut flags, mut len) = (0u32, size_of::<u32>() as libc::socklen_t);
-    let fd = tx.fd().as_raw_fd();
-    // SAFETY: `struct xdp_options` is one u32, and `len` says so.
-    match unsafe {
-        libc::getsockopt(fd, libc::SOL_XDP, libc::XDP_OPTIONS, (&raw mut flags).cast(), &mut len)
-    } {
-        0 => Ok(flags & libc::XDP_OPTIONS_ZEROCOPY != 0),
-        _ => Err(io::Error::last_os_error()),
-    }
+    let [flags] = sockopt::get(tx.fd().as_raw_fd(), libc::SOL_XDP, libc::XDP_OPTIONS)?;
+    Ok(flags & libc::XDP_OPTIONS_ZEROCOPY != 0)
 }
 
 fn os_error(error: &dyn Error) -> io::Error {

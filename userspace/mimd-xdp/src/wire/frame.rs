@@ -3,7 +3,9 @@
 
 use std::{mem::offset_of, net::IpAddr};
 
-use etherparse::{IpDscp, IpHeaders, IpNumber, Ipv4Header, Ipv6Header, PacketBuilder, VlanId};
+use etherparse::{
+    IpDscp, IpHeaders, IpNumber, Ipv4Header, Ipv6FlowLabel, Ipv6Header, PacketBuilder, VlanId,
+};
 use mimd_core::{target::Proto, units::FrameSize};
 
 use super::{Ends, Grant, ip_and_udp_len, layout::*, stamp};
@@ -228,6 +230,7 @@ fn ip_header(ends: Ends, dscp: u8) -> IpHeaders {
             let [source, destination] = [local, peer].map(bytemuck::cast);
             let header = Ipv6Header {
                 traffic_class: dscp << 2,
+                flow_label: Ipv6FlowLabel::try_new(ends.flow_label()).unwrap_or_default(),
                 hop_limit: TTL,
                 source,
                 destination,

@@ -5,7 +5,10 @@ pub mod handshake;
 pub mod key;
 pub mod stamp;
 
-use std::net::{IpAddr, SocketAddr};
+use std::{
+    hash::{DefaultHasher, Hash, Hasher},
+    net::{IpAddr, SocketAddr},
+};
 
 /// The types and constants of `xdp-prog/wire.h`.
 #[allow(non_camel_case_types, dead_code, unsafe_code, reason = "generated from C")]
@@ -53,6 +56,14 @@ impl layout::mimd_header {
 }
 
 impl Ends {
+    /// The IPv6 flow label of all that is sent between these ends. Many routers hash it in place of
+    /// the ports (RFC 6438), so it must differ between flows, and be the same for load and probes.
+    pub fn flow_label(self) -> u32 {
+        let mut hasher = DefaultHasher::new();
+        self.hash(&mut hasher);
+        (hasher.finish() as u32 & 0xf_ffff).max(1)
+    }
+
     pub fn layout(self, token: u32) -> layout::mimd_ends {
         let words = |end: SocketAddr| {
             bytemuck::cast(match end.ip() {

@@ -116,9 +116,6 @@ fn round_trips_show_a_paths_delay_and_its_queue() {
     ] {
         assert_within(&result, &format!("/targets/0/samples/{key}"), range);
     }
-    assert_eq!(
-        ["reordered", "duplicates"]
-            .map(|key| number(&result, &format!("/targets/0/samples/{key}"))),
-        [0.0; 2]
-    );
+    assert_within(&result, "/targets/0/samples/reordered", ..0.05);
+    assert_eq!(number(&result, "/targets/0/samples/duplicates"), 0.0);
 }

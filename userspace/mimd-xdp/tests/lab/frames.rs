@@ -1,5 +1,7 @@
 //! IPv6, jumbo, mixed and STAMP frames on the wire, and paths that do not carry the size.
 
+use std::collections::BTreeSet;
+
 use mimd_core::units::FrameSize;
 use mimd_testkit::{Capture, FarEnd, Network, number, one_link};
 
@@ -91,5 +93,51 @@ fn a_path_with_a_smaller_mtu_gets_no_load_and_names_its_size() {
     assert!(alone.status == Some(3) && alone.stderr.contains("--frame-size 1418"), "{alone:?}");
     assert_all_delivered(
         &network.send_to("198.19.0.2 rate=1kpps", "--frame-size 1418 --duration 300ms").result(),
+    );
+}
+
+#[test]
+fn each_ipv6_flow_has_one_label_of_its_own_for_load_and_probes() {
+    lab!();
+    let network = Network::ending_in(
+        program(),
+        &one_link("1Mpps", &["flows = 4\nrate = '400pps'"]),
+        FarEnd::Ipv6,
+    );
+    let capture =
+        Capture::start(network.router(), "edge", &["udp.dstport", "udp.srcport", "ipv6.flow"]);
+    network.send("--duration 300ms").result();
+    let frames = capture.valid_frames();
+    let flows: BTreeSet<_> = frames
+        .iter()
+        .filter_map(|frame| frame.split_once('\t')?.1.strip_prefix("7862\t")?.split_once('\t'))
+        .collect();
+    let labels: BTreeSet<_> = flows.iter().map(|(_, label)| label).collect();
+    assert_eq!((flows.len(), labels.len()), (4, 4), "{flows:?}");
+}
+
+#[test]
+fn the_size_that_is_named_passes_on_every_flow_and_the_search_delays_no_other_target() {
+    lab!();
+    let network = Network::scenario(program(), &one_link("1Mpps", &["", ""]), 1518);
+    network.add_rule("members", "oifname path0 ip length > 1400 drop; oifname path0 udp sport & 7 == 0 ip length > 1300 drop");
+    let list = "198.19.0.2 flows=128\n198.19.1.2 rate=1kpps\n198.19.1.2:9";
+    let result = network.send_to(list, "--duration 400ms").result();
+    assert_eq!(number(&result, "/targets/0/max_frame_size"), 1318.0);
+    assert_within(&result, "/targets/1/packets/delivered", 200.0..);
+}
+
+#[test]
+fn an_mtu_that_shrinks_under_a_mix_is_named() {
+    lab!();
+    let network =
+        Network::scenario_over(program(), &one_link("20Mbit", &[""]), FrameSize::IMIX, false);
+    let mut run = network.send("--frame-size imix --duration 3s --expect 1Gbit");
+    run.wait_for_second(1);
+    network.router().ip("link set path0 mtu 1400").unwrap();
+    let result = run.finish().json(1);
+    assert_eq!(
+        (states(&result), &result["verdict"]),
+        (vec!["frame-too-big"], &"inconclusive".into())
     );
 }

@@ -1,7 +1,6 @@
-//! Several sockets on one port, and what each has dropped.
-#![allow(unsafe_code)]
+//! Several sockets on one port.
 
-use std::{io, os::fd::AsRawFd};
+use std::io;
 
 use libc::{
     BPF_A, BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_MOD, BPF_RET,
@@ -36,24 +35,5 @@ impl Port {
         let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
         setsockopt(&ports[0].socket, sockopt::AttachReusePortCbpf, &program)?;
         Ok(ports)
-    }
-
-    /// The datagrams that found no room in the socket's buffer. It wraps.
-    pub fn drops(&self) -> io::Result<u32> {
-        let mut info = [0_u32; libc::SK_MEMINFO_DROPS as usize + 1];
-        let (fd, mut len) = (self.socket.as_raw_fd(), size_of_val(&info) as libc::socklen_t);
-        // SAFETY: the kernel writes at most `len` bytes of its array of counters.
-        match unsafe {
-            libc::getsockopt(
-                fd,
-                libc::SOL_SOCKET,
-                libc::SO_MEMINFO,
-                info.as_mut_ptr().cast(),
-                &mut len,
-            )
-        } {
-            0 => Ok(info[libc::SK_MEMINFO_DROPS as usize]),
-            _ => Err(io::Error::last_os_error()),
-        }
     }
 }

@@ -38,7 +38,7 @@ fn every_way_to_save_a_list_gives_the_same_targets() {
          \"rack \"\"b\"\", left\"; 198.19.0.11:9 ;0,5;4;2,5G;;;;\n;2001:db8::7;;;;1,5;stamp;46;\n"
             .into(),
         "host\tname\tvalue\tflows\tmax\tstart\tproto\tdscp\n::ffff:198.19.0.10\n\
-         198.19.0.11:9\t\"rack \"\"b\"\", left\"\t.5\t4\t2.5gbit\n2001:db8::7\t\t\t\t\t1.5\tstamp\t46"
+         198.19.0.11:9\t\"rack \"\"b\"\", left\"\t.5\t4.0\t2.5gbit\n2001:db8::7\t\t\t\t\t1.5\tstamp\t46"
             .into(),
     ];
     for form in forms {

@@ -20,7 +20,8 @@ const ADDRESS_NAMES: [&str; 9] = [
     "targets",
     "destination",
 ];
-const REMARKS: [&str; 6] = ["comment", "comments", "note", "notes", "description", "remark"];
+const REMARKS: [&str; 7] =
+    ["comment", "comments", "note", "notes", "description", "remark", "remarks"];
 
 #[derive(Debug)]
 pub(super) struct Header {
@@ -138,6 +139,10 @@ impl Header {
                 // Where semicolons separate the cells, a point may separate thousands.
                 Column::Key(key) if self.delimiter == b';' && DECIMAL_KEYS.contains(key) => {
                     row.settings.push((key, decimal_point(cell, &[',', '.'])?));
+                }
+                // Data frames write a column of whole numbers so, once it has a gap.
+                Column::Key(key @ ("flows" | "port" | "dscp")) => {
+                    row.settings.push((key, cell.strip_suffix(".0").unwrap_or(cell).into()))
                 }
                 Column::Key(key) => row.settings.push((key, cell.into())),
                 Column::Remark => {}

@@ -60,7 +60,7 @@ impl Load<'_> {
         let (drops_before, link_before) = (nic.drops(), iface.link_changes());
 
         observer.started(&sender, flows.len());
-        let shifts = watch::during(sampler, hops, self.cores, &mut observed.targets, || {
+        let shifts = watch::during(sampler, hops, self.cores, nic, &mut observed.targets, || {
             let since_1970 = SystemTime::now().duration_since(UNIX_EPOCH).ok();
             observed.started = since_1970.map(|since| (since + crew::HEAD_START).as_secs_f64());
             crew::run(

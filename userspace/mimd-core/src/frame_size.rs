@@ -1,7 +1,8 @@
 //! How large a run's frames are.
 
-use std::{fmt, str::FromStr};
+use std::{borrow::Cow, fmt, str::FromStr};
 
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
 use crate::input::{InputError, quote};
@@ -15,7 +16,7 @@ pub struct FrameSize {
 }
 
 /// One size of a mix.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct MixPart {
     /// Bytes, with the FCS.
@@ -163,6 +164,16 @@ impl Serialize for FrameSize {
 impl<'de> Deserialize<'de> for FrameSize {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Self::try_from(f64::deserialize(deserializer)?.round() as u32).map_err(D::Error::custom)
+    }
+}
+
+impl JsonSchema for FrameSize {
+    fn schema_name() -> Cow<'static, str> {
+        "FrameSize".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "type": "number", "minimum": Self::SMALLEST, "maximum": Self::LARGEST })
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::{iter::Sum, ops::Range};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{background::Background, plan::FlowPlan, statistics::Share};
@@ -125,6 +126,11 @@ impl Ledger {
         }
     }
 
+    /// Makes room for a run of `elapsed` seconds, in bins at least about `width` wide.
+    pub(crate) fn fit(&mut self, elapsed: f64, width: f64) {
+        self.widen((elapsed / self.bins.len() as f64).max(0.99 * width));
+    }
+
     pub(crate) fn width(&self) -> f64 {
         self.width
     }
@@ -135,7 +141,7 @@ impl Ledger {
 }
 
 /// Packets over a whole run. They are whole numbers, except in a fluid simulation.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Totals {
     /// Data packets sent.
@@ -154,9 +160,19 @@ impl Sum for Totals {
             sent: a.sent + b.sent,
             acked: a.acked + b.acked,
             lost: a.lost + b.lost,
-            polls: a.polls + b.polls,
+            polls: a.polls.saturating_add(b.polls),
         })
     }
+}
+
+/// A flow's running totals, for those who watch a run.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct FlowProgress {
+    /// The packets that were sent up to this time are counted.
+    pub(crate) until: f64,
+    pub(crate) acked: f64,
+    pub(crate) lost: f64,
+    pub(crate) background: Background,
 }
 
 /// All that a run keeps of one flow.

@@ -30,6 +30,9 @@ pub struct Settings {
     pub unfairness: f64,
     /// Whether to look for a no-drop rate afterwards.
     pub confirm: bool,
+    /// When the load begins, in seconds since 1970, for a run that is one part of a test from
+    /// several senders.
+    pub start_at: Option<f64>,
     pub(crate) fluid: bool,
     /// A trial of `confirm`, which must never send faster than its rates.
     pub(crate) replay: bool,
@@ -46,6 +49,7 @@ impl Default for Settings {
             expect: None,
             unfairness: 0.015,
             confirm: false,
+            start_at: None,
             fluid: false,
             replay: false,
         }

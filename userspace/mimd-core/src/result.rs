@@ -1,5 +1,6 @@
 //! The result of a run. The JSON document is this type, and every other view reads from it.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -8,14 +9,18 @@ use crate::{
     units::{FrameSize, MixPart},
 };
 
+mod joint;
+
+pub use joint::{FlowDetail, Merged, Part};
+
 /// The version of the JSON document.
 pub const SCHEMA: u32 = 1;
 
-/// One run. Rates describe its settled end, the [`Window`].
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+/// One run. Rates describe its settled end, the window.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RunResult {
-    /// See [`SCHEMA`].
+    /// The version of this document: 1.
     pub schema: u32,
     /// The total over all targets.
     #[serde(flatten)]
@@ -54,6 +59,8 @@ pub struct RunResult {
     pub confirm: Option<Confirmation>,
     /// Whether a signal or a fault ended the run early.
     pub interrupted: bool,
+    /// What went wrong at the sender, or with one of several.
+    pub disturbance: Option<String>,
     /// When the load began, in seconds since 1970; absent in a simulation.
     pub started_unix_s: Option<f64>,
     /// Seconds of load.
@@ -70,9 +77,11 @@ pub struct RunResult {
     pub settings: RunSettings,
     /// How packets left the machine; absent in a simulation.
     pub sender: Option<SenderInfo>,
+    /// The runs that this result was merged from.
+    pub merged: Option<Merged>,
     /// What a reader should know besides the figures, one sentence each.
     pub notes: Vec<String>,
-    /// The length of a bin in [`Series`] and [`FlowTerms`]. The last bin may be shorter.
+    /// The length of a bin in `series` and `flows`. The last bin may be shorter.
     pub bin_s: f64,
     /// In file order.
     pub targets: Vec<TargetResult>,
@@ -81,7 +90,7 @@ pub struct RunResult {
 }
 
 /// What an upper bound rests on.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct UpperBound {
     /// The chance that sampling error has not made it too low.
@@ -92,6 +101,9 @@ pub struct UpperBound {
     pub short_queue_allowance: f64,
     /// The share of it that allows for paths which had too few updates to sort themselves.
     pub short_run_allowance: f64,
+    /// The share by which it was raised because several senders' clocks may differ.
+    #[serde(default)]
+    pub skew_allowance: f64,
     /// The part of the run that gave it.
     pub window: Window,
     /// The target with the least proven loss for its value.
@@ -99,7 +111,7 @@ pub struct UpperBound {
 }
 
 /// The search for a no-drop rate.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Confirmation {
     /// The highest scale of the delivered rates, up to 1, that lost nothing.
@@ -117,7 +129,7 @@ pub struct Confirmation {
 }
 
 /// One replay of the rates found.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Trial {
     /// What the rates were multiplied by.
@@ -129,22 +141,25 @@ pub struct Trial {
 }
 
 /// A target's rates in each bin of the run.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Series {
-    /// See [`Rates::sent_pps`].
+    /// Packets a second that left the sender.
     pub sent_pps: Vec<f32>,
-    /// See [`Rates::delivered_pps`].
+    /// Packets a second that arrived.
     pub delivered_pps: Vec<f32>,
-    /// See [`Rates::loss`].
+    /// The share that did not.
     pub loss: Vec<f32>,
+    /// The median round trip of the samples, where there were any.
+    #[serde(default)]
+    pub rtt_ms: Vec<Option<f32>>,
 }
 
 /// A flow's terms of the upper bound, in each bin of the run.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct FlowTerms {
-    /// An index into [`RunResult::targets`].
+    /// An index into `targets`.
     pub target: usize,
     /// The estimate of its background loss.
     pub background_loss: f64,
@@ -161,10 +176,13 @@ pub struct FlowTerms {
     /// The sum over rounds of seconds squared over packets. Times the loss, it is that integral's
     /// variance.
     pub exposure: Vec<f32>,
+    /// What merging needs besides; only runs with a common start save it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub detail: Option<Box<FlowDetail>>,
 }
 
-/// Rates over the [`Window`].
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+/// Rates over the window.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Rates {
     /// Packets a second that left the sender.
@@ -180,7 +198,7 @@ pub struct Rates {
 }
 
 /// A span of the run.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Window {
     /// Seconds from the start of the run.
     pub start_s: f64,
@@ -189,7 +207,7 @@ pub struct Window {
 }
 
 /// Packet counts over a whole run.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Packets {
     /// Data packets: the sum of the next three.
@@ -219,7 +237,7 @@ impl From<Totals> for Packets {
 }
 
 /// The options of a run, as saved.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RunSettings {
     /// The planned seconds of load.
@@ -238,6 +256,8 @@ pub struct RunSettings {
     pub max_rate_pps: Option<f64>,
     /// The cap on epsilon.
     pub max_loss: Option<f64>,
+    /// The common start of a test from several senders, in seconds since 1970.
+    pub start_at_unix_s: Option<f64>,
     /// The rate that the verdict is about.
     pub expect_pps: Option<f64>,
     /// The upper bound's allowance for unfair loss.
@@ -247,7 +267,7 @@ pub struct RunSettings {
 }
 
 /// How packets left the machine.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct SenderInfo {
     /// The interface.
@@ -265,7 +285,7 @@ pub struct SenderInfo {
 }
 
 /// One worker and its transmit ring.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct QueueInfo {
     /// The NIC's queue.
@@ -283,7 +303,7 @@ pub struct QueueInfo {
 }
 
 /// One target.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct TargetResult {
     /// As in the target list.
@@ -292,6 +312,13 @@ pub struct TargetResult {
     pub address: Option<String>,
     /// Whether it was measured.
     pub state: State,
+    /// Why it got no load.
+    pub refusal: Option<String>,
+    /// When its load was to end, if before the run.
+    pub stop_s: Option<f64>,
+    /// Whether its count may include copies of packets.
+    #[serde(default)]
+    pub counts_duplicates: bool,
     /// The total over its flows.
     #[serde(flatten)]
     pub rates: Rates,
@@ -326,7 +353,7 @@ pub struct TargetResult {
 }
 
 /// What a target's sample packets met, there and back.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Samples {
     /// How many came back.
@@ -346,7 +373,7 @@ pub struct Samples {
 }
 
 /// Whether a target was measured.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum State {
     /// It answered throughout.
@@ -360,7 +387,7 @@ pub enum State {
 }
 
 /// What kept the rates from being higher.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Limit {
     /// Every path lost packets in the network.
@@ -376,7 +403,7 @@ pub enum Limit {
 }
 
 /// Whether the network carries an expected rate.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Verdict {
     /// It delivered that much.

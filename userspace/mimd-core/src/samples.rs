@@ -8,6 +8,8 @@ use crate::result::Samples;
 /// What came back of one pair.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Pair {
+    /// When it was sent.
+    time: f32,
     /// The round trip of each packet's first reply.
     rtts: [Option<f64>; 2],
     copies: u32,
@@ -15,6 +17,11 @@ pub struct Pair {
 }
 
 impl Pair {
+    /// A pair that was sent `time` seconds into the run.
+    pub fn sent_at(time: f64) -> Self {
+        Self { time: time as f32, ..Self::default() }
+    }
+
     /// Takes a reply to the first or the second packet. Replies must come in their order of arrival.
     pub fn replied(&mut self, second: bool, rtt: f64) {
         if self.rtts[usize::from(second)].is_some() {
@@ -29,8 +36,8 @@ impl Pair {
 /// One target's pairs, in bounded memory.
 #[derive(Debug, Clone)]
 pub struct Tally {
-    /// A uniform sample of all round trips.
-    kept: Vec<f32>,
+    /// A uniform sample of all round trips, each after its time.
+    kept: Vec<(f32, f32)>,
     room: usize,
     rng: Rng,
     replies: u64,
@@ -66,9 +73,9 @@ impl Tally {
             self.replies += 1;
             self.least = self.least.min(rtt);
             if self.kept.len() < self.room {
-                self.kept.push(rtt as f32);
+                self.kept.push((pair.time, rtt as f32));
             } else if let Some(kept) = self.kept.get_mut(self.rng.u64(..self.replies) as usize) {
-                *kept = rtt as f32;
+                *kept = (pair.time, rtt as f32);
             }
         }
         self.copies += u64::from(pair.copies);
@@ -82,12 +89,17 @@ impl Tally {
         }
     }
 
+    /// Each round trip that was kept, after the time of its sending.
+    pub fn round_trips(&self) -> Vec<(f32, f32)> {
+        self.kept.clone()
+    }
+
     /// The figures, if any reply came.
     pub fn finish(mut self) -> Option<Samples> {
-        self.kept.sort_by(f32::total_cmp);
+        self.kept.sort_by(|a, b| a.1.total_cmp(&b.1));
         let rank = |share: f64| {
             let nearest = (share * self.kept.len() as f64).ceil() as usize;
-            Some(1e3 * f64::from(*self.kept.get(nearest.checked_sub(1)?)?).max(self.least))
+            Some(1e3 * f64::from(self.kept.get(nearest.checked_sub(1)?)?.1).max(self.least))
         };
         let mean = |sum: f64, count: u64| (count > 0).then(|| sum / count as f64);
         Some(Samples {

@@ -1,6 +1,7 @@
-//! Reads a result that a run saved.
+//! The JSON documents that runs save, and how they are read back.
 
-use serde::Deserialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use crate::{
     input::{InputError, printable},
@@ -8,23 +9,95 @@ use crate::{
     units::FrameSize,
 };
 
-#[derive(Deserialize)]
-struct Versioned {
-    schema: u32,
+/// The runs of a sweep over frame sizes.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Sweep {
+    /// The version of this document: 1.
+    pub schema: u32,
+    /// One for each size, in the order run.
+    pub sweep: Vec<RunResult>,
 }
 
-/// Reads the JSON of this or an earlier release. Keys that it does not know are skipped.
-pub fn parse_result(text: &str) -> Result<RunResult, InputError> {
-    let fault =
-        |cause: &str| InputError::new(format!("not a result of mimd-xdp: {}", printable(cause)));
-    let malformed = |error: serde_json::Error| fault(&error.to_string());
-    let Versioned { schema } = serde_json::from_str(text).map_err(malformed)?;
-    if schema != SCHEMA {
-        return Err(InputError::new(format!(
-            "the result has schema {schema}, and this version reads schema {SCHEMA}; upgrade mimd-xdp"
-        )));
+/// What `--json` prints.
+#[derive(Debug, Clone, PartialEq, Serialize, JsonSchema)]
+#[serde(untagged)]
+#[schemars(title = "mimd-xdp result")]
+pub enum Saved {
+    /// One run, or several senders' merged.
+    Run(Box<RunResult>),
+    /// A sweep.
+    Sweep(Sweep),
+}
+
+impl Saved {
+    /// The sweep that `runs` make up.
+    pub fn sweep(runs: Vec<RunResult>) -> Self {
+        Self::Sweep(Sweep { schema: SCHEMA, sweep: runs })
     }
-    let mut result: RunResult = serde_json::from_str(text).map_err(malformed)?;
+
+    /// Its runs.
+    pub fn runs(&self) -> &[RunResult] {
+        match self {
+            Self::Run(run) => std::slice::from_ref(run),
+            Self::Sweep(sweep) => &sweep.sweep,
+        }
+    }
+
+    /// The same, to be changed.
+    pub fn runs_mut(&mut self) -> &mut [RunResult] {
+        match self {
+            Self::Run(run) => std::slice::from_mut(run),
+            Self::Sweep(sweep) => &mut sweep.sweep,
+        }
+    }
+
+    /// The JSON Schema of these documents.
+    pub fn json_schema() -> String {
+        format!("{:#}\n", schemars::schema_for!(Self).as_value())
+    }
+
+    /// Reads the JSON of this or an earlier release. Keys that it does not know are skipped.
+    pub fn parse(text: &str) -> Result<Self, InputError> {
+        #[derive(Deserialize)]
+        struct Outline {
+            schema: u32,
+            sweep: Option<IgnoredAny>,
+        }
+        let malformed = |error: serde_json::Error| fault(&error.to_string());
+        let Outline { schema, sweep } = serde_json::from_str(text).map_err(malformed)?;
+        if schema != SCHEMA {
+            return Err(InputError::new(format!(
+                "the result has schema {schema}, and this version reads schema {SCHEMA}; upgrade mimd-xdp"
+            )));
+        }
+        let parsed = match sweep {
+            Some(_) => serde_json::from_str(text).map(Self::Sweep),
+            None => serde_json::from_str(text).map(Self::Run),
+        };
+        let mut saved = parsed.map_err(malformed)?;
+        if saved.runs().is_empty() {
+            return Err(fault("the sweep is empty"));
+        }
+        saved.runs_mut().iter_mut().try_for_each(restore)?;
+        Ok(saved)
+    }
+}
+
+/// Reads the JSON of one run.
+pub fn parse_result(text: &str) -> Result<RunResult, InputError> {
+    match Saved::parse(text)? {
+        Saved::Run(run) => Ok(*run),
+        Saved::Sweep(_) => Err(InputError::new("it is a sweep, not one run")),
+    }
+}
+
+fn fault(cause: &str) -> InputError {
+    InputError::new(format!("not a result of mimd-xdp: {}", printable(cause)))
+}
+
+/// Brings back what JSON does not hold, and checks what its types do not.
+fn restore(result: &mut RunResult) -> Result<(), InputError> {
     if let Some(mix) = result.settings.frame_mix {
         let smallest = FrameSize::try_from(u32::from(mix[0].frame_size))?;
         let known = FrameSize::IMIX.at_least(smallest).filter(|known| known.mix() == Some(mix));
@@ -39,8 +112,20 @@ pub fn parse_result(text: &str) -> Result<RunResult, InputError> {
         .chain(result.flows.iter().flat_map(|flow| {
             [&flow.sent, &flow.lost, &flow.observed_s, &flow.loss_integral_s, &flow.exposure]
         }));
-    if !columns.flatten().all(|figure| figure.is_finite()) {
+    let details = result.flows.iter().filter_map(|flow| flow.detail.as_ref()).flat_map(|detail| {
+        [
+            &detail.loaded_s,
+            &detail.shed_s,
+            &detail.stalled_s,
+            &detail.capped_s,
+            &detail.acked_s,
+            &detail.received,
+            &detail.receiver_s,
+        ]
+    });
+    let rtts = result.targets.iter().flat_map(|target| target.series.rtt_ms.iter().flatten());
+    if !columns.chain(details).flatten().chain(rtts).all(|figure| figure.is_finite()) {
         return Err(fault("a figure in a series is out of range"));
     }
-    Ok(result)
+    Ok(())
 }

@@ -13,11 +13,12 @@ mod schedule;
 mod tempo;
 
 pub use feedback::Ack;
+pub use quiet::JOINT_SKEW;
 pub(crate) use schedule::Rule;
 pub use schedule::Schedule;
 
 use crate::{
-    ledger::{FlowRecord, Ledger, Totals},
+    ledger::{FlowProgress, FlowRecord, Ledger, Totals},
     plan::{FlowPlan, Settings},
     units::FrameSize,
 };
@@ -132,7 +133,7 @@ impl Controller {
         // The paper's protocols run undisturbed, and fixed rates could fill links in a quiet phase.
         let adapts =
             settings.schedule == Schedule::Falling && flows.iter().all(|flow| flow.fixed.is_none());
-        let quiet = adapts.then(|| Quiet::new(settings.duration));
+        let quiet = adapts.then(|| Quiet::new(settings.duration, settings.start_at.is_some()));
         let even = flows.iter().all(|flow| flow.fixed.is_some());
         let rule = Rule::at(settings, 0.0);
         let moment = Moment {
@@ -341,6 +342,17 @@ impl Controller {
     /// Packets so far over all flows, and the time up to which those that were sent are counted.
     pub fn progress(&self) -> (Totals, f64) {
         (self.totals, self.open[(self.ended % 2) as usize].round.end().min(self.load_ends))
+    }
+
+    /// What is known so far of the flow at position `flow`.
+    pub fn flow_progress(&self, flow: usize) -> FlowProgress {
+        let Flow { record, consent, .. } = &self.flows[flow];
+        FlowProgress {
+            until: consent.acked_at.max(0.0),
+            acked: record.totals.acked,
+            lost: record.totals.lost,
+            background: record.background,
+        }
     }
 
     /// Gives up the flows, once the last round is over, and returns what happened to each.

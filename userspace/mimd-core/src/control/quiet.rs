@@ -24,6 +24,11 @@ const SHORT: f64 = 0.08;
 const LONG: f64 = 0.18;
 const LONGEST: f64 = 0.25;
 
+/// The whole phase where several senders run together. They cannot tell each other when to end it.
+const JOINT: f64 = 0.15;
+/// Their clocks may differ by this many seconds, which the samples keep clear of at both ends.
+pub const JOINT_SKEW: f64 = 0.05;
+
 /// Which packets measure background loss.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Sampling {
@@ -70,6 +75,7 @@ impl Sampler {
 #[derive(Debug, Clone)]
 pub(super) struct Quiet {
     duration: f64,
+    is_joint: bool,
     /// The feedback delay when this worker entered the phase.
     delay: Option<f64>,
     /// The bits of a positive `f64`, which order as the numbers do.
@@ -77,8 +83,9 @@ pub(super) struct Quiet {
 }
 
 impl Quiet {
-    pub(super) fn new(duration: f64) -> Self {
-        Self { duration, delay: None, ends: Arc::default() }
+    pub(super) fn new(duration: f64, is_joint: bool) -> Self {
+        let ends = if is_joint { (OPENING_ENDS + JOINT) * duration } else { 0.0 };
+        Self { duration, is_joint, delay: None, ends: Arc::new(ends.to_bits().into()) }
     }
 
     fn begins(&self) -> f64 {
@@ -108,9 +115,10 @@ impl Quiet {
     /// packets could meet the load that follows.
     pub(super) fn sampling(&self) -> Sampling {
         let Some(delay) = self.delay else { return Sampling::default() };
-        let from = self.begins() + 2.0 * delay;
+        let skew = if self.is_joint { JOINT_SKEW } else { 0.0 };
+        let from = self.begins() + 2.0 * delay + skew;
         Sampling {
-            time: from..self.ends() - delay,
+            time: from..self.ends() - delay - skew,
             drain: 2.0 * delay,
             retry_by: from + SHORT * self.duration,
         }
@@ -124,6 +132,9 @@ impl Quiet {
     }
 
     fn last_for(&self, share: f64) {
+        if self.is_joint {
+            return;
+        }
         let guards = 3.0 * self.delay.unwrap_or(0.0);
         let ends = self.begins() + (guards + share * self.duration).min(LONGEST * self.duration);
         self.ends.fetch_max(ends.to_bits(), Relaxed);

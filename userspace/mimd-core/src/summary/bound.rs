@@ -1,7 +1,9 @@
 //! The upper bound, by Lemma 2. `docs/bounds.md` derives it.
 
 use super::{
-    Observed, queue,
+    Observed,
+    dual::{CONFIDENCE, Deviations, Dual},
+    queue,
     window::{Span, Timeline},
 };
 use crate::{
@@ -9,11 +11,9 @@ use crate::{
     input::quote,
     ledger::FlowRecord,
     result::{Limit, RunResult, State, UpperBound},
-    statistics::deviations,
     target::Proto,
 };
 
-const CONFIDENCE: f64 = 0.99;
 /// The steady part of the run is cut into so many parts, and every stretch of them is tried.
 const PARTS: usize = 6;
 /// A path that should fade, and has not yet, leaves its first link as a smooth stream. Later queues
@@ -27,6 +27,8 @@ const SORTED: f64 = 8.0;
 pub(super) enum NoBound {
     #[error("{0} was not measured throughout")]
     Missing(String),
+    #[error("one sender's losses say nothing of a test from several")]
+    Part,
     #[error("{0}")]
     Disturbed(String),
     #[error("the loss of {0} is round-trip, and may be on the way back or in its STAMP reflector")]
@@ -63,7 +65,10 @@ pub(super) fn upper_bound(
     timeline: &Timeline,
     result: &RunResult,
 ) -> Result<(f64, UpperBound), NoBound> {
-    let name = |flow: &FlowRecord| quote(&result.targets[flow.plan.target].name);
+    let name = |target: usize| quote(&result.targets[target].name);
+    if run.settings.start_at.is_some() {
+        return Err(NoBound::Part);
+    }
     if let Some(disturbance) = &run.disturbance {
         return Err(NoBound::Disturbed(disturbance.clone()));
     }
@@ -82,7 +87,7 @@ pub(super) fn upper_bound(
         return Err(NoBound::Classes);
     }
     if let Some(flow) = run.flows.iter().find(|flow| flow.plan.fixed.is_some()) {
-        return Err(NoBound::Fixed(name(flow)));
+        return Err(NoBound::Fixed(name(flow.plan.target)));
     }
     match result.limited_by {
         Limit::Network => {}
@@ -105,13 +110,14 @@ pub(super) fn upper_bound(
     let parts = PARTS.min(steady.len());
     let edge = |part: usize| steady.start + steady.len() * part / parts;
     let windows = parts * (parts + 1) / 2;
-    // Half of the risk is shared by the claims on each flow's background loss, and half by those
-    // on each flow's loss, and on the packets lost, in each window.
-    let limit = |claims: usize| {
-        if run.settings.fluid { 0.0 } else { deviations((1.0 - CONFIDENCE) / 2.0 / claims as f64) }
+    let z = Deviations::new(flows.len(), windows, run.settings.fluid);
+    let dual_over = |span: &Span| {
+        Dual::over(
+            flows.iter().map(|flow| (&flow.plan, span.sum(flow), flow.background.estimate())),
+            z,
+        )
     };
-    let z =
-        Deviations { window: limit(windows * (flows.len() + 1)), background: limit(flows.len()) };
+    let skew = run.merged.as_ref().map_or(0.0, |merged| merged.clock_skew_s);
 
     // A short queue's total falls with epsilon, which looks like a late change of the network.
     let used = timeline.used();
@@ -120,8 +126,8 @@ pub(super) fn upper_bound(
     let mut queue = queue::ASSUMED;
     for span in evidence.filter(|_| !run.settings.fluid).map(|bins| timeline.span(bins)) {
         // A part with about the same loss as the end differs from it by chance alone.
-        let losses = [&span, &timeline.settled_end()]
-            .map(|span| Dual::over(&flows, span, z).map(|dual| dual.mean_loss));
+        let losses =
+            [&span, &timeline.settled_end()].map(|span| dual_over(span).map(|dual| dual.mean_loss));
         if let [Some(high), Some(low)] = losses
             && high > 2.0 * low
         {
@@ -134,12 +140,13 @@ pub(super) fn upper_bound(
     'windows: for first in (0..parts).rev() {
         for last in first..parts {
             let span = timeline.span(edge(first)..edge(last + 1));
-            let Some(dual) = Dual::over(&flows, &span, z) else { continue };
+            let Some(dual) = dual_over(&span) else { continue };
             why_none = NoBound::FewLosses(name(dual.weakest));
-            let idle =
-                if run.settings.fluid { 0.0 } else { queue::idle_share(queue, dual.mean_loss) };
-            let bound =
-                dual.lost / dual.least_price * (1.0 + run.settings.unfairness) / (1.0 - idle);
+            let (bound, idle) = dual.bound(&run.settings, queue);
+            // A flow's loss counts only in the time that all senders' windows surely share. What is
+            // cut off may have had twice the mean loss.
+            let skew_allowance = 2.0 * skew / (span.seconds() - 2.0 * skew).max(1e-9);
+            let bound = bound * (1.0 + skew_allowance);
             // More was delivered later than this window allows, so the network had changed since.
             if bound < result.weighted_pps {
                 why_none = NoBound::Contradiction;
@@ -151,8 +158,9 @@ pub(super) fn upper_bound(
                     unfairness_allowance: run.settings.unfairness,
                     short_queue_allowance: idle,
                     short_run_allowance: 0.0,
+                    skew_allowance,
                     window: span.window,
-                    set_by: result.targets[dual.weakest.plan.target].name.clone(),
+                    set_by: result.targets[dual.weakest].name.clone(),
                 };
                 best = Some((bound, details));
             }
@@ -188,57 +196,4 @@ fn is_taking_off(run: &Observed, flow: &FlowRecord, timeline: &Timeline) -> bool
             && after.delivered_pps(flow) * (1.0 - before.sum(flow).stalled_share())
                 > 1.05 * before.delivered_pps(flow)
     })
-}
-
-/// How far confidence limits lie from their estimates.
-#[derive(Clone, Copy)]
-struct Deviations {
-    window: f64,
-    background: f64,
-}
-
-/// The two sides of Lemma 2 over one window, each at its unfavourable confidence limit.
-struct Dual<'a> {
-    /// Packets that full links dropped.
-    lost: f64,
-    /// The least, over flows, of the time integral of the links' loss, per unit of value.
-    least_price: f64,
-    weakest: &'a FlowRecord,
-    mean_loss: f64,
-}
-
-impl<'a> Dual<'a> {
-    fn over(flows: &[&'a FlowRecord], span: &Span, z: Deviations) -> Option<Self> {
-        let (mut sent, mut lost, mut variance) = (0.0, 0.0, 0.0);
-        let mut least: Option<(f64, &FlowRecord)> = None;
-        for &flow in flows {
-            let (sums, background) = (span.sum(flow), flow.background.estimate());
-            let (own_sent, passes) = (f64::from(sums.sent), (1.0 - background.value).max(1e-9));
-            sent += own_sent;
-            // A packet that a full link dropped cannot also be lost in the background.
-            lost += (f64::from(sums.lost) - own_sent * background.value) / passes;
-            if background.value > 0.0 {
-                variance += background.value * own_sent * (1.0 + own_sent / background.samples)
-                    / passes.powi(2);
-            }
-
-            let loss = sums.loss();
-            let error = (loss.value - loss.lowest(z.window))
-                .hypot(background.highest(z.background) - background.value);
-            let congestive =
-                ((loss.value - background.value - error) / passes).clamp(0.0, 1.0 - 1e-9);
-            let price = (1.0 - congestive).recip().ln() * f64::from(sums.observed_seconds)
-                / flow.plan.value;
-            if least.is_none_or(|(least, _)| price < least) {
-                least = Some((price, flow));
-            }
-        }
-        let (least_price, weakest) = least.filter(|_| lost > 0.0)?;
-        Some(Self {
-            lost: lost + z.window * variance.sqrt(),
-            least_price,
-            weakest,
-            mean_loss: lost / sent,
-        })
-    }
 }

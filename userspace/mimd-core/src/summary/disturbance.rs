@@ -14,6 +14,9 @@ pub(super) fn of_target(contact: &Contact, flows: &[FlowRecord]) -> Option<Strin
         format!("its packets stopped arriving from about {:.1} s to {:.1} s", time.start, time.end)
     });
     let duplicates = duplicates(contact, flows).map(String::from);
+    // A part of a merged result has said so already.
+    let duplicates = duplicates
+        .filter(|clause| !contact.disturbance.as_ref().is_some_and(|said| said.contains(clause)));
     let clauses: Vec<String> =
         [contact.disturbance.clone(), outage, duplicates].into_iter().flatten().collect();
     (!clauses.is_empty()).then(|| clauses.join(", and "))

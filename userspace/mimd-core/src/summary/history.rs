@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::window::{Span, Timeline};
 use crate::{
     ledger::{Bin, FlowRecord},
-    result::{FlowTerms, Series},
+    result::{FlowDetail, FlowTerms, Series},
 };
 
 /// Flows times bins. Beyond this, bins are merged, down to one for the whole run.
@@ -27,7 +27,8 @@ impl History {
         }
     }
 
-    pub(super) fn series(&self, flows: &[FlowRecord]) -> Series {
+    /// `round_trips` are in seconds, each after the time of its sending.
+    pub(super) fn series(&self, flows: &[FlowRecord], round_trips: &[(f32, f32)]) -> Series {
         let mut series = Series::default();
         for span in self.spans.iter().filter(|_| !flows.is_empty()) {
             let rates = super::rates(flows, span, Default::default());
@@ -35,10 +36,13 @@ impl History {
             series.delivered_pps.push(rates.delivered_pps as f32);
             series.loss.push(rates.loss as f32);
         }
+        if !round_trips.is_empty() {
+            series.rtt_ms = self.spans.iter().map(|span| median_ms(round_trips, span)).collect();
+        }
         series
     }
 
-    pub(super) fn terms(&self, flow: &FlowRecord) -> FlowTerms {
+    pub(super) fn terms(&self, flow: &FlowRecord, with_detail: bool) -> FlowTerms {
         let bins: Vec<Bin> = self.spans.iter().map(|span| span.sum(flow)).collect();
         let column = |field: fn(&Bin) -> f32| bins.iter().map(field).collect();
         let background = flow.background.estimate();
@@ -51,6 +55,39 @@ impl History {
             observed_s: column(|bin| bin.observed_seconds),
             loss_integral_s: column(|bin| bin.loss_seconds),
             exposure: column(|bin| bin.exposure),
+            detail: with_detail.then(|| {
+                Box::new(FlowDetail {
+                    start_s: flow.plan.start,
+                    fixed_pps: flow.plan.fixed,
+                    silent_from_s: flow.silent_from,
+                    quiet_until_s: flow.quiet_until,
+                    delay_s: flow.delay,
+                    round_s: flow.round_seconds,
+                    totals: flow.totals,
+                    surplus: flow.surplus,
+                    background: [
+                        flow.background.sent,
+                        flow.background.lost,
+                        flow.background.unscathed,
+                    ],
+                    loaded_s: column(|bin| bin.loaded_seconds),
+                    shed_s: column(|bin| bin.shed_seconds),
+                    stalled_s: column(|bin| bin.stalled_seconds),
+                    capped_s: column(|bin| bin.capped_seconds),
+                    acked_s: column(|bin| bin.acked_seconds),
+                    received: column(|bin| bin.received),
+                    receiver_s: column(|bin| bin.receiver_seconds),
+                })
+            }),
         }
     }
+}
+
+fn median_ms(round_trips: &[(f32, f32)], span: &Span) -> Option<f32> {
+    let within = round_trips
+        .iter()
+        .filter(|(time, _)| (span.window.start_s..span.window.end_s).contains(&f64::from(*time)));
+    let mut rtts: Vec<f32> = within.map(|&(_, rtt)| 1e3 * rtt).collect();
+    rtts.sort_by(f32::total_cmp);
+    rtts.get(rtts.len() / 2).copied()
 }

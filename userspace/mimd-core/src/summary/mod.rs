@@ -3,8 +3,11 @@
 mod bound;
 mod confirm;
 mod disturbance;
+mod dual;
 mod history;
 mod limit;
+mod live;
+mod merge;
 mod notes;
 mod queue;
 mod verdict;
@@ -18,14 +21,16 @@ use crate::{
     ledger::{FlowRecord, Totals},
     plan::Settings,
     result::{
-        Confirmation, Limit, Rates, RunResult, RunSettings, SCHEMA, Samples, SenderInfo, State,
-        TargetResult,
+        Confirmation, Limit, Merged, Rates, RunResult, RunSettings, SCHEMA, Samples, SenderInfo,
+        State, TargetResult,
     },
     target::Load,
     units::FrameSize,
 };
 use bound::NoBound;
 use history::History;
+pub use live::{Snapshot, TargetNow, Tracker};
+pub use merge::{check_parts, merge};
 use window::{Span, Timeline};
 
 /// What a run found out about a target, apart from its counts.
@@ -48,6 +53,8 @@ pub struct Contact {
     pub max_frame_size: Option<FrameSize>,
     /// What its sample packets met.
     pub samples: Option<Samples>,
+    /// Some of their round trips, each after the time of its sending.
+    pub round_trips: Vec<(f32, f32)>,
     /// What went wrong with it during the run, as a clause such as "its reflector was restarted".
     pub disturbance: Option<String>,
 }
@@ -63,6 +70,7 @@ impl From<Load> for Contact {
             reflector_max_pps: None,
             max_frame_size: None,
             samples: None,
+            round_trips: Vec::new(),
             disturbance: None,
         }
     }
@@ -74,6 +82,7 @@ impl From<Load> for Contact {
 pub struct Observed {
     settings: Settings,
     confirmation: Option<Confirmation>,
+    merged: Option<Merged>,
     /// In file order.
     pub targets: Vec<Contact>,
     /// The flows that carried load.
@@ -98,6 +107,7 @@ impl Observed {
             settings,
             targets,
             confirmation: None,
+            merged: None,
             flows,
             started: None,
             elapsed: 0.0,
@@ -130,8 +140,9 @@ impl Observed {
             Err(reason) => result.no_upper_bound_reason = Some(reason.to_string()),
         }
         result.suggested_duration_s = notes::suggested_duration(&self, &result, too_few_losses);
-        let judged = self.settings.expect.map(|expected| verdict::judge(&self, &result, expected));
-        (result.verdict, result.statement) = judged.unzip();
+        if let Some(expected) = self.settings.expect {
+            result.judge(expected);
+        }
         let notes: Vec<String> = notes::on_run(&self, &result).collect();
         result.notes.extend(notes);
         result
@@ -154,15 +165,10 @@ impl Observed {
         })
     }
 
-    fn counts_duplicates(&self) -> bool {
-        self.by_target().any(|(contact, flows)| disturbance::duplicates(contact, flows).is_some())
-    }
-
     fn dropped_by_driver(&self) -> u64 {
-        let on_rings =
-            |sender: &SenderInfo| sender.queues.iter().map(|queue| queue.dropped_packets).sum();
-        // Some drivers count the same drop in both places.
-        self.sender.as_ref().map_or(0, |sender| sender.interface_drops.max(on_rings(sender)))
+        let parts =
+            self.merged.iter().flat_map(|merged| &merged.parts).map(|part| part.driver_drops);
+        parts.fold(self.sender.as_ref().map_or(0, driver_drops), u64::saturating_add)
     }
 
     /// The result without what is concluded from it.
@@ -204,6 +210,8 @@ impl Observed {
             statement: None,
             confirm: self.confirmation.clone(),
             interrupted: self.interrupted,
+            disturbance: self.disturbance.clone(),
+            merged: self.merged.clone(),
             started_unix_s: self.started,
             elapsed_s: self.elapsed,
             window: span.window,
@@ -215,7 +223,11 @@ impl Observed {
             notes,
             bin_s: history.bin_seconds,
             targets,
-            flows: self.flows.iter().map(|flow| history.terms(flow)).collect(),
+            flows: self
+                .flows
+                .iter()
+                .map(|flow| history.terms(flow, self.settings.start_at.is_some()))
+                .collect(),
         }
     }
 
@@ -242,6 +254,9 @@ impl Observed {
             rates: rates(flows, span, self.settings.frame_size),
             background_loss: Background::pooled(flows.iter().map(|flow| flow.background)),
             max_frame_size: contact.max_frame_size,
+            refusal: contact.refusal.clone(),
+            stop_s: contact.load.stop,
+            counts_duplicates: disturbance::duplicates(contact, flows).is_some(),
             proto: contact.load.proto,
             dscp: contact.load.dscp,
             samples: contact.samples,
@@ -252,9 +267,16 @@ impl Observed {
             reflector_drops: contact.reflector_drops,
             handshake_rtt_ms: contact.rtt.map(|rtt| rtt * 1e3),
             packets: flows.iter().map(|flow| flow.totals).sum::<Totals>().into(),
-            series: history.series(flows),
+            series: history.series(flows, &contact.round_trips),
         }
     }
+}
+
+fn driver_drops(sender: &SenderInfo) -> u64 {
+    let on_rings =
+        sender.queues.iter().map(|queue| queue.dropped_packets).fold(0, u64::saturating_add);
+    // Some drivers count the same drop in both places.
+    sender.interface_drops.max(on_rings)
 }
 
 fn rates(flows: &[FlowRecord], span: &Span, frame: FrameSize) -> Rates {
@@ -293,6 +315,7 @@ fn saved_settings(settings: &Settings) -> RunSettings {
         beta: last.beta,
         max_rate_pps: settings.max_rate.map(|cap| cap.pps(settings.frame_size)),
         max_loss: settings.max_loss,
+        start_at_unix_s: settings.start_at,
         expect_pps: settings.expect.map(|rate| rate.pps(settings.frame_size)),
         unfairness: settings.unfairness,
         fluid: settings.fluid,

@@ -132,8 +132,8 @@ fn opening_updates(run: &Observed) -> f64 {
 }
 
 /// Why the delivered rates may be more than the network can keep up now.
-pub(super) fn window_flaw(run: &Observed, result: &RunResult) -> Option<&'static str> {
-    if run.counts_duplicates() {
+pub(super) fn window_flaw(result: &RunResult) -> Option<&'static str> {
+    if result.targets.iter().any(|target| target.counts_duplicates) {
         Some("duplicates count as delivered, and hide loss")
     } else if result.elapsed_s > 0.0 && result.window.start_s == 0.0 {
         Some("the run was too short to tell capacity from a burst allowance")
@@ -158,6 +158,11 @@ pub(super) fn on_run(run: &Observed, result: &RunResult) -> impl Iterator<Item =
     let stamped = result.targets.iter().any(|target| target.proto == Proto::Stamp);
     [
         run.disturbance.as_ref().map(|cause| format!("The run was disturbed: {cause}.")),
+        run.settings.start_at.map(|_| "This is one sender's part of a test. 'mimd-xdp report' merges it with the others.".into()),
+        result.merged.as_ref().map(|merged| {
+            let names: Vec<String> = merged.parts.iter().map(|part| quote(&part.name)).collect();
+            format!("Merged from {}, whose clocks may differ by {:.0} ms.", names.join(", "), 1e3 * merged.clock_skew_s)
+        }),
         stamped.then(|| "The loss and the delivered rate of a STAMP target are round-trip: they include the way back, and what its reflector drops.".into()),
         (frame.mix().is_some() && result.rates.loss > 0.0).then(|| {
             let least = format_rate(least_delivered_pps(result) * frame.bits(), "bit/s");
@@ -165,7 +170,7 @@ pub(super) fn on_run(run: &Observed, result: &RunResult) -> impl Iterator<Item =
         }),
         result.sender.as_ref().and_then(|sender| sender.vlan).map(|id| format!("Each frame also carries a 4-byte tag for VLAN {id}, which sizes and rates leave out.")),
         (dropped > 0).then(|| format!("The sender's own driver dropped {dropped} packets, which count as lost.")),
-        window_flaw(run, result).map(|flaw| format!("The rates may mislead, since {flaw}.")),
+        window_flaw(result).map(|flaw| format!("The rates may mislead, since {flaw}.")),
         result.changed_at_s.filter(|&time| answered && time <= result.window.start_s).map(|time| {
             format!("The total delivered changed at about {time:.1} s. The rates and bounds describe the time after that.")
         }),

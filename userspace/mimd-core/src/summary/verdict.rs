@@ -1,17 +1,24 @@
 //! Whether the network carries the expected rate, in a word and in a sentence.
 
-use super::Observed;
 use crate::{
     input::quote,
-    result::{RunResult, Verdict},
+    result::{RunResult, TargetResult, Verdict},
     target::Proto,
     units::{Rate, format_rate},
 };
 
 const SHARES: &str = "a path's share of this total is not that path's own capacity";
 
-pub(super) fn judge(run: &Observed, result: &RunResult, expected: Rate) -> (Verdict, String) {
-    let frame = run.settings.frame_size;
+impl RunResult {
+    /// Gives the verdict on `expected`, in place of any that the result has.
+    pub fn judge(&mut self, expected: Rate) {
+        self.settings.expect_pps = Some(expected.pps(self.settings.frame_size));
+        (self.verdict, self.statement) = Some(judge(self, expected)).unzip();
+    }
+}
+
+fn judge(result: &RunResult, expected: Rate) -> (Verdict, String) {
+    let frame = result.settings.frame_size;
     let show = |pps: f64| match expected {
         Rate::Packets(_) => format_rate(pps, "pps"),
         Rate::Bits(_) => format_rate(pps * frame.bits(), "bit/s"),
@@ -22,13 +29,13 @@ pub(super) fn judge(run: &Observed, result: &RunResult, expected: Rate) -> (Verd
         1 => format!("in {} to 1 target", frame.frames()),
         count => format!("in {} to {count} targets at once", frame.frames()),
     };
+    if let Some(merged) = result.merged.as_ref().filter(|merged| merged.parts.len() > 1) {
+        load += &format!(", from {} senders", merged.parts.len());
+    }
     if result.targets.iter().any(|target| target.proto == Proto::Stamp) {
         load += " (round-trip, for STAMP targets)";
     }
-    let within_mix = (super::notes::least_delivered_pps(result)..=delivered).contains(&expected)
-        && frame.mix().is_some();
-    let flaw = super::notes::window_flaw(run, result)
-        .or(within_mix.then_some("the lost frames may have been the largest of the mix"));
+    let flaw = super::notes::window_flaw(result).or_else(|| too_close(result, expected));
     if delivered >= expected && flaw.is_none() {
         return (
             Verdict::Met,
@@ -37,7 +44,7 @@ pub(super) fn judge(run: &Observed, result: &RunResult, expected: Rate) -> (Verd
             ),
         );
     }
-    let doubt = match flaw.map_or_else(|| proven_most(run, result), |flaw| Err(flaw.into())) {
+    let doubt = match flaw.map_or_else(|| proven_most(result), |flaw| Err(flaw.into())) {
         Ok((most, confidence)) if most < expected => {
             let sentence = format!(
                 "Not met: with {:.0}% confidence, provided that full links drop packets fairly, at most {} was available to this test {load} ({got} was \
@@ -59,19 +66,37 @@ pub(super) fn judge(run: &Observed, result: &RunResult, expected: Rate) -> (Verd
     (Verdict::Inconclusive, sentence)
 }
 
+/// Why a total just above `expected` does not show that it was delivered.
+fn too_close(result: &RunResult, expected: f64) -> Option<&'static str> {
+    let (least, seconds) =
+        (super::notes::least_delivered_pps(result), result.window.end_s - result.window.start_s);
+    // Windows that are shifted against each other span that much more time together.
+    let skew = result.merged.as_ref().map_or(0.0, |merged| merged.clock_skew_s);
+    if result.rates.delivered_pps < expected {
+        None
+    } else if least < expected {
+        Some("the lost frames may have been the largest of the mix")
+    } else {
+        (least * seconds < expected * (seconds + skew))
+            .then_some("the senders' clocks may differ by enough to account for the margin")
+    }
+}
+
 /// The bound on plain throughput and its confidence, if it may be held against the network.
-fn proven_most(run: &Observed, result: &RunResult) -> Result<(f64, f64), String> {
+fn proven_most(result: &RunResult) -> Result<(f64, f64), String> {
     if result.interrupted {
         return Err("the run was interrupted".into());
     }
     if let Some(reason) = &result.no_upper_bound_reason {
         return Err(reason.clone());
     }
-    if let Some(flow) = run.flows.iter().find(|flow| flow.plan.stop < run.elapsed) {
-        return Err(format!(
-            "{} stopped before the end",
-            quote(&result.targets[flow.plan.target].name)
-        ));
+    // Older results do not say when a target was to stop.
+    let stopped = |target: &&TargetResult| {
+        target.stop_s.is_some_and(|stop| stop < result.elapsed_s)
+            || target.series.sent_pps.last() == Some(&0.0)
+    };
+    if let Some(target) = result.targets.iter().find(stopped) {
+        return Err(format!("{} stopped before the end", quote(&target.name)));
     }
     let confidence = result.upper_bound.as_ref().map(|bound| bound.confidence);
     let unequal = || "the run maximised unequal values, not plain throughput".into();

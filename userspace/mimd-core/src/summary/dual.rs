@@ -1,0 +1,84 @@
+//! Lemma 2 over one window.
+
+use super::queue;
+use crate::{
+    ledger::Bin,
+    plan::{FlowPlan, Settings},
+    statistics::{Share, deviations},
+};
+
+pub(super) const CONFIDENCE: f64 = 0.99;
+
+/// How far confidence limits lie from their estimates.
+#[derive(Clone, Copy)]
+pub(super) struct Deviations {
+    window: f64,
+    background: f64,
+}
+
+impl Deviations {
+    /// Half of the risk is shared by the claims on each flow's background loss, and half by those
+    /// on each flow's loss, and on the packets lost, in each window.
+    pub(super) fn new(flows: usize, windows: usize, fluid: bool) -> Self {
+        let limit = |claims: usize| {
+            if fluid { 0.0 } else { deviations((1.0 - CONFIDENCE) / 2.0 / claims as f64) }
+        };
+        Self { window: limit(windows * (flows + 1)), background: limit(flows) }
+    }
+}
+
+/// The two sides of Lemma 2 over one window, each at its unfavourable confidence limit.
+pub(super) struct Dual {
+    /// Packets that full links dropped.
+    lost: f64,
+    /// The least, over flows, of the time integral of the links' loss, per unit of value.
+    least_price: f64,
+    /// That flow's target.
+    pub(super) weakest: usize,
+    pub(super) mean_loss: f64,
+}
+
+impl Dual {
+    /// The bound, and the share of it that allows for queues of `queue` packets.
+    pub(super) fn bound(&self, settings: &Settings, queue: f64) -> (f64, f64) {
+        let idle = if settings.fluid { 0.0 } else { queue::idle_share(queue, self.mean_loss) };
+        (self.lost / self.least_price * (1.0 + settings.unfairness) / (1.0 - idle), idle)
+    }
+
+    /// Takes each flow with its sums over the window, and its background loss.
+    pub(super) fn over<'a>(
+        flows: impl Iterator<Item = (&'a FlowPlan, Bin, Share)>,
+        z: Deviations,
+    ) -> Option<Self> {
+        let (mut sent, mut lost, mut variance) = (0.0, 0.0, 0.0);
+        let mut least: Option<(f64, usize)> = None;
+        for (plan, sums, background) in flows {
+            let (own_sent, passes) = (f64::from(sums.sent), (1.0 - background.value).max(1e-9));
+            sent += own_sent;
+            // A packet that a full link dropped cannot also be lost in the background.
+            lost += (f64::from(sums.lost) - own_sent * background.value) / passes;
+            if background.value > 0.0 {
+                variance += background.value * own_sent * (1.0 + own_sent / background.samples)
+                    / passes.powi(2);
+            }
+
+            let loss = sums.loss();
+            let error = (loss.value - loss.lowest(z.window))
+                .hypot(background.highest(z.background) - background.value);
+            let congestive =
+                ((loss.value - background.value - error) / passes).clamp(0.0, 1.0 - 1e-9);
+            let price =
+                (1.0 - congestive).recip().ln() * f64::from(sums.observed_seconds) / plan.value;
+            if least.is_none_or(|(least, _)| price < least) {
+                least = Some((price, plan.target));
+            }
+        }
+        let (least_price, weakest) = least.filter(|_| lost > 0.0)?;
+        Some(Self {
+            lost: lost + z.window * variance.sqrt(),
+            least_price,
+            weakest,
+            mean_loss: lost / sent,
+        })
+    }
+}

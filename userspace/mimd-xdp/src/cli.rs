@@ -1,16 +1,23 @@
 //! The command line.
 
-use std::{net::IpAddr, path::PathBuf};
+mod values;
 
-use anyhow::Result;
+use std::{
+    net::{IpAddr, SocketAddr},
+    path::PathBuf,
+};
+
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use ipnet::IpNet;
+use jiff::Timestamp;
 use mimd_core::{
     control::Schedule,
     plan::Settings,
     target::DEFAULT_PORT,
     units::{FrameSize, Rate, parse_seconds},
 };
+
+use values::{parse_cores, parse_duration, parse_fraction, parse_prefix, parse_share, parse_time};
 
 use crate::reflector::MOST_FLOWS;
 
@@ -20,6 +27,7 @@ Examples:
   sudo mimd-xdp reflect --iface eth0              on each destination
   mimd-xdp reflect --socket                       the same without root
   sudo mimd-xdp --iface eth0 --targets list.txt   on the sender
+  mimd-xdp report result.json --html report.html  make a page of a saved result
   mimd-xdp sim scenario.toml --expect 300Mbit     simulate a network, and judge it
 
 Exit status: 0 measured (and met); 1 failure at run time; 2 bad usage or input; 3 no target answered;
@@ -44,10 +52,12 @@ pub enum Command {
     Demo(DemoArgs),
     /// Simulate a network, with the same controller and no root
     Sim(SimArgs),
-    /// Print a result that --output saved
+    /// Print a result that --output saved, or merge several senders' into one
     Report(ReportArgs),
     /// Check an interface and this machine, and print the commands that mend them; changes nothing
     Doctor(DoctorArgs),
+    /// Print the JSON Schema of results, the man page or shell completions
+    Generate(GenerateArgs),
 }
 
 #[derive(Debug, Args)]
@@ -67,13 +77,16 @@ pub struct MeasureArgs {
     /// Send from this address of the interface; once for each IP version [default: the kernel's choice]
     #[arg(long, value_name = "ADDRESS")]
     pub source: Vec<IpAddr>,
+    /// Begin the load at this time, such as 2030-01-31T12:00:00Z, as one of several senders; `report` merges their results
+    #[arg(long, value_name = "TIME", value_parser = parse_time, conflicts_with_all = ["sweep", "confirm"])]
+    pub start_at: Option<Timestamp>,
     /// Sign handshakes with the secret in this file, and trust only reflectors that have it
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
     #[command(flatten)]
-    pub wire: WireArgs,
-    #[command(flatten)]
     pub run: RunArgs,
+    #[command(flatten)]
+    pub wire: WireArgs,
 }
 
 #[derive(Debug, Args)]
@@ -105,14 +118,42 @@ pub struct ReflectArgs {
     /// The most that one run may send here, such as 2Gbit; senders are told, and keep to it
     #[arg(long, value_name = "RATE")]
     pub max_rate: Option<Rate>,
+    /// Serve Prometheus metrics over HTTP at this address, such as 127.0.0.1:9862
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    pub metrics: Option<SocketAddr>,
 }
 
 #[derive(Debug, Args)]
 pub struct ReportArgs {
-    /// The JSON file; - reads standard input
-    pub result: PathBuf,
+    /// A JSON file, or one of each sender that ran with the same --start-at; - reads standard input
+    #[arg(value_name = "RESULT", required = true)]
+    pub results: Vec<PathBuf>,
+    /// The total that the contract promises [default: the one that the runs were given]
+    #[arg(long, value_name = "RATE")]
+    pub expect: Option<Rate>,
+    /// A sender that should have taken part, and gave no result; once for each
+    #[arg(long, value_name = "NAME")]
+    pub missing: Vec<String>,
+    /// How far the senders' clocks may differ
+    #[arg(long, value_name = "TIME", default_value = "50ms", value_parser = parse_seconds)]
+    pub max_skew: f64,
     #[command(flatten)]
     pub output: OutputArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct GenerateArgs {
+    /// What to print
+    pub what: Generated,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+pub enum Generated {
+    Schema,
+    Man,
+    Bash,
+    Zsh,
+    Fish,
 }
 
 #[derive(Debug, Args)]
@@ -145,9 +186,9 @@ pub struct DemoArgs {
     #[arg(long)]
     pub ipv6: bool,
     #[command(flatten)]
-    pub wire: WireArgs,
-    #[command(flatten)]
     pub run: RunArgs,
+    #[command(flatten)]
+    pub wire: WireArgs,
 }
 
 #[derive(Debug, Args)]
@@ -166,6 +207,7 @@ pub struct SimArgs {
 
 /// Options of every run that sends real packets.
 #[derive(Debug, Clone, Args)]
+#[command(next_help_heading = "NIC")]
 pub struct WireArgs {
     /// How many NIC queues to send on, each with a pinned thread [default: all, at most one a core]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1024))]
@@ -186,6 +228,7 @@ pub struct WireArgs {
 
 /// Options of every run.
 #[derive(Debug, Args)]
+#[command(next_help_heading = "Run")]
 pub struct RunArgs {
     /// How long to send
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
@@ -193,6 +236,9 @@ pub struct RunArgs {
     /// Bytes in an Ethernet frame, with the FCS and without a VLAN tag; or imix
     #[arg(long, value_name = "BYTES", default_value_t)]
     frame_size: FrameSize,
+    /// Run once for each of these frame sizes [default: those of RFC 2544, 64 to 1518]
+    #[arg(long, value_name = "SIZES", num_args = 0..=1, value_delimiter = ',', conflicts_with = "frame_size")]
+    pub sweep: Option<Vec<FrameSize>>,
     /// A cap on the total rate, such as 500kpps or 2Gbit
     #[arg(long, value_name = "RATE")]
     max_rate: Option<Rate>,
@@ -222,13 +268,29 @@ pub struct RunArgs {
 }
 
 #[derive(Debug, Args)]
+#[command(next_help_heading = "Output")]
 pub struct OutputArgs {
     /// Print the result as JSON, and nothing else, on standard output
     #[arg(long)]
     pub json: bool,
+    /// Print a line of JSON each second, and the result as the last
+    #[arg(long, conflicts_with = "json")]
+    pub jsonl: bool,
+    /// Print plain lines even on a terminal, in place of the live view
+    #[arg(long)]
+    pub plain: bool,
     /// Save the result as JSON
     #[arg(long, value_name = "FILE")]
     pub output: Option<PathBuf>,
+    /// Save it as one web page
+    #[arg(long, value_name = "FILE")]
+    pub html: Option<PathBuf>,
+    /// Save one row for each target as CSV
+    #[arg(long, value_name = "FILE")]
+    pub csv: Option<PathBuf>,
+    /// Save it as Prometheus metrics, for a textfile collector
+    #[arg(long, value_name = "FILE")]
+    pub prometheus: Option<PathBuf>,
 }
 
 impl RunArgs {
@@ -248,42 +310,4 @@ impl RunArgs {
         };
         settings
     }
-}
-
-fn parse_cores(text: &str) -> Result<Cores> {
-    crate::net::sysfs::parse_list(text)
-        .map(Cores)
-        .ok_or_else(|| anyhow::anyhow!("give a list such as 2,4-7"))
-}
-
-/// An address alone is a prefix of its full length.
-fn parse_prefix(text: &str) -> Result<IpNet> {
-    let text = text.trim();
-    text.parse()
-        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
-        .map_err(|_| anyhow::anyhow!("give a prefix such as 198.18.0.0/24"))
-}
-
-fn parse_duration(text: &str) -> Result<f64> {
-    let seconds = parse_seconds(text)?;
-    anyhow::ensure!(seconds >= 0.1, "a run lasts 100ms or more");
-    anyhow::ensure!(seconds <= 86_400.0, "a run lasts 24h at most");
-    Ok(seconds)
-}
-
-/// From 0 to under 1, also written as a percentage.
-fn parse_share(text: &str) -> Result<f64> {
-    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
-    let share = number
-        .parse()
-        .ok()
-        .map(|number: f64| number / whole)
-        .filter(|share| (0.0..1.0).contains(share));
-    share.ok_or_else(|| anyhow::anyhow!("give a number between 0 and 1, such as 0.02 or 2%"))
-}
-
-fn parse_fraction(text: &str) -> Result<f64> {
-    let fraction = parse_share(text)?;
-    anyhow::ensure!(fraction > 0.0, "give a number above 0");
-    Ok(fraction)
 }

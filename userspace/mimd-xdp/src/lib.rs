@@ -22,9 +22,9 @@ pub mod internals {
     pub use crate::{
         bpf::{AckCounter, RawAck, Sink, Slots},
         net::iface::Interface,
-        reflector::{Counters, Desk, Policy, Tallies},
+        reflector::{Counters, Desk, Metrics, Policy, Tallies},
         sender::{Clock, Ring, RingSetup, RunClock, WireFlow, Worker, Xsk, allowed_cores, on_core},
-        view::render_table,
+        view::{render_html, render_table},
         wire::{
             Ends, Grant,
             frame::{Frame, NARROW, Route, Style, WIDE},

@@ -47,8 +47,9 @@ impl Counters for Slots {
         self.0.flows.write(slot as usize, mimd_slot::default());
     }
 
-    fn round(&self, slot: u32) -> u16 {
-        self.0.flows.read(slot as usize).round
+    fn progress(&self, slot: u32) -> (u16, u32) {
+        let mimd_slot { round, total, .. } = self.0.flows.read(slot as usize);
+        (round, total)
     }
 }
 

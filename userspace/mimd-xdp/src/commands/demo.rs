@@ -5,19 +5,20 @@ use std::{net::Ipv6Addr, thread};
 use anyhow::{Context, Result};
 use crossbeam_channel::Sender;
 use mimd_core::{
-    plan::plan_flows,
-    result::{SenderInfo, Trial},
+    plan::{Settings, plan_flows},
+    result::{RunResult, SenderInfo, Trial},
     scenario::Scenario,
     target::Proto,
 };
 
+use super::sizes;
 use crate::{
     cli::{DemoArgs, WireArgs},
     exit::Exit,
     lab::{self, Lab},
-    sender::{self, Job, Observer, Progress},
+    sender::{self, Board, Job, Needs, Observer, Progress},
     signals::Signals,
-    view::{Output, ProgressLines, count},
+    view::{Reporter, count},
 };
 
 const BUILT_IN: &str = include_str!("../../../../scenarios/parking-lot.toml");
@@ -27,21 +28,29 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
         Some(path) => super::input::read(path, Scenario::parse)?,
         None => Scenario::parse(BUILT_IN)?,
     };
-    let mut settings = args.run.settings();
-    let over_ipv6 = args.ipv6.then_some(("--ipv6", Ipv6Addr::UNSPECIFIED.into(), Proto::Mimd));
-    settings.frame_size = sender::fit_headers(settings.frame_size, over_ipv6.into_iter())?;
+    let needs =
+        Needs::of(args.ipv6.then_some(("--ipv6", Ipv6Addr::UNSPECIFIED.into(), Proto::Mimd)));
     // Faults in the plan are cheaper to hear of before a lab is built.
-    plan_flows(&scenario.loads(), &settings, 1)?;
-    let output = Output::prepare(&args.run.output)?;
-    let signals = Signals::catch()?;
-    let progress = ProgressLines::new(args.run.output.json, settings.frame_size);
+    plan_flows(&scenario.loads(), &args.run.settings(), 1)?;
+    sizes::run_each(&args.run, &sizes::choose(&args.run, &needs)?, |settings, signals| {
+        measure(args, &scenario, settings, signals)
+    })
+}
 
+/// Links carry packets of one size, so each size gets a lab of its own.
+fn measure(
+    args: &DemoArgs,
+    scenario: &Scenario,
+    settings: Settings,
+    signals: &Signals,
+) -> Result<(RunResult, Option<anyhow::Error>)> {
+    let progress = Reporter::new(&args.run.output, settings.frame_size, signals);
     let queues = args
         .wire
         .queues
         .or(args.wire.cores.as_ref().map(|cores| cores.0.len() as u32))
         .unwrap_or(1);
-    let lab = Lab::build_over(&scenario, settings.frame_size, queues, args.ipv6)?;
+    let lab = Lab::build_over(scenario, settings.frame_size, queues, args.ipv6)?;
     let program =
         std::env::current_exe().context("cannot find this program to start reflectors")?;
     let _reflectors = lab.start_reflectors(&program)?;
@@ -55,13 +64,13 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
         targets: &lab.targets,
         settings,
         wire: &WireArgs { queues: Some(queues), ..args.wire.clone() },
-        access: Default::default(),
+        access: &Default::default(),
     };
     let (running, cues) = crossbeam_channel::bounded(1);
     let (outcome, played) = thread::scope(|scope| {
         let player = scope.spawn(|| lab.play_changes(&cues, settings.duration));
         let outcome =
-            lab.sender.enter(|| sender::measure(&job, &signals, &mut Cueing { progress, running }));
+            lab.sender.enter(|| sender::measure(&job, signals, &mut Cueing { progress, running }));
         (outcome, crate::join(player))
     });
     let mut outcome = outcome?;
@@ -78,12 +87,12 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
 
     let mut result = outcome.observed.summarize();
     scenario.add_optima(&mut result)?;
-    super::conclude(&result, outcome.fault.or(played.err()), &output, &signals)
+    Ok((result, outcome.fault.or(played.err())))
 }
 
 /// Tells the lab when the run's clock starts and, by being dropped, when the run is over.
 struct Cueing {
-    progress: ProgressLines,
+    progress: Reporter,
     running: Sender<()>,
 }
 
@@ -92,6 +101,14 @@ impl Observer for Cueing {
         self.progress.started(sender, flows);
         // The one place in the channel is free.
         let _ = self.running.try_send(());
+    }
+
+    fn wants_board(&self) -> bool {
+        self.progress.wants_board()
+    }
+
+    fn follow(&mut self, board: Board) {
+        self.progress.follow(board);
     }
 
     fn progressed(&mut self, progress: Progress) {

@@ -11,14 +11,13 @@ use mimd_core::{
     target::{Target, read_targets},
 };
 
-use super::input;
+use super::{input, sizes};
 use crate::{
     cli::MeasureArgs,
     exit::{Exit, bad_usage},
     net::{iface::is_link_local, route, uplink::Uplink},
-    sender::{self, Access, Job},
-    signals::Signals,
-    view::{self, Output, ProgressLines},
+    sender::{self, Access, Job, Needs},
+    view::{self, Reporter},
     wire::key::Key,
 };
 
@@ -39,23 +38,27 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
             pair[1]
         );
     }
-    let mut settings = args.run.settings();
-    let ends =
-        targets.iter().map(|target| (&*target.load.name, target.address.ip(), target.load.proto));
-    settings.frame_size = sender::fit_headers(settings.frame_size, ends)?;
+    let start_at = args.start_at.map(|time| time.as_duration().as_secs_f64());
+    if let Some(past) = start_at.map(|time| sender::start::now() - time).filter(|&past| past > 0.0)
+    {
+        bad_usage!("--start-at was {past:.1} s ago by this machine's clock; give a later time");
+    }
+    let needs = Needs::of(
+        targets.iter().map(|target| (&*target.load.name, target.address.ip(), target.load.proto)),
+    );
     let key = args.key_file.as_deref().map(Key::read).transpose()?;
-    let job = Job {
-        iface: args.iface.as_deref().context("--iface is required")?,
-        targets: &targets,
-        settings,
-        wire: &args.wire,
-        access: Access { vlan: args.vlan, sources: args.source.clone(), key },
-    };
-    let output = Output::prepare(&args.run.output)?;
-    let signals = Signals::catch()?;
-    let mut progress = ProgressLines::new(args.run.output.json, settings.frame_size);
-    let outcome = sender::measure(&job, &signals, &mut progress)?;
-    super::conclude(&outcome.observed.summarize(), outcome.fault, &output, &signals)
+    let access = Access { vlan: args.vlan, sources: args.source.clone(), key };
+    let iface = args.iface.as_deref().context("--iface is required")?;
+    sizes::run_each(&args.run, &sizes::choose(&args.run, &needs)?, |mut settings, signals| {
+        settings.start_at = start_at;
+        let mut reporter = Reporter::new(&args.run.output, settings.frame_size, signals);
+        if let Some(time) = args.start_at {
+            reporter.say(&format!("The load begins at {time}"));
+        }
+        let job = Job { iface, targets: &targets, settings, wire: &args.wire, access: &access };
+        let outcome = sender::measure(&job, signals, &mut reporter)?;
+        Ok((outcome.observed.summarize(), outcome.fault))
+    })
 }
 
 fn read(path: &Path, args: &MeasureArgs) -> Result<Vec<Target>> {

@@ -2,14 +2,19 @@
 
 mod demo;
 mod doctor;
+mod generate;
 mod input;
 mod measure;
 mod reflect;
 mod report;
 mod sim;
+mod sizes;
 
 use anyhow::{Result, anyhow};
-use mimd_core::result::{RunResult, State, Verdict};
+use mimd_core::{
+    result::{RunResult, State, Verdict},
+    saved::Saved,
+};
 
 use crate::{
     cli::{Cli, Command},
@@ -24,6 +29,7 @@ pub fn run(cli: Cli) -> Result<Exit> {
         Some(Command::Reflect(args)) => reflect::run(&args),
         Some(Command::Demo(args)) => demo::run(&args),
         Some(Command::Doctor(args)) => doctor::run(&args),
+        Some(Command::Generate(args)) => generate::run(args.what),
         Some(Command::Report(args)) => report::run(&args),
         Some(Command::Sim(args)) => sim::run(&args),
     }
@@ -31,18 +37,30 @@ pub fn run(cli: Cli) -> Result<Exit> {
 
 /// Delivers the result, partial or not, and chooses the exit status.
 fn conclude(
-    result: &RunResult,
+    saved: &Saved,
     fault: Option<anyhow::Error>,
     output: &Output,
     signals: &Signals,
 ) -> Result<Exit> {
-    let delivered = output.deliver(result);
+    let delivered = output.deliver(saved);
     if let Some(fault) = fault.or(delivered.err()) {
         return Err(fault);
     }
     if let Some(signal) = signals.received() {
         return Ok(Exit::Signal(signal));
     }
+    // A sweep ends as the worst of its runs does.
+    let mut exits = Vec::new();
+    for result in saved.runs() {
+        exits.push(status(result)?);
+    }
+    Ok([Exit::NoAnswer, Exit::NotMet, Exit::Inconclusive]
+        .into_iter()
+        .find(|exit| exits.contains(exit))
+        .unwrap_or(Exit::Measured))
+}
+
+fn status(result: &RunResult) -> Result<Exit> {
     if result.targets.iter().any(|target| target.state == State::Ok) {
         return Ok(match result.verdict {
             None | Some(Verdict::Met) => Exit::Measured,

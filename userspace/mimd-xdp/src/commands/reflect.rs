@@ -5,7 +5,7 @@ use anyhow::Result;
 use crate::{
     cli::ReflectArgs,
     exit::Exit,
-    reflector::{Policy, socket, xdp},
+    reflector::{Metrics, Policy, socket, xdp},
     signals::Signals,
     view,
     wire::key::Key,
@@ -17,7 +17,11 @@ pub(super) fn run(args: &ReflectArgs) -> Result<Exit> {
         allowed: args.allow.clone(),
         most_flows: args.max_flows,
         max_rate: args.max_rate,
+        metrics: Metrics::new()?,
     };
+    if let Some(address) = args.metrics {
+        policy.metrics.serve(address)?;
+    }
     let (signals, iface, port) = (Signals::catch()?, args.iface.as_deref(), args.port);
     let ready = |how: String| {
         // A reflector with no terminal serves all the same.

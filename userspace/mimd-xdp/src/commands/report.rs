@@ -1,15 +1,55 @@
 //! `mimd-xdp report`
 
-use anyhow::Result;
-use mimd_core::saved::parse_result;
+use std::path::{Path, PathBuf};
 
+use anyhow::Result;
+use mimd_core::{
+    result::RunResult,
+    saved::{Saved, parse_result},
+    summary::merge,
+    units::Rate,
+};
+
+use super::input;
 use crate::{cli::ReportArgs, exit::Exit, signals::Signals, view::Output};
 
 /// A result for the longest list that a run can hold is smaller.
 const LARGEST_RESULT: u64 = 2 << 30;
 
-/// Ends with the status of the run's own verdict.
+/// Ends with the status of the verdict, as a run does.
 pub(super) fn run(args: &ReportArgs) -> Result<Exit> {
-    let result = super::input::read_up_to(&args.result, LARGEST_RESULT, parse_result)?;
-    super::conclude(&result, None, &Output::prepare(&args.output)?, &Signals::default())
+    let mut saved = match (&*args.results, &*args.missing) {
+        ([path], []) => input::read_up_to(path, LARGEST_RESULT, Saved::parse)?,
+        _ => Saved::Run(merged(args)?.into()),
+    };
+    if let Some(expected) = args.expect {
+        saved.runs_mut().iter_mut().for_each(|result| result.judge(expected));
+    }
+    super::conclude(&saved, None, &Output::prepare(&args.output)?, &Signals::default())
+}
+
+fn merged(args: &ReportArgs) -> Result<RunResult> {
+    let results =
+        args.results.iter().map(|path| input::read_up_to(path, LARGEST_RESULT, parse_result));
+    let results: Vec<RunResult> = results.collect::<Result<_>>()?;
+    let expected = results[0].settings.expect_pps;
+    let expected =
+        expected.filter(|_| results.iter().all(|result| result.settings.expect_pps == expected));
+    let mut runs: Vec<_> = args.results.iter().map(|path| input::name(path)).zip(results).collect();
+    // A refusal names the files, and a result the senders.
+    mimd_core::summary::check_parts(&runs)?;
+    runs.iter_mut().zip(senders(&args.results)).for_each(|(run, name)| run.0 = name);
+    let mut result = merge(&runs, &args.missing, args.max_skew)?;
+    if let Some(pps) = expected {
+        result.judge(Rate::Packets(pps));
+    }
+    Ok(result)
+}
+
+/// Each sender is called as its file is, without directory and extension where that tells them apart.
+fn senders(paths: &[PathBuf]) -> Vec<String> {
+    let stem = |path: &Path| path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+    let is_shared =
+        |path: &Path| paths.iter().filter(|other| stem(other) == stem(path)).count() > 1;
+    paths.iter().map(|path| if is_shared(path) { input::name(path) } else { stem(path) }).collect()
 }

@@ -15,7 +15,7 @@ use crate::exit::bad_usage;
 const DEFAULT_QUEUE: f64 = 64.0;
 /// Routing tables are numbered from these: for the sender's packets, for those that come out of a
 /// link, and for those that are bound for a delay line.
-const EDGE_TABLE: usize = 1000;
+pub const EDGE_TABLE: usize = 1000;
 const LINK_TABLES: usize = 2000;
 const DELAY_TABLES: usize = 3000;
 

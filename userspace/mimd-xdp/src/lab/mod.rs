@@ -20,6 +20,7 @@ use anyhow::Result;
 pub use cable::Cable;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 pub use delay::DelayLine;
+pub use links::EDGE_TABLE;
 use mimd_core::{
     scenario::Scenario,
     target::{DEFAULT_PORT, Target},

@@ -6,7 +6,7 @@ use anyhow::Result;
 use ipnet::IpNet;
 use mimd_core::units::Rate;
 
-use super::{Counters, table::Table};
+use super::{Counters, Metrics, table::Table};
 use crate::wire::{
     Ends,
     handshake::{Body, Message, Terms, VERSION},
@@ -21,6 +21,8 @@ pub struct Policy {
     pub most_flows: u32,
     /// For all flows of one run together.
     pub max_rate: Option<Rate>,
+    /// Where it accounts for what it does.
+    pub metrics: Metrics,
 }
 
 pub struct Desk<C> {
@@ -37,6 +39,7 @@ impl<C: Counters> Desk<C> {
             ..Terms::default()
         };
         let mut table = Table::new(counters, policy.most_flows)?;
+        policy.metrics.most_flows.set(policy.most_flows.into());
         // Without a key anyone may open a flow, so a replay gains nothing.
         table.guards_replay = policy.key.is_some();
         Ok(Self { terms: terms.limited_to(policy.max_rate), table, policy })
@@ -63,7 +66,12 @@ impl<C: Counters> Desk<C> {
             Body::Accept(_) => (self.terms, drops()),
             _ => Default::default(),
         };
+        self.metrics().replies.with_label_values(&[label(reply.body)]).inc();
         Some(seal(&reply, key))
+    }
+
+    pub(super) fn metrics(&self) -> &Metrics {
+        &self.policy.metrics
     }
 
     fn objection(&self, ends: Ends, request: &Message, is_signed: bool) -> Option<u32> {
@@ -81,5 +89,21 @@ impl<C: Counters> Desk<C> {
 
     pub fn expire(&mut self, now: Duration) {
         self.table.expire(now);
+        self.policy.metrics.flows.set(self.table.len() as i64);
+        self.policy.metrics.packets.inc_by(std::mem::take(&mut self.table.received));
+    }
+}
+
+fn label(reply: Body) -> &'static str {
+    match reply {
+        Body::Accept(_) => "accept",
+        Body::Refuse(reason) => match reason.into() {
+            MIMD_BAD_VERSION | MIMD_UNLIMITED_SENDER => "refuse_version",
+            MIMD_FULL => "refuse_full",
+            MIMD_NOT_ALLOWED => "refuse_source",
+            MIMD_REPLAYED => "refuse_replay",
+            _ => "refuse_key",
+        },
+        _ => "challenge",
     }
 }

@@ -2,6 +2,7 @@
 
 mod cookie;
 mod desk;
+mod metrics;
 pub mod socket;
 mod table;
 mod tally;
@@ -14,6 +15,7 @@ use std::{
 
 use anyhow::Result;
 pub use desk::{Desk, Policy};
+pub use metrics::Metrics;
 pub use table::Counters;
 pub use tally::Tallies;
 
@@ -32,7 +34,7 @@ const WAKE: Duration = Duration::from_millis(250);
 
 /// What the handshake loop needs of the way in which the load is counted.
 trait Front {
-    /// The packets dropped so far on their way in through interface `ifindex`. It wraps.
+    /// The packets dropped so far on their way in through interface `ifindex`, or 0 for none. It wraps.
     fn drops(&self, ifindex: u32) -> u32;
     /// Sees a datagram that is no handshake.
     fn other(&self, _: &Port, _: &Datagram) {}
@@ -50,6 +52,7 @@ fn attend<C: Counters>(
     signals: &Signals,
 ) -> Result<()> {
     let (started, mut next_tick) = (Instant::now(), TICK);
+    let mut dropped = front.drops(0);
     while signals.received().is_none() {
         for port in udp::readable(std::slice::from_ref(port), WAKE)? {
             // Read once for a batch of requests, and only for a sender that has proved itself.
@@ -71,6 +74,8 @@ fn attend<C: Counters>(
         if now >= next_tick {
             front.check()?;
             desk.expire(now);
+            let before = std::mem::replace(&mut dropped, front.drops(0));
+            desk.metrics().drops.inc_by(dropped.wrapping_sub(before).into());
             next_tick = now + TICK;
         }
     }

@@ -20,14 +20,15 @@ const IDLE_WHEN_FULL: Duration = Duration::from_secs(4);
 pub trait Counters {
     fn open(&mut self, grant: Grant, ends: Ends, flow: u32);
     fn close(&mut self, slot: u32);
-    /// The latest round seen in `slot`.
-    fn round(&self, slot: u32) -> u16;
+    /// The latest round seen in `slot`, and its packets so far. Both wrap.
+    fn progress(&self, slot: u32) -> (u16, u32);
 }
 
 struct Flow {
     nonce: [u8; 8],
     grant: Grant,
     round: u16,
+    total: u32,
     active_at: Duration,
 }
 
@@ -40,6 +41,8 @@ pub(super) struct Table<C> {
     /// When a sender was last refused for want of room.
     full_at: Option<Duration>,
     pub(super) guards_replay: bool,
+    /// Packets that flows have counted since this was last taken.
+    pub(super) received: u64,
     /// Flows that were closed, and when. A captured OPEN would reopen one while its cookie holds.
     spent: HashMap<(Ends, [u8; 8]), Duration>,
 }
@@ -55,6 +58,7 @@ impl<C: Counters> Table<C> {
             reported: 0,
             full_at: None,
             guards_replay: false,
+            received: 0,
             spent: HashMap::new(),
         })
     }
@@ -98,12 +102,15 @@ impl<C: Counters> Table<C> {
         };
         let grant = Grant { slot, token };
         self.counters.open(grant, ends, request.flow);
-        self.flows.insert(ends, Flow { nonce: request.nonce, grant, round: 0, active_at: now });
+        self.flows
+            .insert(ends, Flow { nonce: request.nonce, grant, round: 0, total: 0, active_at: now });
         Some(Body::Accept(grant))
     }
 
     fn close(&mut self, ends: Ends, now: Duration) {
         if let Some(flow) = self.flows.remove(&ends) {
+            self.received +=
+                u64::from(self.counters.progress(flow.grant.slot).1.wrapping_sub(flow.total));
             self.counters.close(flow.grant.slot);
             self.free.push(flow.grant.slot);
             if self.guards_replay {
@@ -112,13 +119,19 @@ impl<C: Counters> Table<C> {
         }
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.flows.len()
+    }
+
     /// Closes the flows whose rounds have stood still for too long.
     pub(super) fn expire(&mut self, now: Duration) {
         self.spent.retain(|_, closed| now - *closed <= cookie::LONGEST_LIFE);
         let is_wanted = self.full_at.is_some_and(|time| now - time < IDLE);
         let mut idle = Vec::new();
         for (&ends, flow) in &mut self.flows {
-            let round = self.counters.round(flow.grant.slot);
+            let (round, total) = self.counters.progress(flow.grant.slot);
+            self.received +=
+                u64::from(total.wrapping_sub(std::mem::replace(&mut flow.total, total)));
             if round != flow.round {
                 (flow.round, flow.active_at) = (round, now);
             } else if now - flow.active_at
@@ -145,8 +158,8 @@ mod tests {
         fn close(&mut self, slot: u32) {
             self.remove(&slot);
         }
-        fn round(&self, slot: u32) -> u16 {
-            self[&slot]
+        fn progress(&self, slot: u32) -> (u16, u32) {
+            (self[&slot], 0)
         }
     }
 

@@ -83,7 +83,7 @@ impl Counters for &Tallies {
         self.set(slot, mimd_slot::default());
     }
 
-    fn round(&self, slot: u32) -> u16 {
-        self.slot(slot).map_or(0, |slot| slot.round)
+    fn progress(&self, slot: u32) -> (u16, u32) {
+        self.slot(slot).map_or((0, 0), |slot| (slot.round, slot.total))
     }
 }

@@ -38,21 +38,21 @@ struct Crew<'a> {
     failed: AtomicBool,
 }
 
-/// No reflector has been silent since before `answered`.
+/// The run's clock starts at `begins`. No reflector has been silent since before `answered`.
 pub fn run<R: Ring + Send, const N: usize>(
     workers: &mut [Worker<R, N>],
     cores: &[usize],
-    answered: Instant,
+    [answered, begins]: [Instant; 2],
     acks: &AckCounter,
     signals: &Signals,
     on_progress: impl FnMut(Progress),
 ) -> Vec<Shift> {
-    workers
-        .iter_mut()
-        .for_each(|worker| worker.controller().age_consent(answered.elapsed().as_secs_f64()));
+    workers.iter_mut().for_each(|worker| {
+        worker.controller().age_consent(begins.saturating_duration_since(answered).as_secs_f64())
+    });
     let count = workers.len();
     let (reports, inbox) = crossbeam_channel::bounded(64 * count);
-    let crew = &Crew { begins: Instant::now() + HEAD_START, acks, signals, failed: false.into() };
+    let crew = &Crew { begins, acks, signals, failed: false.into() };
     thread::scope(|scope| {
         let spawn = |(worker, &core)| {
             let reports = reports.clone();

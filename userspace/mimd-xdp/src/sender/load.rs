@@ -1,6 +1,6 @@
 //! The load on flows that are open: the run itself, its inquest, and the replays of `--confirm`.
 
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
 use crossbeam_channel::Sender;
@@ -13,13 +13,13 @@ use mimd_core::{
 };
 
 use super::{
-    Observer, Outcome, WireFlow, Worker, Xsk,
+    Board, Observer, Outcome, WireFlow, Worker, Xsk,
     connect::{Connected, OpenFlow},
     crew::{self, Shift},
     hops::{Hops, Move},
     inquest,
     sampler::Sampler,
-    watch,
+    start, watch,
 };
 use crate::{
     bpf::AckCounter,
@@ -51,22 +51,28 @@ impl Load<'_> {
         let moves: Vec<Sender<Move>> = workers.iter_mut().map(Worker::moves).collect();
         let (lines, flows) = (&self.connected.handshakes.lines, &self.connected.flows);
         let neighbours = Neighbours::new(iface).context("cannot read the kernel's neighbours")?;
-        let (sampler, hops) = (
-            Sampler::new(lines, flows, &self.acks),
-            Hops::new(lines, flows, neighbours, &self.acks, &moves),
-        );
+        let hops = Hops::new(lines, flows, neighbours, &self.acks, &moves);
         let mut observed =
             Observed::new(self.settings, std::mem::take(&mut self.connected.contacts));
         let (drops_before, link_before) = (nic.drops(), iface.link_changes());
 
+        let mut sampler = Sampler::new(lines, flows, &self.acks);
+        let board = observer
+            .wants_board()
+            .then(|| Board::new(self.settings, &observed.targets, flows, self.cores));
         observer.started(&sender, flows.len());
+        let (begins, started) = start::origin(self.settings.start_at);
+        (observed.started, sampler.begins) = (Some(started), begins);
+        if let Some(mut board) = board {
+            board.begins = begins;
+            workers.iter_mut().for_each(|worker| worker.post_to(board.cells.clone()));
+            observer.follow(board);
+        }
         let shifts = watch::during(sampler, hops, self.cores, nic, &mut observed.targets, || {
-            let since_1970 = SystemTime::now().duration_since(UNIX_EPOCH).ok();
-            observed.started = since_1970.map(|since| (since + crew::HEAD_START).as_secs_f64());
             crew::run(
                 &mut workers,
                 self.cores,
-                self.answered,
+                [self.answered, begins],
                 &self.acks,
                 self.signals,
                 |progress| observer.progressed(progress),
@@ -123,7 +129,7 @@ impl Load<'_> {
             let shifts = crew::run(
                 &mut workers,
                 self.cores,
-                self.answered,
+                [self.answered, start::origin(None).0],
                 &self.acks,
                 self.signals,
                 |_| {},

@@ -1,5 +1,6 @@
 //! The sender: from targets to what was observed.
 
+mod board;
 mod clock;
 mod connect;
 mod crew;
@@ -11,6 +12,7 @@ mod load;
 mod placement;
 mod sampler;
 mod sizing;
+pub mod start;
 mod transmit;
 mod watch;
 mod worker;
@@ -19,6 +21,7 @@ mod xsk;
 use std::{net::IpAddr, time::Instant};
 
 use anyhow::Result;
+pub use board::Board;
 pub use clock::RunClock;
 pub use crew::Progress;
 use load::Load;
@@ -30,7 +33,7 @@ use mimd_core::{
     target::{Proto, Target},
     units::FrameSize,
 };
-pub use placement::{allowed_cores, on_core};
+pub use placement::{allowed_cores, avoid as avoid_cores, on_core};
 pub use transmit::{Clock, Ring};
 pub use worker::{WireFlow, Worker};
 pub use xsk::{RingSetup, Xsk, umem_bytes};
@@ -57,10 +60,10 @@ pub const CAPABILITIES: [Capability; 4] = [NET_ADMIN, NET_RAW, BPF, PERFMON];
 pub struct Job<'a> {
     pub iface: &'a str,
     pub targets: &'a [Target],
-    /// Its frame size has been through [`fit_headers`].
+    /// Its frame size has been through [`Needs::fit`].
     pub settings: Settings,
     pub wire: &'a WireArgs,
-    pub access: Access,
+    pub access: &'a Access,
 }
 
 /// As whom the sender reaches its targets.
@@ -76,6 +79,9 @@ pub struct Access {
 pub trait Observer {
     /// The handshakes are over, and load begins on `flows` flows.
     fn started(&mut self, sender: &SenderInfo, flows: usize);
+    /// Whether it wants a [`Board`], which costs the workers a little.
+    fn wants_board(&self) -> bool;
+    fn follow(&mut self, board: Board);
     fn progressed(&mut self, progress: Progress);
     /// One replay of `--confirm` is over.
     fn tried(&mut self, trial: Trial);
@@ -87,22 +93,34 @@ pub struct Outcome {
     pub fault: Option<anyhow::Error>,
 }
 
-/// `size` with room for the headers of every target, each given by its name, address and protocol.
-pub fn fit_headers<'a>(
-    mut size: FrameSize,
-    targets: impl Iterator<Item = (&'a str, IpAddr, Proto)>,
-) -> Result<FrameSize> {
-    let needs = targets.map(|(name, ip, proto)| (name, frame::smallest(ip, proto)));
-    if let Some((name, least)) = needs.max_by_key(|(_, least)| least.ip_len()) {
-        let Some(fitted) = size.at_least(least) else {
+/// The frame that the targets' headers need.
+pub struct Needs<'a> {
+    pub least: FrameSize,
+    /// A target that needs it.
+    name: &'a str,
+}
+
+impl<'a> Needs<'a> {
+    /// Each target is given by its name, address and protocol.
+    pub fn of(targets: impl IntoIterator<Item = (&'a str, IpAddr, Proto)>) -> Self {
+        let each = targets
+            .into_iter()
+            .map(|(name, ip, proto)| Self { least: frame::smallest(ip, proto), name });
+        each.max_by_key(|needs| needs.least.ip_len())
+            .unwrap_or(Self { least: FrameSize::around(0), name: "" })
+    }
+
+    /// `size` with room for the headers.
+    pub fn fit(&self, size: FrameSize) -> Result<FrameSize> {
+        let Some(fitted) = size.at_least(self.least) else {
             bad_usage!(
-                "the headers for '{}' do not fit a {size}-byte frame; use --frame-size {least} or more",
-                printable(name)
+                "the headers for '{}' do not fit a {size}-byte frame; use --frame-size {} or more",
+                printable(self.name),
+                self.least
             );
         };
-        size = fitted;
+        Ok(fitted)
     }
-    Ok(size)
 }
 
 pub fn measure(job: &Job, signals: &Signals, observer: &mut impl Observer) -> Result<Outcome> {
@@ -119,8 +137,13 @@ pub fn measure(job: &Job, signals: &Signals, observer: &mut impl Observer) -> Re
     let attachment = acks.attach(&uplink.nic, job.wire.xdp_mode)?;
     let rings = bind(&uplink, &cores[..cores.len().min(plans.len())], job, attachment.native)?;
     uplink.iface.wait_for_carrier(signals)?;
+    start::wait_for_handshakes(&job.settings, signals);
     let answered = Instant::now();
     let connected = connect::connect(&uplink, job, &plans, signals)?;
+
+    if !connected.flows.is_empty() {
+        start::wait_for_load(&job.settings, signals)?;
+    }
 
     let sender = describe(&uplink, attachment.mode(), &rings);
     if connected.flows.is_empty() || signals.received().is_some() {

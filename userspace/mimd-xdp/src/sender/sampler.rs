@@ -6,12 +6,12 @@
 use std::{
     collections::VecDeque,
     ops::Range,
-    time::{Duration, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use mimd_core::{
-    result::Samples,
     samples::{Pair, Tally},
+    summary::Contact,
 };
 
 use super::{
@@ -53,6 +53,8 @@ struct Sent {
 }
 
 pub struct Sampler<'a> {
+    /// The run's time zero.
+    pub begins: Instant,
     lines: &'a Lines,
     open: &'a [OpenFlow],
     acks: &'a AckCounter,
@@ -83,6 +85,7 @@ impl<'a> Sampler<'a> {
         }
         let flows = vec![FlowState::default(); open.len()];
         Self {
+            begins: Instant::now(),
             lines,
             open,
             acks,
@@ -107,14 +110,15 @@ impl<'a> Sampler<'a> {
         }
     }
 
-    /// Each sampled target's place in the list, and its figures.
-    pub fn finish(mut self) -> Vec<(usize, Samples)> {
+    /// Gives each sampled target its figures.
+    pub fn finish(mut self, contacts: &mut [Contact]) {
         self.take_replies();
         self.retire(Duration::ZERO);
-        let figures = |state: TargetState| {
-            Some((self.open[state.flows.start].plan.target, state.tally.finish()?))
-        };
-        self.targets.into_iter().filter_map(figures).collect()
+        for state in self.targets {
+            let contact = &mut contacts[self.open[state.flows.start].plan.target];
+            contact.round_trips = state.tally.round_trips();
+            contact.samples = state.tally.finish();
+        }
     }
 
     fn count(&self, flow: usize) -> Option<u32> {
@@ -157,7 +161,12 @@ impl<'a> Sampler<'a> {
             self.lines.ask(*id, Query::Echo(route.grant, number));
             time
         });
-        self.sent.push_back(Sent { target, flow, times, pair: Pair::default() });
+        self.sent.push_back(Sent {
+            target,
+            flow,
+            times,
+            pair: Pair::sent_at(self.begins.elapsed().as_secs_f64()),
+        });
     }
 
     fn take_replies(&mut self) {

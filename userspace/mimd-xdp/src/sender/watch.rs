@@ -46,9 +46,7 @@ pub fn during<T>(
         drop(running);
         outcome
     });
-    for (target, samples) in sampler.finish() {
-        contacts[target].samples = Some(samples);
-    }
+    sampler.finish(contacts);
     for (target, hop) in hops.moved() {
         contacts[target].disturbance = Some(format!("its next hop {hop} changed its MAC"));
     }

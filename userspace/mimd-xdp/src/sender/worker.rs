@@ -10,6 +10,7 @@ use mimd_core::{
 };
 
 use super::{
+    board::Cells,
     hops::Move,
     transmit::{Clock, Ring, Sending, Stage, Transmitter},
 };
@@ -70,6 +71,7 @@ struct Planner<const N: usize> {
     controller: Controller,
     flows: Vec<WireFlow<N>>,
     moves: Receiver<Move>,
+    board: Option<Cells>,
     /// The round before or after the one that is being sent.
     stage: Stage<N>,
     spacers: Spacers,
@@ -96,6 +98,7 @@ impl<R: Ring, const N: usize> Worker<R, N> {
                 controller,
                 flows,
                 moves: crossbeam_channel::never(),
+                board: None,
                 stage: second,
                 spacers,
                 spacer_flow: 0,
@@ -120,12 +123,16 @@ impl<R: Ring, const N: usize> Worker<R, N> {
         sender
     }
 
+    pub(super) fn post_to(&mut self, board: Cells) {
+        self.planner.board = Some(board);
+    }
+
     /// Puts a new controller in charge of the same flows.
     pub fn hand_over(&mut self, controller: Controller) {
         let planner = &mut self.planner;
         planner.earlier_rounds += std::mem::take(&mut planner.last_round);
         planner.flows.iter_mut().for_each(|flow| flow.delivered = 0);
-        planner.controller = controller;
+        (planner.controller, planner.board) = (controller, None);
         self.transmitter.pacer = Pacer::new(planner.earlier_rounds);
     }
 
@@ -244,6 +251,9 @@ impl<const N: usize> Planner<N> {
                     index,
                     Ack { round: ack.round.saturating_sub(self.earlier_rounds), ..ack },
                 );
+                if let Some(board) = &self.board {
+                    board.post(flow.id, self.controller.flow_progress(index));
+                }
             }
             meanwhile();
         }

@@ -1,41 +1,63 @@
 //! What the user sees.
 
+mod csv;
+mod html;
 mod json;
+mod live;
+mod metrics;
 mod progress;
 mod save;
 mod table;
+mod words;
 
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
-use mimd_core::result::RunResult;
-pub use progress::ProgressLines;
+pub use html::render as render_html;
+use mimd_core::saved::Saved;
+pub use progress::Reporter;
 use save::SavedFile;
 pub use table::render as render_table;
 
 use crate::cli::OutputArgs;
 
+type Writer = fn(&Saved, &mut dyn Write) -> io::Result<()>;
+
 /// Where a result goes.
 pub struct Output {
-    json: bool,
-    file: Option<SavedFile>,
+    printer: Writer,
+    files: Vec<(SavedFile, Writer)>,
 }
 
 impl Output {
-    /// Fails now, rather than after the run, where the file cannot be written.
+    /// Fails now, rather than after the run, where a file cannot be written.
     pub fn prepare(args: &OutputArgs) -> Result<Self> {
-        Ok(Self {
-            json: args.json,
-            file: args.output.as_deref().map(SavedFile::prepare).transpose()?,
-        })
+        let printer: Writer = match (args.json, args.jsonl) {
+            (true, _) => json::write,
+            (_, true) => json::write_last_line,
+            _ => |saved, out| out.write_all(table::render(saved).as_bytes()),
+        };
+        let wanted: [(_, _, Writer); 4] = [
+            ("--output", &args.output, json::write),
+            ("--html", &args.html, |saved, out| out.write_all(html::render(saved).as_bytes())),
+            ("--csv", &args.csv, csv::write),
+            ("--prometheus", &args.prometheus, metrics::write),
+        ];
+        let mut files = Vec::new();
+        for (option, path, writer) in wanted {
+            if let Some(path) = path {
+                files.push((SavedFile::prepare(option, path)?, writer));
+            }
+        }
+        Ok(Self { printer, files })
     }
 
-    /// Saves and prints the result; a failure of one does not keep the other from happening.
-    pub fn deliver(&self, result: &RunResult) -> Result<()> {
-        let json = |out: &mut dyn Write| json::write(result, out);
-        let saved = self.file.as_ref().map_or(Ok(()), |file| file.write(json));
-        let printed = if self.json { print_with(json) } else { print(&table::render(result)) };
-        saved.and(printed)
+    /// Saves and prints the result; a failure of one does not keep the others from happening.
+    pub fn deliver(&self, saved: &Saved) -> Result<()> {
+        let written: Vec<_> =
+            self.files.iter().map(|(file, writer)| file.write(|out| writer(saved, out))).collect();
+        let printed = print_with(|out| (self.printer)(saved, out));
+        written.into_iter().chain([printed]).collect()
     }
 }
 

@@ -1,4 +1,4 @@
-//! A line each second.
+//! What is shown while a run goes on: plain lines, JSON Lines, or the live view.
 
 use std::io::{self, Write};
 
@@ -6,20 +6,41 @@ use mimd_core::{
     result::{SenderInfo, Trial},
     units::{FrameSize, format_rate},
 };
+use serde_json::{Value, json};
 
-use super::count;
-use crate::sender::{Observer, Progress};
+use super::{count, live::Live, words::percent};
+use crate::{
+    cli::OutputArgs,
+    sender::{Board, Observer, Progress},
+    signals::Signals,
+};
 
-pub struct ProgressLines {
-    /// With `--json`, standard output belongs to the document.
+/// The terminal is as it was once this is dropped.
+pub struct Reporter {
+    /// With `--json` or `--jsonl`, standard output belongs to programs.
     to_stderr: bool,
+    jsonl: bool,
+    may_go_live: bool,
+    live: Option<Live>,
+    signals: Signals,
     frame: FrameSize,
+    heading: String,
     last: Progress,
 }
 
-impl ProgressLines {
-    pub fn new(json: bool, frame: FrameSize) -> Self {
-        Self { to_stderr: json, frame, last: Progress::default() }
+impl Reporter {
+    pub fn new(args: &OutputArgs, frame: FrameSize, signals: &Signals) -> Self {
+        let to_stderr = args.json || args.jsonl;
+        Self {
+            to_stderr,
+            jsonl: args.jsonl,
+            may_go_live: !to_stderr && !args.plain && Live::is_possible(),
+            live: None,
+            signals: signals.clone(),
+            frame,
+            heading: String::new(),
+            last: Progress::default(),
+        }
     }
 
     /// A line that nobody reads is no reason to end a run.
@@ -30,9 +51,17 @@ impl ProgressLines {
             writeln!(io::stdout(), "{line}")
         };
     }
+
+    fn announce(&self, line: &str, event: &Value) {
+        if self.jsonl {
+            let _ = writeln!(io::stdout(), "{event}");
+        } else if self.live.is_none() {
+            self.say(line);
+        }
+    }
 }
 
-impl Observer for ProgressLines {
+impl Observer for Reporter {
     fn started(&mut self, sender: &SenderInfo, flows: usize) {
         let queues = sender.queues.len();
         let mode = match sender.queues.iter().filter(|queue| queue.zero_copy).count() {
@@ -40,22 +69,34 @@ impl Observer for ProgressLines {
             all if all == queues => "zero-copy mode".to_owned(),
             some => format!("zero-copy mode on {some}, else copy mode"),
         };
-        self.say(&format!(
-            "Sending {} on {}: {}, {}, {mode}, {} XDP",
-            self.frame.frames(),
-            sender.iface,
-            count(flows, "flow"),
-            count(queues, "queue"),
-            sender.xdp_mode,
-        ));
+        self.heading = format!("{} on {}", self.frame.frames(), sender.iface);
+        self.announce(
+            &format!("Sending {}: {}, {}, {mode}, {} XDP", self.heading, count(flows, "flow"), count(queues, "queue"), sender.xdp_mode),
+            &json!({ "event": "start", "frame_size": self.frame, "flows": flows, "sender": sender }),
+        );
+    }
+
+    fn wants_board(&self) -> bool {
+        self.may_go_live
+    }
+
+    fn follow(&mut self, board: Board) {
+        self.live = Live::start(board, self.heading.clone(), self.signals.clone())
+            .inspect_err(|error| log::warn!("notice: no live view ({error})"))
+            .ok();
     }
 
     fn tried(&mut self, trial: Trial) {
+        // Replays are told in lines, which stay on the screen.
+        self.live = None;
         let Trial { scale, sent_packets, lost_packets, .. } = trial;
-        self.say(&format!(
-            "Replay at {:.1}%: lost {lost_packets} of {sent_packets} packets",
-            100.0 * scale
-        ));
+        self.announce(
+            &format!(
+                "Replay at {:.1}%: lost {lost_packets} of {sent_packets} packets",
+                100.0 * scale
+            ),
+            &json!({ "event": "trial", "trial": trial }),
+        );
     }
 
     fn progressed(&mut self, progress: Progress) {
@@ -63,18 +104,19 @@ impl Observer for ProgressLines {
         let (now, before) = (progress.totals, last.totals);
         let seconds = progress.time - last.time;
         let (acked, lost) = (now.acked - before.acked, now.lost - before.lost);
-        let delivered = (acked - lost) / seconds;
-        let loss = if acked > 0.0 {
-            format!("{:.1}%", 100.0 * (lost / acked).max(0.0))
-        } else {
-            "-".into()
-        };
-        self.say(&format!(
-            "{:>4} s   sent {:>10}   delivered {:>10} {:>13}   loss {loss:>5}",
-            progress.second,
-            format_rate((now.sent - before.sent) / seconds, "pps"),
-            format_rate(delivered, "pps"),
-            format_rate(delivered * self.frame.bits(), "bit/s"),
-        ));
+        let (sent, delivered) = ((now.sent - before.sent) / seconds, (acked - lost) / seconds);
+        let (bps, loss) =
+            (delivered * self.frame.bits(), (acked > 0.0).then(|| (lost / acked).max(0.0)));
+        self.announce(
+            &format!(
+                "{:>4} s   sent {:>10}   delivered {:>10} {:>13}   loss {:>5}",
+                progress.second,
+                format_rate(sent, "pps"),
+                format_rate(delivered, "pps"),
+                format_rate(bps, "bit/s"),
+                percent(loss),
+            ),
+            &json!({ "event": "progress", "second": progress.second, "sent_pps": sent, "delivered_pps": delivered, "delivered_bps": bps, "loss": loss }),
+        );
     }
 }

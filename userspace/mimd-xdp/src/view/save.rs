@@ -19,10 +19,10 @@ pub(super) struct SavedFile {
 }
 
 impl SavedFile {
-    pub(super) fn prepare(path: &Path) -> Result<Self> {
+    pub(super) fn prepare(option: &str, path: &Path) -> Result<Self> {
         let shown = path.display();
         if path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
-            bad_usage!("--output {shown} is a directory; give a file name");
+            bad_usage!("{option} {shown} is a directory; give a file name");
         }
         if path.metadata().is_ok_and(|found| !found.is_file()) {
             return Ok(Self { path: path.to_owned(), in_place: true });
@@ -31,7 +31,7 @@ impl SavedFile {
         let file =
             Self { path: path.canonicalize().unwrap_or_else(|_| path.to_owned()), in_place: false };
         if let Err(error) = file.draft() {
-            bad_usage!("cannot write {shown}: {}; choose another --output", error.kind());
+            bad_usage!("cannot write {shown}: {}; choose another {option}", error.kind());
         }
         Ok(file)
     }

@@ -1,0 +1,54 @@
+//! Reads the values of options.
+
+use std::net::IpAddr;
+
+use anyhow::Result;
+use ipnet::IpNet;
+use jiff::Timestamp;
+use mimd_core::units::parse_seconds;
+
+use super::Cores;
+
+pub(super) fn parse_cores(text: &str) -> Result<Cores> {
+    crate::net::sysfs::parse_list(text)
+        .map(Cores)
+        .ok_or_else(|| anyhow::anyhow!("give a list such as 2,4-7"))
+}
+
+/// An address alone is a prefix of its full length.
+pub(super) fn parse_prefix(text: &str) -> Result<IpNet> {
+    let text = text.trim();
+    text.parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+        .map_err(|_| anyhow::anyhow!("give a prefix such as 198.18.0.0/24"))
+}
+
+pub(super) fn parse_time(text: &str) -> Result<Timestamp> {
+    text.parse().map_err(|_| {
+        anyhow::anyhow!("give a time with its zone (RFC 3339), such as 2030-01-31T12:00:00Z")
+    })
+}
+
+pub(super) fn parse_duration(text: &str) -> Result<f64> {
+    let seconds = parse_seconds(text)?;
+    anyhow::ensure!(seconds >= 0.1, "a run lasts 100ms or more");
+    anyhow::ensure!(seconds <= 86_400.0, "a run lasts 24h at most");
+    Ok(seconds)
+}
+
+/// From 0 to under 1, also written as a percentage.
+pub(super) fn parse_share(text: &str) -> Result<f64> {
+    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    let share = number
+        .parse()
+        .ok()
+        .map(|number: f64| number / whole)
+        .filter(|share| (0.0..1.0).contains(share));
+    share.ok_or_else(|| anyhow::anyhow!("give a number between 0 and 1, such as 0.02 or 2%"))
+}
+
+pub(super) fn parse_fraction(text: &str) -> Result<f64> {
+    let fraction = parse_share(text)?;
+    anyhow::ensure!(fraction > 0.0, "give a number above 0");
+    Ok(fraction)
+}

@@ -1,0 +1,60 @@
+//! The result as CSV: one row for each target, and for each size of a sweep.
+
+use std::io::{self, Write};
+
+use mimd_core::{
+    input::printable,
+    result::{RunResult, TargetResult},
+    saved::Saved,
+};
+
+use super::words;
+
+type Figure = fn(&RunResult, &TargetResult) -> Option<f64>;
+
+const FIGURES: [(&str, Figure); 14] = [
+    ("frame_size", |run, _| Some(run.settings.frame_size.bits() / 8.0)),
+    ("value", |_, target| Some(target.value)),
+    ("sent_pps", |_, target| Some(target.rates.sent_pps)),
+    ("delivered_pps", |_, target| Some(target.rates.delivered_pps)),
+    ("delivered_bps", |_, target| Some(target.rates.delivered_bps)),
+    ("delivered_l1_bps", |_, target| Some(target.rates.delivered_l1_bps)),
+    ("loss", |_, target| (target.rates.sent_pps > 0.0).then_some(target.rates.loss)),
+    ("background_loss", |_, target| target.background_loss),
+    ("rtt_min_ms", |_, target| Some(target.samples?.rtt_min_ms)),
+    ("rtt_median_ms", |_, target| Some(target.samples?.rtt_median_ms)),
+    ("rtt_p99_ms", |_, target| Some(target.samples?.rtt_p99_ms)),
+    ("jitter_ms", |_, target| target.samples?.jitter_ms),
+    ("reordered", |_, target| target.samples?.reordered),
+    ("duplicates", |_, target| Some(target.samples?.duplicates)),
+];
+
+pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
+    let mut out = ::csv::Writer::from_writer(out);
+    out.write_record(
+        ["name", "address", "state"].into_iter().chain(FIGURES.map(|(name, _)| name)),
+    )?;
+    for run in saved.runs() {
+        for target in &run.targets {
+            let words = [
+                &target.name,
+                target.address.as_deref().unwrap_or_default(),
+                words::state(target.state),
+            ];
+            let figures = FIGURES.map(|(_, figure)| {
+                figure(run, target).map(|figure| figure.to_string()).unwrap_or_default()
+            });
+            out.write_record(words.map(as_text).into_iter().chain(figures))?;
+        }
+    }
+    out.flush()
+}
+
+/// A spreadsheet would run a cell that begins like a formula. Some split cells at semicolons too.
+fn as_text(text: &str) -> String {
+    let guard = |part: &str| {
+        let is_formula = part.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']);
+        format!("{}{part}", if is_formula { "'" } else { "" })
+    };
+    printable(text).split(';').map(guard).collect::<Vec<_>>().join(";")
+}

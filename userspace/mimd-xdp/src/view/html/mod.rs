@@ -1,0 +1,205 @@
+//! The result as one web page, with no script and nothing to fetch.
+
+mod figures;
+mod plot;
+
+use jiff::Timestamp;
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+use mimd_core::{
+    input::printable,
+    result::{RunResult, Verdict},
+    saved::Saved,
+    units::format_rate,
+};
+
+use super::{
+    count,
+    words::{self, Grid},
+};
+
+/// A longer table of targets goes to the end of the page.
+const SHORT_TABLE: usize = 25;
+
+pub fn render(saved: &Saved) -> String {
+    let (headline, verdict) = headline(saved);
+    let first = &saved.runs()[0];
+    let is_long = first.targets.len() > SHORT_TABLE;
+    let targets = |run: &RunResult| html! { h2 { "Targets" } (table(&words::rates(run))) (table(&words::round_trips(run))) };
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { "Capacity test: " (headline) }
+                style { (PreEscaped(include_str!("style.css"))) }
+            }
+            body {
+                header class=[verdict.map(words::verdict_word)] {
+                    h1 { (headline) }
+                    @if let Saved::Run(run) = saved { @if let Some(statement) = &run.statement { p { (printable(statement)) } } }
+                    p.about { "Capacity test to " (count(first.targets.len(), "target")) ", " (when(first)) }
+                }
+                @match saved {
+                    Saved::Run(run) => { (of_run(run)) @if !is_long { (targets(run)) } }
+                    Saved::Sweep(_) => (of_sweep(saved.runs())),
+                }
+                h2 { "Settings" }
+                (pairs(&settings(saved)))
+                (method())
+                @if let (Saved::Run(run), true) = (saved, is_long) { (targets(run)) }
+                footer { "Made by mimd-xdp " (env!("CARGO_PKG_VERSION")) ". The JSON result holds every figure behind this page." }
+            }
+        }
+    };
+    page.into_string()
+}
+
+/// The verdict, which for a sweep is its worst, or else the total.
+fn headline(saved: &Saved) -> (String, Option<Verdict>) {
+    let given =
+        |verdict: Verdict| saved.runs().iter().filter(move |run| run.verdict == Some(verdict));
+    let worst = [Verdict::NotMet, Verdict::Inconclusive, Verdict::Met]
+        .into_iter()
+        .find(|&verdict| given(verdict).next().is_some());
+    let word = worst.map(|verdict| match verdict {
+        Verdict::Met => "Met",
+        Verdict::NotMet => "Not met",
+        Verdict::Inconclusive => "Inconclusive",
+    });
+    let headline = match (saved, worst.zip(word)) {
+        (Saved::Run(_), Some((_, word))) => word.into(),
+        (Saved::Run(run), None) if run.elapsed_s <= 0.0 => "No load was sent".into(),
+        (Saved::Run(run), None) => {
+            format!("{} delivered", format_rate(run.rates.delivered_bps, "bit/s"))
+        }
+        (_, Some((verdict, word))) => format!(
+            "{word} at {} of {}",
+            given(verdict).count(),
+            count(saved.runs().len(), "frame size")
+        ),
+        (_, None) => format!("Sweep over {}", count(saved.runs().len(), "frame size")),
+    };
+    (headline, worst)
+}
+
+fn when(run: &RunResult) -> String {
+    match run.started_unix_s.and_then(|seconds| Timestamp::from_second(seconds as i64).ok()) {
+        Some(time) => format!("at {time}"),
+        None if run.sender.is_none() => "simulated".into(),
+        None => "not begun".into(),
+    }
+}
+
+fn of_run(run: &RunResult) -> Markup {
+    html! {
+        (pairs(&words::findings(run)))
+        p { (words::scope(run).join(" ")) }
+        @if !run.notes.is_empty() { ul { @for note in &run.notes { li { (printable(note)) } } } }
+        (figures::total(run).render())
+        @for plot in figures::per_target(run) { (plot.render()) }
+    }
+}
+
+fn of_sweep(runs: &[RunResult]) -> Markup {
+    html! {
+        (table(&words::sweep(runs)))
+        @for plot in figures::sweep(runs) { (plot.render()) }
+        ul {
+            @for run in runs {
+                @if run.interrupted { li { (run.settings.frame_size) ": The run was interrupted." } }
+                @for note in run.statement.iter().chain(&run.notes) { li { (run.settings.frame_size) ": " (printable(note)) } }
+            }
+        }
+    }
+}
+
+fn pairs(pairs: &[(&str, String)]) -> Markup {
+    html! { dl { @for (label, text) in pairs { dt { (label) } dd { (printable(text)) } } } }
+}
+
+fn table(grid: &Grid) -> Markup {
+    html! {
+        @if !grid.rows.is_empty() {
+            table {
+                thead { tr { @for (column, heading) in grid.headings.iter().enumerate() { th class=[(column < grid.words).then_some("word")] { (heading) } } } }
+                tbody { @for row in &grid.rows { tr { @for (column, cell) in row.iter().enumerate() { td class=[(column < grid.words).then_some("word")] { (cell) } } } } }
+            }
+        }
+    }
+}
+
+fn settings(saved: &Saved) -> Vec<(&'static str, String)> {
+    let run @ RunResult { settings, .. } = &saved.runs()[0];
+    let sizes: Vec<String> =
+        saved.runs().iter().map(|run| run.settings.frame_size.frames()).collect();
+    let rate = |pps: f64| format_rate(pps * settings.frame_size.bits(), "bit/s");
+    let of_one_size = |pps: Option<f64>| pps.filter(|_| sizes.len() == 1).map(rate);
+    let sender = run.sender.as_ref().map(|sender| {
+        let mode = if sender.queues.iter().all(|queue| queue.zero_copy) {
+            "zero-copy"
+        } else {
+            "copy mode"
+        };
+        format!(
+            "{}, {}, {mode}, {} XDP",
+            sender.iface,
+            count(sender.queues.len(), "queue"),
+            sender.xdp_mode
+        )
+    });
+    let senders = run.merged.as_ref().map(|merged| {
+        let parts =
+            merged.parts.iter().map(|part| format!("{} ({})", part.name, rate(part.delivered_pps)));
+        parts
+            .chain(merged.missing.iter().map(|name| format!("{name} (no result)")))
+            .collect::<Vec<_>>()
+            .join(", ")
+    });
+    let rows = [
+        ("Duration", Some(format!("{} s", settings.duration_s))),
+        (
+            "Load",
+            Some(format!("UDP in {}, on {}", sizes.join(", "), count(run.flows.len(), "flow"))),
+        ),
+        (
+            "Schedule",
+            Some(format!(
+                "{}, with beta {} and a last epsilon of {:.3}",
+                settings.schedule, settings.beta, settings.epsilon
+            )),
+        ),
+        ("Expected", of_one_size(settings.expect_pps)),
+        ("Cap on the total", of_one_size(settings.max_rate_pps)),
+        ("Cap on loss", settings.max_loss.map(|most| words::percent(Some(most)))),
+        ("Unfair loss allowed", Some(words::percent(Some(settings.unfairness)))),
+        ("Sender", sender),
+        ("Senders", senders),
+    ];
+    rows.into_iter().filter_map(|(label, text)| Some((label, text?))).collect()
+}
+
+fn method() -> Markup {
+    html! {
+        h2 { "Method" }
+        p {
+            "All targets get load at once, and each reports how many packets arrived. A path's rate rises while it loses little and falls \
+             while it loses much, by the rule of Garg and Young (" i { "On-Line End-to-End Congestion Control" } "). That moves the total \
+             towards the most that the network can carry, so a path over several full links gives way to paths over one. "
+            b { "The total is the finding" } "; a target's rate is its share, not its own capacity."
+        }
+        p {
+            "The test causes loss on purpose, most of all in its first seconds. The dip that follows is a phase of low load, which measures \
+             loss that has nothing to do with capacity. The " b { "lower bound" } " is what arrived in the measured window. The "
+            b { "upper bound" } " follows from how much each path lost, with allowances for chance, for unfair loss and for short queues."
+        }
+        h2 { "What the upper bound assumes" }
+        ul {
+            li { "Full links drop packets of all paths alike. Per-flow queueing, per-flow policers and priority classes do not." }
+            li { "Queues hold 16 packets or more, or show in the total that they are shorter." }
+            li { "Loss at low load is random, and stays the same through the run." }
+            li { "Other traffic is not seen, so the bound is on what was available to this test, at this time." }
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! The result as Prometheus metrics, in its base units: bytes, seconds and ratios.
+
+use std::io::{self, Write};
+
+use mimd_core::{
+    input::printable,
+    result::{RunResult, State, TargetResult, Verdict},
+    saved::Saved,
+};
+use prometheus::{GaugeVec, Opts, Registry, TextEncoder};
+
+use super::words;
+
+/// A name, its help, and its figure where there is one.
+type Gauge<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
+
+const OF_RUN: [Gauge<RunResult>; 9] = [
+    ("start_time_seconds", "When the load began.", |run| run.started_unix_s),
+    ("elapsed_seconds", "How long the load lasted.", |run| Some(run.elapsed_s)),
+    ("interrupted", "Whether the run ended early.", |run| Some(u8::from(run.interrupted).into())),
+    ("delivered_packets_per_second", "The total that arrived.", |run| {
+        Some(run.rates.delivered_pps)
+    }),
+    ("delivered_bytes_per_second", "The same in Ethernet frames.", |run| {
+        Some(run.rates.delivered_bps / 8.0)
+    }),
+    ("upper_bound_bytes_per_second", "The most that was available.", |run| {
+        Some(run.upper_bound_bps? / 8.0)
+    }),
+    ("lower_bound_weighted_packets_per_second", "Value times delivered rate.", |run| {
+        Some(run.weighted_pps)
+    }),
+    ("upper_bound_weighted_packets_per_second", "The most that this could be.", |run| {
+        run.upper_bound_weighted_pps
+    }),
+    ("expected_bytes_per_second", "What the verdict is about.", |run| {
+        Some(run.settings.expect_pps? * run.settings.frame_size.bits() / 8.0)
+    }),
+];
+
+const OF_TARGET: [Gauge<TargetResult>; 8] = [
+    ("target_up", "Whether it was measured throughout.", |target| {
+        Some(u8::from(target.state == State::Ok).into())
+    }),
+    ("target_delivered_packets_per_second", "Its share of the total.", |target| {
+        Some(target.rates.delivered_pps)
+    }),
+    ("target_delivered_bytes_per_second", "The same in Ethernet frames.", |target| {
+        Some(target.rates.delivered_bps / 8.0)
+    }),
+    ("target_loss_ratio", "Its loss under load.", |target| {
+        (target.rates.sent_pps > 0.0).then_some(target.rates.loss)
+    }),
+    ("target_background_loss_ratio", "Its loss at low load.", |target| target.background_loss),
+    ("target_rtt_min_seconds", "Its shortest round trip.", |target| {
+        Some(target.samples?.rtt_min_ms / 1e3)
+    }),
+    ("target_rtt_median_seconds", "Its median round trip.", |target| {
+        Some(target.samples?.rtt_median_ms / 1e3)
+    }),
+    ("target_rtt_p99_seconds", "Its 99th percentile.", |target| {
+        Some(target.samples?.rtt_p99_ms / 1e3)
+    }),
+];
+
+pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
+    out.write_all(encode(saved.runs()).map_err(io::Error::other)?.as_bytes())
+}
+
+fn encode(runs: &[RunResult]) -> prometheus::Result<String> {
+    let registry = Registry::new_custom(Some("mimd_xdp".into()), None)?;
+    let gauge = |name: &str, help: &str, label: Option<&str>| -> prometheus::Result<GaugeVec> {
+        let labels: Vec<&str> = ["frame_size"].into_iter().chain(label).collect();
+        let gauge = GaugeVec::new(Opts::new(name, help), &labels)?;
+        registry.register(Box::new(gauge.clone())).map(|()| gauge)
+    };
+    let sized = || runs.iter().map(|run| (run.settings.frame_size.to_string(), run));
+    for (name, help, figure) in OF_RUN {
+        let gauge = gauge(name, help, None)?;
+        sized().for_each(|(size, run)| {
+            figure(run).into_iter().for_each(|figure| gauge.with_label_values(&[&size]).set(figure))
+        });
+    }
+    for (name, help, figure) in OF_TARGET {
+        let gauge = gauge(name, help, Some("target"))?;
+        for (size, run) in sized() {
+            for (target, figure) in
+                run.targets.iter().filter_map(|target| Some((target, figure(target)?)))
+            {
+                gauge.with_label_values(&[&size, &printable(&target.name)]).set(figure);
+            }
+        }
+    }
+    let (verdict, limit) = (
+        gauge("verdict", "1 for the verdict that was given.", Some("verdict"))?,
+        gauge("limited_by", "What held the rates back.", Some("limit"))?,
+    );
+    for (size, run) in sized() {
+        limit.with_label_values(&[&size, words::limit_word(run.limited_by)]).set(1.0);
+        for each in [Verdict::Met, Verdict::NotMet, Verdict::Inconclusive]
+            .into_iter()
+            .filter(|_| run.verdict.is_some())
+        {
+            verdict
+                .with_label_values(&[&size, words::verdict_word(each)])
+                .set(u8::from(run.verdict == Some(each)).into());
+        }
+    }
+    TextEncoder::new().encode_to_string(&registry.gather())
+}

@@ -1,0 +1,219 @@
+//! The rows and sentences that the terminal and the web page share. Users' text in them is printable.
+
+use mimd_core::{
+    input::printable,
+    result::{Limit, Rates, RunResult, Samples, State, Verdict},
+    units::format_rate,
+};
+
+/// Rows under headings. The first `words` columns hold words, and the rest figures.
+pub(super) struct Grid {
+    pub(super) headings: &'static [&'static str],
+    pub(super) words: usize,
+    pub(super) rows: Vec<Vec<String>>,
+}
+
+pub(super) fn percent(share: Option<f64>) -> String {
+    share.map_or("-".into(), |share| format!("{:.1}%", 100.0 * share))
+}
+
+/// Each target, and the total as the last row.
+pub(super) fn rates(result: &RunResult) -> Grid {
+    let row = |name: &str, state: &str, rates: &Rates| {
+        [vec![printable(name), state.into()], figures(rates)].concat()
+    };
+    let targets =
+        result.targets.iter().map(|target| row(&target.name, state(target.state), &target.rates));
+    Grid {
+        headings: &["Target", "State", "Sent", "Delivered", "L2", "L1", "Loss"],
+        words: 2,
+        rows: targets.chain([row("Total", "", &result.rates)]).collect(),
+    }
+}
+
+fn figures(rates: &Rates) -> Vec<String> {
+    vec![
+        format_rate(rates.sent_pps, "pps"),
+        format_rate(rates.delivered_pps, "pps"),
+        format_rate(rates.delivered_bps, "bit/s"),
+        format_rate(rates.delivered_l1_bps, "bit/s"),
+        percent((rates.sent_pps > 0.0).then_some(rates.loss)),
+    ]
+}
+
+/// The targets that have samples.
+pub(super) fn round_trips(result: &RunResult) -> Grid {
+    let row = |name: &str, samples: Samples| {
+        let times = [
+            Some(samples.rtt_min_ms),
+            Some(samples.rtt_median_ms),
+            Some(samples.rtt_p99_ms),
+            samples.jitter_ms,
+        ];
+        let times = times.map(|ms| ms.map_or("-".into(), |ms| format!("{ms:.3}")));
+        [printable(name)]
+            .into_iter()
+            .chain(times)
+            .chain([samples.reordered, Some(samples.duplicates)].map(percent))
+            .collect()
+    };
+    Grid {
+        headings: &[
+            "Round trip, ms",
+            "Least",
+            "Median",
+            "99%",
+            "Jitter",
+            "Reordered",
+            "Duplicates",
+        ],
+        words: 1,
+        rows: result
+            .targets
+            .iter()
+            .filter_map(|target| Some(row(&target.name, target.samples?)))
+            .collect(),
+    }
+}
+
+/// One row for each frame size.
+pub(super) fn sweep(runs: &[RunResult]) -> Grid {
+    let row = |run: &RunResult| {
+        let words = [
+            run.settings.frame_size.to_string(),
+            limit_word(run.limited_by).into(),
+            run.verdict.map_or("-", verdict_word).into(),
+        ];
+        let bound = run.upper_bound_bps.map_or("none".into(), |bps| format_rate(bps, "bit/s"));
+        words
+            .into_iter()
+            .chain(figures(&run.rates).into_iter().skip(1).take(3))
+            .chain([bound])
+            .collect()
+    };
+    Grid {
+        headings: &["Frame", "Limited by", "Verdict", "Delivered", "L2", "L1", "L2 at most"],
+        words: 3,
+        rows: runs.iter().map(row).collect(),
+    }
+}
+
+/// What the figures describe.
+pub(super) fn scope(result: &RunResult) -> Vec<String> {
+    if result.elapsed_s <= 0.0 {
+        return vec!["No load was sent.".into()];
+    }
+    let partial = result
+        .interrupted
+        .then(|| format!("Interrupted after {:.1} s: this result is partial.", result.elapsed_s));
+    let measured = format!(
+        "Measured from {:.1} s to {:.1} s. L2 counts {}; L1 adds 20 bytes to each.",
+        result.window.start_s,
+        result.window.end_s,
+        result.settings.frame_size.frames()
+    );
+    partial.into_iter().chain([measured]).collect()
+}
+
+/// The bounds and the limit, each after its label.
+pub(super) fn findings(result: &RunResult) -> Vec<(&'static str, String)> {
+    let mut lines = Vec::new();
+    if result.elapsed_s <= 0.0 {
+        return lines;
+    }
+    let weighted = result.targets.iter().any(|target| target.value != 1.0);
+    let bits = result.settings.frame_size.bits();
+    let both =
+        |pps: f64| format!("{} ({})", format_rate(pps, "pps"), format_rate(pps * bits, "bit/s"));
+    let value = |pps: f64| {
+        if weighted { format!("{} weighted by value", format_rate(pps, "pps")) } else { both(pps) }
+    };
+    let mut say = |label: &'static str, text: String| lines.push((label, printable(&text)));
+    let copies = result.targets.iter().any(|target| target.counts_duplicates);
+    let how = if copies { "as counted, which duplicates may have raised" } else { "as delivered" };
+    say("Lower bound", format!("{}, {how}", value(result.weighted_pps)));
+    say(
+        "Upper bound",
+        match result.upper_bound_weighted_pps.zip(result.upper_bound.as_ref()) {
+            Some((pps, bound)) => format!(
+                "{}, with {:.0}% confidence if loss is fair to {:.1}%",
+                value(pps),
+                100.0 * bound.confidence,
+                100.0 * bound.unfairness_allowance
+            ),
+            None => format!(
+                "none, since {}",
+                result.no_upper_bound_reason.as_deref().unwrap_or("none was saved")
+            ),
+        },
+    );
+    let reached = |got: f64, optimum: f64| 100.0 * got / optimum;
+    if let Some(optimum) = result.optimum_weighted_pps.filter(|&optimum| optimum > 0.0) {
+        say(
+            "LP optimum",
+            format!(
+                "{}, of which the run reached {:.1}%",
+                value(optimum),
+                reached(result.weighted_pps, optimum)
+            ),
+        );
+    }
+    if let Some(optimum) = result.static_optimum_weighted_pps.filter(|&optimum| optimum > 0.0) {
+        let share = reached(result.whole_run_weighted_pps, optimum);
+        say(
+            "Static optimum",
+            format!("{} over the whole run, which averaged {share:.1}% of it", value(optimum)),
+        );
+    }
+    if let Some(confirm) = &result.confirm {
+        say(
+            "No-drop rate",
+            match confirm.no_drop_pps.zip(confirm.scale) {
+                Some((pps, scale)) => format!(
+                    "{} for {:.1} s, at {:.1}% of the rates found",
+                    both(pps),
+                    confirm.trial_s,
+                    100.0 * scale
+                ),
+                None => {
+                    format!("none, since {}", confirm.reason.as_deref().unwrap_or("none was saved"))
+                }
+            },
+        );
+    }
+    say("Limited by", limit(result.limited_by).into());
+    lines
+}
+
+pub(super) fn state(state: State) -> &'static str {
+    match state {
+        State::Ok => "ok",
+        State::Unreachable => "unreachable",
+        State::Lost => "lost",
+        State::FrameTooBig => "frame-too-big",
+    }
+}
+
+pub(super) fn verdict_word(verdict: Verdict) -> &'static str {
+    match verdict {
+        Verdict::Met => "met",
+        Verdict::NotMet => "not-met",
+        Verdict::Inconclusive => "inconclusive",
+    }
+}
+
+pub(super) fn limit_word(of: Limit) -> &'static str {
+    limit(of).split(' ').next().unwrap_or_default()
+}
+
+fn limit(limit: Limit) -> &'static str {
+    match limit {
+        Limit::Network => "network",
+        Limit::Sender => "sender (this machine could not send more; the network may carry more)",
+        Limit::Reflector => "reflector (it could not receive more; the network may carry more)",
+        Limit::Cap => {
+            "cap (--max-rate, max=, rate= or a reflector's limit; the network may carry more)"
+        }
+        Limit::None => "none (no limit was reached; the network may carry more)",
+    }
+}

@@ -7,7 +7,7 @@ use std::{
 
 use mimd_core::scenario::Scenario;
 use mimd_testkit::{
-    FarEnd, Network, PARKING_LOT, Run, number, one_link, output_of, reference_scenarios,
+    FarEnd, Fleet, Network, PARKING_LOT, Run, number, one_link, output_of, reference_scenarios,
 };
 use serde_json::Value;
 
@@ -104,6 +104,15 @@ pub fn far_ends(runs: u16) {
             results.iter().filter_map(|result| result["limited_by"].as_str()).collect();
         println!("| {far_end:?} | {lower} | {upper} | {} |", limits.join(", "));
     }
+}
+
+pub fn fleet(runs: u16) {
+    let fleet = Fleet::new(&program());
+    let results = interleave(&[()], runs, |()| fleet.play("").1).remove(0);
+    heading(&["Delivered, % of the joint optimum", "Upper bound"]);
+    let bounds = ["weighted_pps", "upper_bound_weighted_pps"]
+        .map(|key| percent(&results, key, Fleet::OPTIMUM));
+    println!("| {} |", bounds.join(" | "));
 }
 
 pub fn faults(runs: u16) {

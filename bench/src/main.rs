@@ -2,6 +2,7 @@
 #![allow(clippy::print_stdout, reason = "a closed pipe may as well end a benchmark")]
 
 mod accuracy;
+mod live;
 mod memory_ring;
 mod scale;
 mod simulated;
@@ -50,6 +51,10 @@ enum Benchmark {
     FarEnds,
     /// How soon a target list past a limit is refused, in 256 MB
     Limits,
+    /// The playbook's test from two senders, over SSH
+    Fleet,
+    /// What the live view costs
+    Live,
     /// Verdicts on contracts above and below the optimum
     Contracts,
     /// Verdicts with random loss, caps, a missing target and foreign traffic
@@ -96,6 +101,8 @@ fn main() {
         Benchmark::Accuracy => accuracy::scenarios(runs),
         Benchmark::FarEnds => accuracy::far_ends(runs),
         Benchmark::Limits => scale::limits(runs),
+        Benchmark::Fleet => accuracy::fleet(runs),
+        Benchmark::Live => live::cost(runs),
         Benchmark::Contracts => verdicts::contracts(),
         Benchmark::Troubles => verdicts::troubles(),
         Benchmark::Hard => verdicts::hard(),

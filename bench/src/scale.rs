@@ -1,6 +1,6 @@
 //! Many targets, and fixed rates.
 
-use std::{net::Ipv4Addr, time::Instant};
+use std::time::Instant;
 
 use mimd_testkit::{
     Network, Run, SENDER_IFACE, check_in_256_mb, number, one_link, oversized_lists,
@@ -46,23 +46,17 @@ fn timed(network: &Network, targets: &str, options: &str) -> Timed {
 
 pub fn targets(only: Option<u32>, runs: u16) {
     let network = Network::pair(&program(), 1);
-    // The reflector's host takes all of 198.18.0.0/15 that is not on the link as its own.
-    network.hosts[0].ip("route add local 198.18.0.0/15 dev lo table main").unwrap();
-    network.sender.ip("route add 198.18.0.0/15 via 198.18.0.2").unwrap();
-    let list = |count: u32| {
-        (0..count)
-            .map(|n| {
-                format!("{}\n", Ipv4Addr::from_bits(Ipv4Addr::new(198, 18, 1, 0).to_bits() + n))
-            })
-            .collect::<String>()
-    };
+
     let cases = match only {
         Some(count) => vec![(1, 10), (count, 10)],
         None => vec![(1, 10), (1000, 10), (10_000, 10), (100_000, 10), (10_000, 30)],
     };
     let results = interleave(&cases, runs, |&(count, seconds)| {
-        let Timed { result, start_seconds, peak_kb, .. } =
-            timed(&network, &list(count), &format!("--frame-size 64 --duration {seconds}s"));
+        let Timed { result, start_seconds, peak_kb, .. } = timed(
+            &network,
+            &network.many_targets(count),
+            &format!("--frame-size 64 --duration {seconds}s"),
+        );
         assert!(
             result["targets"].as_array().unwrap().iter().all(|target| target["state"] == "ok"),
             "{}",

@@ -70,8 +70,7 @@ impl Network {
     /// Replaces every reflector with `stamp-suite`'s, on its target's address.
     pub fn reflect_by_stamp(&mut self) {
         self.stop_reflectors();
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scripts/install-stamp");
-        let program = output_of(&mut Command::new(script));
+        let program = output_of(&mut Command::new(crate::source("scripts/install-stamp")));
         let mut targets = parse_targets(&self.targets).unwrap();
         // Answering every packet in user space takes most of a core. So these get the lab's spare
         // one, and forwarding goes back to the sender's.

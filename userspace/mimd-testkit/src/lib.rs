@@ -2,18 +2,26 @@
 
 mod capture;
 mod far_end;
+mod fleet;
 mod guest;
+pub mod judges;
 mod limits;
 mod network;
 pub mod parsers;
 mod random;
 mod run;
 mod scenarios;
+mod terminal;
 
-use std::{env, io::Write};
+use std::{
+    env,
+    io::Write,
+    path::{Path, PathBuf},
+};
 
 pub use capture::Capture;
 pub use far_end::FarEnd;
+pub use fleet::{Fleet, Machine};
 pub use guest::Guest;
 pub use limits::{check_in_256_mb, oversized_lists};
 pub use mimd_xdp::lab::{Cable, DelayLine, Lab, Namespace, Process, REFLECTOR_IFACE, SENDER_IFACE};
@@ -23,6 +31,12 @@ pub use run::{Finished, Run, number};
 pub use scenarios::{
     PARKING_LOT, Reference, hard_cases, one_link, reference_scenarios, with_first_link,
 };
+pub use terminal::Terminal;
+
+/// A file of the source tree.
+pub fn source(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
+}
 
 /// Whether the process is root. If not, it says that the test is skipped; in CI it fails instead.
 pub fn is_root_or_skips() -> bool {

@@ -141,6 +141,29 @@ impl Network {
         self.reflectors.insert(host, reflector.unwrap());
     }
 
+    /// A list of `count` targets, all of which the reflector of a pair answers for.
+    pub fn many_targets(&self, count: u32) -> String {
+        // Its host takes all of 198.18.0.0/15 that is not on the link as its own.
+        self.hosts[0].ip("route replace local 198.18.0.0/15 dev lo table main").unwrap();
+        self.sender.ip("route replace 198.18.0.0/15 via 198.18.0.2").unwrap();
+        (0..count)
+            .map(|n| {
+                format!("{}\n", Ipv4Addr::from_bits(Ipv4Addr::new(198, 18, 1, 0).to_bits() + n))
+            })
+            .collect()
+    }
+
+    /// A second sender, 198.18.1.2, whose packets cross a scenario's links as the first one's do.
+    pub fn second_sender(&self) -> Namespace {
+        let (router, sender) = (self.router(), Namespace::new().unwrap());
+        let ends = [(router, "edge2"), (&sender, SENDER_IFACE)];
+        Cable { ends, subnet: Ipv4Addr::new(198, 18, 1, 0), queues: 1, mtu: 1500 }.plug().unwrap();
+        router.ip(&format!("rule add iif edge2 table {}", mimd_xdp::lab::EDGE_TABLE)).unwrap();
+        // There is no core to spare for forwarding.
+        router.receive_on("edge", None).unwrap();
+        sender
+    }
+
     /// How frames are addressed across a pair.
     pub fn route(&self) -> Route {
         let mac = |host: &Namespace, iface| host.enter(|| Interface::look_up(iface)).unwrap().mac;

@@ -4,12 +4,15 @@ use std::time::Duration;
 
 use mimd_core::{
     input::{InputError, decode, printable},
-    saved::parse_result,
+    saved::Saved,
     scenario::Scenario,
+    summary::merge,
     target::{parse_targets, read_targets},
     units::{FrameSize, Rate, parse_seconds},
 };
-use mimd_xdp::internals::{Body, Desk, Ends, Key, Marks, Message, Policy, Tallies, render_table};
+use mimd_xdp::internals::{
+    Body, Desk, Ends, Key, Marks, Message, Metrics, Policy, Tallies, render_html, render_table,
+};
 
 fn assert_printable(error: &InputError) {
     let said = error.to_string();
@@ -77,7 +80,13 @@ pub fn handshake(bytes: &[u8]) {
     }
     for key in [None, Some(Key::new(b"a key that the input lacks"))] {
         let tallies = Tallies::new(2);
-        let policy = Policy { key, allowed: Vec::new(), most_flows: 2, max_rate: None };
+        let policy = Policy {
+            key,
+            allowed: Vec::new(),
+            most_flows: 2,
+            max_rate: None,
+            metrics: Metrics::new().unwrap(),
+        };
         let mut desk = Desk::new(&tallies, policy).unwrap();
         if let Some(reply) = desk.answer(ends, bytes, Duration::ZERO, || 0) {
             assert!(reply.len() <= bytes.len());
@@ -92,11 +101,16 @@ pub fn handshake(bytes: &[u8]) {
 }
 
 /// A saved result is refused in one printable line, or is shown as plain text and saves as itself.
+/// Drawing and merging it do not panic.
 pub fn saved(bytes: &[u8]) {
-    match decode(bytes).and_then(|text| parse_result(&text)) {
-        Ok(result) => {
-            assert!(render_table(&result).split('\n').all(|line| printable(line) == line));
-            assert_eq!(parse_result(&serde_json::to_string(&result).unwrap()), Ok(result));
+    match decode(bytes).and_then(|text| Saved::parse(&text)) {
+        Ok(saved) => {
+            assert!(render_table(&saved).split('\n').all(|line| printable(line) == line));
+            assert!(!render_html(&saved).contains("<script"));
+            if let Err(error) = merge(&[("a".into(), saved.runs()[0].clone())], &[], 0.05) {
+                assert_printable(&error);
+            }
+            assert_eq!(Saved::parse(&serde_json::to_string(&saved).unwrap()), Ok(saved));
         }
         Err(error) => assert_printable(&error),
     }

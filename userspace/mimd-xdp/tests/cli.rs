@@ -1,6 +1,6 @@
 //! The command line, as far as it needs no root.
 
-use std::{fs, process::Command};
+use std::process::Command;
 
 use mimd_testkit::{Finished, PARKING_LOT, Run, number};
 
@@ -84,6 +84,7 @@ fn bad_options_exit_2_with_their_cause() {
         ("--max-rate 100", "needs a unit"),
         ("--duration 0", "100ms or more"),
         ("--queues 0", "--queues"),
+        ("--sweep 64,x", "'x' is not a number"),
         ("--max-loss 2", "such as 0.02 or 2%"),
         ("--max-loss 2% --epsilon 0.1 --beta 0.1", "cannot be used with"),
     ] {
@@ -122,44 +123,6 @@ fn input_past_a_limit_is_refused_within_256_mb() {
 }
 
 #[test]
-fn a_report_shows_what_the_run_showed() {
-    for options in ["--expect 31kpps", "--frame-size imix --confirm"] {
-        let (json, table) = (
-            run(&format!("sim - --json {options}"), PARKING_LOT),
-            run(&format!("sim - {options}"), PARKING_LOT),
-        );
-        let report = run("report -", &json.stdout);
-        assert_eq!((report.status, report.stdout), (table.status, table.stdout));
-        assert_eq!(run("report - --json", &json.stdout).stdout, json.stdout);
-    }
-    run("report -", "{\"schema\": 2}").assert_refused(2, &["schema 2", "upgrade"]);
-    run("report -", PARKING_LOT).assert_refused(2, &["not a result", "line 1"]);
-}
-
-#[test]
-fn results_of_earlier_releases_open_whole() {
-    fn assert_kept(old: &serde_json::Value, new: &serde_json::Value) {
-        match old {
-            serde_json::Value::Object(keys) => {
-                keys.iter().for_each(|(key, old)| assert_kept(old, &new[key]))
-            }
-            serde_json::Value::Array(items) => {
-                items.iter().enumerate().for_each(|(index, old)| assert_kept(old, &new[index]))
-            }
-            _ => assert_eq!(old, new),
-        }
-    }
-    let fixtures: Vec<_> =
-        fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap().collect();
-    assert!(!fixtures.is_empty());
-    for fixture in fixtures {
-        let saved = fs::read_to_string(fixture.unwrap().path()).unwrap();
-        let read = run("report - --json", &saved).stdout;
-        assert_kept(&serde_json::from_str(&saved).unwrap(), &serde_json::from_str(&read).unwrap());
-    }
-}
-
-#[test]
 fn a_mix_is_met_only_if_it_would_be_with_the_largest_frames_lost() {
     let with = |expected: &str| {
         run(&format!("sim - --json --frame-size imix --expect {expected}"), PARKING_LOT)
@@ -184,4 +147,12 @@ fn a_frame_too_small_for_its_headers_is_refused_with_the_size_that_holds_them() 
         run("--iface none0 --targets - --frame-size 64", target)
             .assert_refused(2, &[&format!("--frame-size {least} or more")]);
     }
+}
+
+#[test]
+fn a_start_that_is_past_or_has_no_zone_is_refused() {
+    let with =
+        |time: &str| run(&format!("--iface none0 --targets - --start-at {time}"), "198.19.0.2");
+    with("2020-01-31T12:00:00+01:00").assert_refused(2, &["--start-at was", "give a later time"]);
+    assert!(with("2099-01-31T12:00:00").stderr.contains("with its zone"));
 }

@@ -1,0 +1,102 @@
+//! Several senders, the playbook, and the package.
+
+use std::{fs, process::Command};
+
+use mimd_testkit::{Fleet, Machine, Namespace, Network, PARKING_LOT, Run, judges, number};
+use serde_json::Value;
+
+use crate::{assert_noted, assert_within, program};
+
+#[test]
+fn the_playbook_brackets_the_joint_optimum_and_names_a_sender_that_fails() {
+    lab!();
+    let mut fleet = Fleet::new(program());
+    let (_, merged, page) = fleet.play("mimd_duration=12 mimd_expect=100kpps");
+    // An even split gets two thirds.
+    assert_within(&merged, "/weighted_pps", 0.85 * Fleet::OPTIMUM..1.02 * Fleet::OPTIMUM);
+    if number(&merged, "/stalled_share") < 0.005 || !merged["upper_bound"].is_null() {
+        assert_within(&merged, "/upper_bound_pps", Fleet::OPTIMUM..);
+        assert!(page.contains("<h1>Not met</h1>") && page.contains("from 2 senders"));
+    }
+    assert_eq!(judges::validate(&merged.to_string()), (true, String::new()));
+
+    fleet.machines.remove(1);
+    let (finished, merged, page) = fleet.play("mimd_duration=4 mimd_expect=100kpps");
+    assert!(finished.status != Some(0) && merged["verdict"] == "inconclusive", "{finished:?}");
+    assert_noted(&merged, "the sender 'east' gave no result");
+    assert!(page.contains("east (no result)"));
+}
+
+fn time_in(seconds: f64) -> String {
+    (jiff::Timestamp::now() + std::time::Duration::from_secs_f64(seconds)).to_string()
+}
+
+fn report(parts: &[&Value], options: &str) -> mimd_testkit::Finished {
+    let directory = tempfile::tempdir().unwrap();
+    let mut command = Command::new(program());
+    for (name, part) in ["a.json", "b.json"].iter().zip(parts) {
+        fs::write(directory.path().join(name), part.to_string()).unwrap();
+    }
+    command
+        .args(["report", "--json"])
+        .args(&["a.json", "b.json"][..parts.len()])
+        .args(options.split_whitespace());
+    Run::start(command.current_dir(&directory), "").finish()
+}
+
+#[test]
+fn a_sender_that_is_out_of_step_or_interrupted_still_merges_and_a_part_alone_is_never_not_met() {
+    lab!();
+    let network = Network::scenario(program(), &PARKING_LOT.replace("15kpps", "3kpps"), 1518);
+    let east = network.second_sender();
+    let both = |later: f64, interrupt: bool| {
+        let options =
+            |start: f64| format!("--duration 5s --expect 50kpps --start-at {}", time_in(start));
+        let mut first = network.send_to("198.19.0.2\n198.19.1.2", &options(1.5));
+        let mut command = east.command(program());
+        command
+            .args("--iface send0 --targets - --json --cores 0".split(' '))
+            .args(options(1.5 + later).split(' '));
+        let second = Run::start(&mut command, "198.19.2.2");
+        if interrupt {
+            first.wait_for_second(2);
+            first.signal("SIGTERM");
+        }
+        [first.finish().json(if interrupt { 143 } else { 5 }), second.finish().json(5)]
+    };
+    let [a, b] = both(0.02, false);
+    assert_eq!(
+        (&a["upper_bound"], &a["started_unix_s"]),
+        (&Value::Null, &a["settings"]["start_at_unix_s"])
+    );
+    assert_eq!(report(&[&a], "--expect 1Tbit").json(5)["verdict"], "inconclusive");
+    let merged = report(&[&a, &b], "--expect 4kpps").json(0);
+    assert_within(&merged, "/delivered_pps", 5100.0..6120.0);
+    assert_within(&merged, "/elapsed_s", 4.9..4.99);
+    assert_eq!(merged["targets"][2]["name"], "b/198.19.2.2");
+
+    let [a, b] = both(0.0, true);
+    let merged = report(&[&a, &b], "").json(5);
+    assert_noted(&merged, "the sender 'a' was interrupted after 2.");
+    assert_within(&merged, "/delivered_pps", 2500.0..3060.0);
+}
+
+#[test]
+fn the_package_installs_without_a_service_running_and_its_demo_needs_no_checkout_or_compiler() {
+    lab!();
+    let directory = tempfile::tempdir().unwrap();
+    let script = "dpkg -i \"$1\" >&2
+        test ! -d \"$2\" || mount -t tmpfs gone \"$2\"
+        rm -f /usr/bin/clang* /usr/bin/cc /usr/bin/gcc* /usr/local/bin/mimd-xdp
+        test -z \"$(find /etc/systemd -name 'mimd*')\"
+        if command -v systemd-analyze >&2; then systemd-analyze verify mimd-xdp-reflect.service; fi
+        zcat /usr/share/man/man1/mimd-xdp.1.gz | man --warnings -l - | grep -q -e --start-at
+        bash -c '. /usr/share/bash-completion/completions/mimd-xdp; complete -p mimd-xdp' >&2
+        mimd-xdp demo --duration 3s --json
+        dpkg --purge mimd-xdp >&2; test ! -e /etc/default/mimd-xdp";
+    let (package, checkout) =
+        (Machine::package(program(), directory.path()), mimd_testkit::source(""));
+    let result =
+        Machine::start(&Namespace::new().unwrap(), script, &[&package, &checkout]).finish().json(0);
+    assert_within(&result, "/delivered_pps", 20_000.0..30_600.0);
+}

@@ -12,7 +12,7 @@
 
     - name: Choose this test's directory and key
       ansible.builtin.set_fact:
-        results: "{{ mimd_results | default(lookup('pipe', 'pwd') ~ '/mimd-' ~ '%Y%m%d-%H%M%S' | strftime) }}"
+        results: "{{ mimd_results | default(lookup('env', 'PWD') ~ '/mimd-' ~ '%Y%m%d-%H%M%S' | strftime) }}"
         key: "{{ lookup('password', '/dev/null length=40 chars=ascii_letters,digits') }}"
       no_log: true
 
@@ -26,6 +26,20 @@
   become: true
   gather_facts: false
   tasks:
+    # SSH is too slow to show a small skew. The merge looks for that where senders share a reflector.
+    - name: Check that a sender's clock is about right
+      when: inventory_hostname in groups.senders
+      block:
+        - name: Read this machine's clock
+          ansible.builtin.set_fact:
+            before: "{{ lookup('pipe', 'date +%s') }}"
+        - name: Read the sender's, and this machine's again
+          ansible.builtin.command:
+            argv: [date, +%s]
+          register: clock
+          changed_when: false
+          failed_when: not (before | int - 1 <= clock.stdout | int <= lookup('pipe', 'date +%s') | int + 1)
+
     - name: Make a private directory
       ansible.builtin.tempfile:
         state: directory
@@ -97,7 +111,7 @@
         mode: "0600"
       vars:
         every_reflector: |
-          {% for host in groups.reflectors %}
+          {% for host in groups.reflectors if host != inventory_hostname %}
           {{ hostvars[host].mimd_address | default(hostvars[host].ansible_host) | default(host) }} name={{ host }}
           {% endfor %}
 
@@ -183,5 +197,5 @@
       ansible.builtin.assert:
         that:
           - merged.rc == 0
-          - merged.cmd | select('match', '--missing=') | list | length == 0
+          - (lookup('file', results ~ '/merged.json') | from_json).disturbance is none
         quiet: true

@@ -190,6 +190,8 @@ pub struct FlowRecord {
     /// Its loss at the end, as a running mean.
     pub(crate) last_loss: f64,
     pub(crate) background: Background,
+    /// The reflector's clock when the run began, plus the shortest delay on the way there.
+    pub(crate) reflector_clock: Option<f64>,
     /// When the low-load phase ended, or 0.
     pub(crate) quiet_until: f64,
     /// From the end of a round to its count's return, as a running mean.
@@ -225,6 +227,7 @@ impl FlowRecord {
             surplus: 0.0,
             last_loss: 0.0,
             background: Background::default(),
+            reflector_clock: None,
             quiet_until: 0.0,
             delay: 0.0,
             round_seconds: 0.0,

@@ -340,6 +340,8 @@ pub struct TargetResult {
     pub handshake_rtt_ms: Option<f64>,
     /// What sample packets met during the run.
     pub samples: Option<Samples>,
+    /// A random number for this start of its reflector.
+    pub reflector_instance: Option<u32>,
     /// Its share of the rate limit that its reflector announced.
     pub reflector_max_pps: Option<f64>,
     /// What went wrong with it during the run, apart from full links.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use crate::{
     input::{InputError, printable},
-    result::{RunResult, SCHEMA},
+    result::{RunResult, SCHEMA, Verdict},
     units::FrameSize,
 };
 
@@ -17,6 +17,8 @@ pub struct Sweep {
     pub schema: u32,
     /// One for each size, in the order run.
     pub sweep: Vec<RunResult>,
+    /// The sizes that a signal or a fault kept from being run.
+    pub skipped: Vec<String>,
 }
 
 /// What `--json` prints.
@@ -31,9 +33,28 @@ pub enum Saved {
 }
 
 impl Saved {
-    /// The sweep that `runs` make up.
-    pub fn sweep(runs: Vec<RunResult>) -> Self {
-        Self::Sweep(Sweep { schema: SCHEMA, sweep: runs })
+    /// The sweep over `sizes`, the first of which gave `runs`.
+    pub fn sweep(runs: Vec<RunResult>, sizes: &[FrameSize]) -> Self {
+        let skipped = sizes.iter().skip(runs.len()).map(FrameSize::to_string).collect();
+        Self::Sweep(Sweep { schema: SCHEMA, sweep: runs, skipped })
+    }
+
+    /// The sizes of a sweep that were not run.
+    pub fn skipped(&self) -> &[String] {
+        if let Self::Sweep(sweep) = self { &sweep.skipped } else { &[] }
+    }
+
+    /// The worst verdict of its runs. A size that was not run is inconclusive.
+    pub fn verdict(&self) -> Option<Verdict> {
+        let given = |verdict: Verdict| self.runs().iter().any(|run| run.verdict == Some(verdict));
+        let worst = [Verdict::NotMet, Verdict::Inconclusive, Verdict::Met]
+            .into_iter()
+            .find(|&verdict| given(verdict))?;
+        Some(if worst == Verdict::Met && !self.skipped().is_empty() {
+            Verdict::Inconclusive
+        } else {
+            worst
+        })
     }
 
     /// Its runs.

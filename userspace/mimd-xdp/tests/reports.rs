@@ -168,6 +168,9 @@ fn merged_parts_bracket_the_joint_optimum_and_allow_for_skew() {
     );
     merge(&parts, &format!("{just_under} --max-skew 1ms")).json(0);
     merge(&parts, "--expect 45kpps").json(4);
+    let mut slow = parts.clone();
+    slow[0]["limited_by"] = "sender".into();
+    assert_eq!(merge(&slow, "--expect 45kpps").json(5)["limited_by"], "sender");
     assert!(
         merge(&parts[..2], "--expect 45kpps --missing c").json(5)["statement"]
             .as_str()

@@ -234,6 +234,8 @@ impl Flow {
         }
         self.consent.unanswered = 0.0;
         let end = self.consent.acked_at;
+        self.record.reflector_clock =
+            Some(self.record.reflector_clock.unwrap_or(f64::INFINITY).min(ack.clock - end));
         let sampled = self.sampler.counts(end - done.seconds..end, &moment.sampling);
         self.record.count(done.sent, done.lost, sampled);
         self.record.surplus += done.surplus;

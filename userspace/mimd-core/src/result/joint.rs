@@ -49,6 +49,8 @@ pub struct FlowDetail {
     pub(crate) delay_s: f64,
     /// The length of its last rounds.
     pub(crate) round_s: f64,
+    /// The reflector's clock at the start, plus the delay on the way there. It wraps at 2^32 µs.
+    pub(crate) reflector_clock_s: Option<f64>,
     /// Packets over the whole run.
     pub(crate) totals: Totals,
     /// Packets counted beyond all that were sent.

@@ -63,6 +63,7 @@ impl History {
                     quiet_until_s: flow.quiet_until,
                     delay_s: flow.delay,
                     round_s: flow.round_seconds,
+                    reflector_clock_s: flow.reflector_clock,
                     totals: flow.totals,
                     surplus: flow.surplus,
                     background: [

@@ -16,6 +16,15 @@ pub(super) fn limited_by(run: &Observed, targets: &[TargetResult], span: &Span) 
     let live = run.flows.iter().filter(|flow| flow.silent_from.is_none());
     let limits: Vec<Limit> = live.filter_map(|flow| flow_limit(run, flow, span)).collect();
 
+    // One slow sender's drops would be lost among all the others' losses.
+    if run
+        .merged
+        .iter()
+        .flat_map(|merged| &merged.parts)
+        .any(|part| part.limited_by == Limit::Sender)
+    {
+        return Limit::Sender;
+    }
     // The driver's drops look like the network's to a flow.
     let lost: f64 = run.flows.iter().map(|flow| flow.totals.lost).sum();
     if run.dropped_by_driver() as f64 > 0.01 * lost && limits.contains(&Limit::Network) {

@@ -3,6 +3,7 @@
 //! Lemma 2 needs the losses of all flows over the same window. So the flows' records are rebuilt, and
 //! summed up as if one sender had driven them all.
 
+mod clocks;
 mod compare;
 
 use super::{Contact, Observed, driver_drops};
@@ -17,8 +18,8 @@ use crate::{
 };
 
 /// Refuses `runs` that [`merge`] would refuse, by the names that stand before them.
-pub fn check_parts(runs: &[(String, RunResult)]) -> Result<(), InputError> {
-    compare::common_settings(runs).map(drop)
+pub fn check_parts(runs: &[(String, RunResult)], skew: f64) -> Result<(), InputError> {
+    compare::common_settings(runs, skew).map(drop)
 }
 
 /// Merges the results of senders that were given a common start, each after its sender's name.
@@ -30,7 +31,7 @@ pub fn merge(
     missing: &[String],
     skew: f64,
 ) -> Result<RunResult, InputError> {
-    let settings = compare::common_settings(runs)?;
+    let settings = compare::common_settings(runs, skew)?;
     let start = |run: &RunResult| run.settings.start_at_unix_s.unwrap_or(0.0);
     let starts = runs.iter().map(|(_, run)| start(run));
     let (earliest, origin) =
@@ -155,6 +156,7 @@ fn contact(sender: &str, target: &TargetResult, shift: Shift) -> Contact {
         rtt: target.handshake_rtt_ms.map(|ms| ms / 1e3),
         refusal: target.refusal.clone(),
         reflector_drops: target.reflector_drops,
+        reflector_instance: target.reflector_instance,
         reflector_max_pps: target.reflector_max_pps,
         max_frame_size: target.max_frame_size,
         samples: target.samples,

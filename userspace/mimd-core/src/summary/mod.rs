@@ -47,6 +47,8 @@ pub struct Contact {
     pub refusal: Option<String>,
     /// Packets that the reflector's interface dropped during the run.
     pub reflector_drops: Option<u64>,
+    /// A random number for this start of its reflector.
+    pub reflector_instance: Option<u32>,
     /// Its share of the rate limit that its reflector announced.
     pub reflector_max_pps: Option<f64>,
     /// The largest frame that passes, where the chosen size does not.
@@ -67,6 +69,7 @@ impl From<Load> for Contact {
             rtt: None,
             refusal: None,
             reflector_drops: None,
+            reflector_instance: None,
             reflector_max_pps: None,
             max_frame_size: None,
             samples: None,
@@ -260,6 +263,7 @@ impl Observed {
             proto: contact.load.proto,
             dscp: contact.load.dscp,
             samples: contact.samples,
+            reflector_instance: contact.reflector_instance,
             reflector_max_pps: contact.reflector_max_pps,
             disturbance: disturbance::of_target(contact, flows),
             value: contact.load.value,

@@ -49,25 +49,18 @@ fn conclude(
     if let Some(signal) = signals.received() {
         return Ok(Exit::Signal(signal));
     }
-    // A sweep ends as the worst of its runs does.
-    let mut exits = Vec::new();
-    for result in saved.runs() {
-        exits.push(status(result)?);
+    let is_measured =
+        |result: &RunResult| result.targets.iter().any(|target| target.state == State::Ok);
+    match (saved.runs().iter().find(|result| !is_measured(result)), saved.verdict()) {
+        (Some(result), _) => unmeasured(result),
+        (_, None | Some(Verdict::Met)) => Ok(Exit::Measured),
+        (_, Some(Verdict::NotMet)) => Ok(Exit::NotMet),
+        (_, Some(Verdict::Inconclusive)) => Ok(Exit::Inconclusive),
     }
-    Ok([Exit::NoAnswer, Exit::NotMet, Exit::Inconclusive]
-        .into_iter()
-        .find(|exit| exits.contains(exit))
-        .unwrap_or(Exit::Measured))
 }
 
-fn status(result: &RunResult) -> Result<Exit> {
-    if result.targets.iter().any(|target| target.state == State::Ok) {
-        return Ok(match result.verdict {
-            None | Some(Verdict::Met) => Exit::Measured,
-            Some(Verdict::NotMet) => Exit::NotMet,
-            Some(Verdict::Inconclusive) => Exit::Inconclusive,
-        });
-    }
+/// Says why no target was measured throughout.
+fn unmeasured(result: &RunResult) -> Result<Exit> {
     let passes = result.targets.iter().filter_map(|target| target.max_frame_size);
     let cause = match passes.min_by_key(|size| size.ip_len()) {
         Some(size) => format!("no target was measured, since a path carries frames of at most {size} bytes; use --frame-size {size}"),

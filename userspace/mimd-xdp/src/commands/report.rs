@@ -37,7 +37,7 @@ fn merged(args: &ReportArgs) -> Result<RunResult> {
         expected.filter(|_| results.iter().all(|result| result.settings.expect_pps == expected));
     let mut runs: Vec<_> = args.results.iter().map(|path| input::name(path)).zip(results).collect();
     // A refusal names the files, and a result the senders.
-    mimd_core::summary::check_parts(&runs)?;
+    mimd_core::summary::check_parts(&runs, args.max_skew)?;
     runs.iter_mut().zip(senders(&args.results)).for_each(|(run, name)| run.0 = name);
     let mut result = merge(&runs, &args.missing, args.max_skew)?;
     if let Some(pps) = expected {

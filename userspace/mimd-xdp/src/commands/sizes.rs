@@ -45,7 +45,7 @@ pub(super) fn run_each(
         }
     }
     let saved = if args.sweep.is_some() {
-        Saved::sweep(results)
+        Saved::sweep(results, sizes)
     } else {
         Saved::Run(results.remove(0).into())
     };

@@ -138,6 +138,8 @@ impl Connected {
                 (Some(granted), Some(&next_hop), _) => {
                     contact.rtt =
                         Some(contact.rtt.unwrap_or(f64::INFINITY).min(granted.rtt.as_secs_f64()));
+                    contact.reflector_instance =
+                        Some(granted.terms.instance).filter(|&instance| instance != 0);
                     let Line { ends, style, .. } = *line;
                     let route = Route {
                         source: uplink.iface.mac,

@@ -11,7 +11,7 @@ const BAR: f64 = 50.0;
 pub fn render(saved: &Saved) -> String {
     let lines = match saved {
         Saved::Run(result) => run(result),
-        Saved::Sweep(_) => sweep(saved.runs()),
+        Saved::Sweep(_) => sweep(saved),
     };
     format!("\n{}\n", lines.join("\n"))
 }
@@ -30,7 +30,8 @@ fn run(result: &RunResult) -> Vec<String> {
     lines
 }
 
-fn sweep(runs: &[RunResult]) -> Vec<String> {
+fn sweep(saved: &Saved) -> Vec<String> {
+    let runs = saved.runs();
     let mut lines = align(&words::sweep(runs));
     let most = runs.iter().map(|run| run.rates.delivered_bps).fold(1.0, f64::max);
     for run in runs {
@@ -41,13 +42,7 @@ fn sweep(runs: &[RunResult]) -> Vec<String> {
             format_rate(bps, "bit/s")
         ));
     }
-    for run in runs {
-        let partial = run.interrupted.then(|| "The run was interrupted.".into());
-        let notes = partial.iter().chain(&run.notes);
-        lines.extend(
-            notes.map(|note| format!("Note at {}: {}", run.settings.frame_size, printable(note))),
-        );
-    }
+    lines.extend(words::sweep_notes(saved).iter().map(|note| format!("Note: {note}")));
     lines
 }
 

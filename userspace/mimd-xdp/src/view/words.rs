@@ -3,6 +3,7 @@
 use mimd_core::{
     input::printable,
     result::{Limit, Rates, RunResult, Samples, State, Verdict},
+    saved::Saved,
     units::format_rate,
 };
 
@@ -96,6 +97,25 @@ pub(super) fn sweep(runs: &[RunResult]) -> Grid {
         words: 3,
         rows: runs.iter().map(row).collect(),
     }
+}
+
+/// What qualifies a sweep's figures.
+pub(super) fn sweep_notes(saved: &Saved) -> Vec<String> {
+    let mut notes = Vec::new();
+    for run in saved.runs() {
+        let partial = run.interrupted.then(|| "The run was interrupted.".into());
+        notes.extend(
+            partial
+                .iter()
+                .chain(&run.notes)
+                .map(|note| format!("At {}: {note}", run.settings.frame_size)),
+        );
+    }
+    notes.extend(
+        (!saved.skipped().is_empty())
+            .then(|| format!("The sweep ended early, without {}.", saved.skipped().join(", "))),
+    );
+    notes.iter().map(|note| printable(note)).collect()
 }
 
 /// What the figures describe.

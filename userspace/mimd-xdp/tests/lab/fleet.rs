@@ -1,6 +1,6 @@
 //! Several senders, the playbook, and the package.
 
-use std::{fs, process::Command};
+use std::{fs, process::Command, time::Duration};
 
 use mimd_testkit::{Fleet, Machine, Namespace, Network, PARKING_LOT, Run, judges, number};
 use serde_json::Value;
@@ -27,10 +27,6 @@ fn the_playbook_brackets_the_joint_optimum_and_names_a_sender_that_fails() {
     assert!(page.contains("east (no result)"));
 }
 
-fn time_in(seconds: f64) -> String {
-    (jiff::Timestamp::now() + std::time::Duration::from_secs_f64(seconds)).to_string()
-}
-
 fn report(parts: &[&Value], options: &str) -> mimd_testkit::Finished {
     let directory = tempfile::tempdir().unwrap();
     let mut command = Command::new(program());
@@ -50,14 +46,19 @@ fn a_sender_that_is_out_of_step_or_interrupted_still_merges_and_a_part_alone_is_
     let network = Network::scenario(program(), &PARKING_LOT.replace("15kpps", "3kpps"), 1518);
     let east = network.second_sender();
     let both = |later: f64, interrupt: bool| {
-        let options =
-            |start: f64| format!("--duration 5s --expect 50kpps --start-at {}", time_in(start));
+        let now = jiff::Timestamp::now();
+        let options = |start: f64| {
+            format!(
+                "--duration 5s --expect 50kpps --start-at {}",
+                now + Duration::from_secs_f64(start)
+            )
+        };
         let mut first = network.send_to("198.19.0.2\n198.19.1.2", &options(1.5));
         let mut command = east.command(program());
         command
             .args("--iface send0 --targets - --json --cores 0".split(' '))
             .args(options(1.5 + later).split(' '));
-        let second = Run::start(&mut command, "198.19.2.2");
+        let second = Run::start(&mut command, "198.19.2.2\n198.19.0.2");
         if interrupt {
             first.wait_for_second(2);
             first.signal("SIGTERM");
@@ -71,9 +72,15 @@ fn a_sender_that_is_out_of_step_or_interrupted_still_merges_and_a_part_alone_is_
     );
     assert_eq!(report(&[&a], "--expect 1Tbit").json(5)["verdict"], "inconclusive");
     let merged = report(&[&a, &b], "--expect 4kpps").json(0);
-    assert_within(&merged, "/delivered_pps", 5100.0..6120.0);
+    assert_within(&merged, "/delivered_pps", 4800.0..6120.0);
     assert_within(&merged, "/elapsed_s", 4.9..4.99);
     assert_eq!(merged["targets"][2]["name"], "b/198.19.2.2");
+    let mut slow_clock = b;
+    slow_clock["settings"]["start_at_unix_s"] =
+        (number(&slow_clock, "/started_unix_s") - 1.0).into();
+    report(&[&a, &slow_clock], "")
+        .assert_refused(2, &["the clocks of 'a.json' and 'b.json' differ by 0."]);
+    report(&[&a, &slow_clock], "--max-skew 1s").json(5);
 
     let [a, b] = both(0.0, true);
     let merged = report(&[&a, &b], "").json(5);

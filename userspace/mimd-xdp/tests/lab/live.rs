@@ -53,13 +53,13 @@ fn it_shows_bounds_sorts_follows_a_resize_and_leaves_the_table() {
     terminal.enter(&format!("{SEND} --duration 14s"));
     let screen = terminal
         .wait_until(|screen| screen.contains(" 6 of 14 s") || screen.contains(" 7 of 14 s"));
-    assert!(
-        screen.contains("Queues  0: ")
-            && screen.contains("Provisional upper bound")
-            && has_colour(&terminal),
-        "{screen}"
-    );
+    assert!(screen.contains("Queues  0: ") && has_colour(&terminal), "{screen}");
     assert_eq!(rows(&screen), ["b", "c", a]);
+    let bound = |screen: &str| {
+        screen.split_once("upper bound ")?.1.split_once(" Mbit/s")?.0.parse::<f64>().ok()
+    };
+    let screen = terminal.wait_until(|screen| bound(screen).is_some());
+    assert!(bound(&screen).unwrap() > 121.44, "the link carries that: {screen}");
     for (keys, order) in
         [("s", ["c", a, "b"]), ("r", ["b", a, "c"]), ("sss", [a, "b", "c"]), ("s", ["b", "c", a])]
     {

@@ -17,7 +17,7 @@ fn named(name: &str) -> String {
 }
 
 /// The settings that all `runs` share, or what sets two of them apart.
-pub(super) fn common_settings(runs: &[Named]) -> Result<Settings, InputError> {
+pub(super) fn common_settings(runs: &[Named], skew: f64) -> Result<Settings, InputError> {
     let refuse = |cause: String| Err(InputError::new(format!("cannot merge: {cause}")));
     for (index, (name, run)) in runs.iter().enumerate() {
         for (earlier_name, earlier) in &runs[..index] {
@@ -31,6 +31,14 @@ pub(super) fn common_settings(runs: &[Named]) -> Result<Settings, InputError> {
     }
     if let Some((name, cause)) = runs.iter().find_map(|(name, run)| Some((name, unfit(run)?))) {
         return refuse(format!("{} {cause}", named(name)));
+    }
+    if let Some((a, b, least)) = super::clocks::worst_skew(runs).filter(|&(.., least)| least > skew)
+    {
+        return refuse(format!(
+            "the clocks of {} and {} differ by {least:.3} s or more, as a reflector that both used shows; set them by NTP, or raise --max-skew",
+            named(a),
+            named(b)
+        ));
     }
     let Some((_, RunResult { settings: saved, .. })) = runs.first() else {
         return refuse("no sender gave a result".into());

@@ -43,7 +43,7 @@ pub fn render(saved: &Saved) -> String {
                 }
                 @match saved {
                     Saved::Run(run) => { (of_run(run)) @if !is_long { (targets(run)) } }
-                    Saved::Sweep(_) => (of_sweep(saved.runs())),
+                    Saved::Sweep(_) => (of_sweep(saved)),
                 }
                 h2 { "Settings" }
                 (pairs(&settings(saved)))
@@ -58,11 +58,12 @@ pub fn render(saved: &Saved) -> String {
 
 /// The verdict, which for a sweep is its worst, or else the total.
 fn headline(saved: &Saved) -> (String, Option<Verdict>) {
-    let given =
-        |verdict: Verdict| saved.runs().iter().filter(move |run| run.verdict == Some(verdict));
-    let worst = [Verdict::NotMet, Verdict::Inconclusive, Verdict::Met]
-        .into_iter()
-        .find(|&verdict| given(verdict).next().is_some());
+    let (worst, sizes) =
+        (saved.verdict(), count(saved.runs().len() + saved.skipped().len(), "frame size"));
+    let given = |verdict: Verdict| {
+        let skipped = if verdict == Verdict::Inconclusive { saved.skipped().len() } else { 0 };
+        skipped + saved.runs().iter().filter(|run| run.verdict == Some(verdict)).count()
+    };
     let word = worst.map(|verdict| match verdict {
         Verdict::Met => "Met",
         Verdict::NotMet => "Not met",
@@ -74,12 +75,8 @@ fn headline(saved: &Saved) -> (String, Option<Verdict>) {
         (Saved::Run(run), None) => {
             format!("{} delivered", format_rate(run.rates.delivered_bps, "bit/s"))
         }
-        (_, Some((verdict, word))) => format!(
-            "{word} at {} of {}",
-            given(verdict).count(),
-            count(saved.runs().len(), "frame size")
-        ),
-        (_, None) => format!("Sweep over {}", count(saved.runs().len(), "frame size")),
+        (_, Some((verdict, word))) => format!("{word} at {} of {sizes}", given(verdict)),
+        (_, None) => format!("Sweep over {sizes}"),
     };
     (headline, worst)
 }
@@ -102,15 +99,14 @@ fn of_run(run: &RunResult) -> Markup {
     }
 }
 
-fn of_sweep(runs: &[RunResult]) -> Markup {
+fn of_sweep(saved: &Saved) -> Markup {
+    let runs = saved.runs();
     html! {
         (table(&words::sweep(runs)))
         @for plot in figures::sweep(runs) { (plot.render()) }
         ul {
-            @for run in runs {
-                @if run.interrupted { li { (run.settings.frame_size) ": The run was interrupted." } }
-                @for note in run.statement.iter().chain(&run.notes) { li { (run.settings.frame_size) ": " (printable(note)) } }
-            }
+            @for note in words::sweep_notes(saved) { li { (note) } }
+            @for statement in runs.iter().flat_map(|run| &run.statement) { li { (printable(statement)) } }
         }
     }
 }

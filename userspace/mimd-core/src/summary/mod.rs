@@ -181,6 +181,7 @@ impl Observed {
         for (contact, flows) in self.by_target() {
             let target = self.target_result(contact, flows, &span, &history);
             notes.extend(notes::on_target(contact, flows, &target, span.window));
+            notes.extend(notes::on_reordering(&target));
             targets.push(target);
         }
         notes::fold(&mut notes);

@@ -57,10 +57,9 @@ pub(super) fn on_target(
             format_rate(pps, "pps")
         ));
     }
-    let reordered =
-        result.samples.and_then(|samples| samples.reordered).filter(|&share| share >= 0.01);
+
     // Packets that are still on their way when the low-load phase ends pass for a little loss.
-    let notable = if reordered.is_some() { 0.01 } else { 0.001 };
+    let notable = if reordered(result).is_some() { 0.01 } else { 0.001 };
     if let Some(loss) = result.background_loss.filter(|&loss| loss >= notable) {
         return Some(format!(
             "{name} has {:.1}% background loss: it loses that much at low load too, as over a bad cable.",
@@ -74,17 +73,25 @@ pub(super) fn on_target(
             "{name} had no low-load phase, so loss that does not depend on load would pass for a full link."
         ));
     }
-    if let Some(share) = reordered {
-        return Some(format!(
-            "The path of {name} reordered {:.0}% of the sampled pairs. Late packets count as delivered.",
-            100.0 * share
-        ));
-    }
+
     let Load { start, stop, .. } = contact.load;
     let partly = start > window.start_s || stop.is_some_and(|stop| stop < window.end_s);
     partly.then(|| {
         format!("{name} was not active throughout the measured window, which lowers its rates.")
     })
+}
+
+fn reordered(result: &TargetResult) -> Option<f64> {
+    result.samples?.reordered.filter(|&share| share >= 0.01)
+}
+
+/// It stands beside any other note on the target, which it may explain.
+pub(super) fn on_reordering(result: &TargetResult) -> Option<String> {
+    Some(format!(
+        "The path of {} reordered {:.0}% of the sampled pairs. Late packets count as delivered.",
+        quote(&result.name),
+        100.0 * reordered(result)?
+    ))
 }
 
 /// Keeps a long list's notes readable; each target's state is in the result anyway.
@@ -93,7 +100,7 @@ pub(super) fn fold(notes: &mut Vec<String>) {
     if notes.len() > MOST {
         let more = notes.len() - (MOST - 1);
         notes.truncate(MOST - 1);
-        notes.push(format!("{more} more targets have notes like these."));
+        notes.push(format!("{more} more notes on targets are left out."));
     }
 }
 

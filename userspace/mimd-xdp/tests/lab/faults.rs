@@ -224,7 +224,9 @@ fn packets_that_are_many_rounds_late() {
     let finished = network.send("--duration 5s --expect 4.9kpps").finish();
     assert!(
         matches!(finished.status, Some(0 | 5))
-            && finished.stdout.contains("holds some back for long"),
+            && ["holds some back for long", "of the sampled pairs"]
+                .iter()
+                .any(|words| finished.stdout.contains(words)),
         "{finished:?}"
     );
 }

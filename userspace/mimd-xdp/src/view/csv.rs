@@ -19,7 +19,7 @@ const FIGURES: [(&str, Figure); 14] = [
     ("delivered_pps", |_, target| Some(target.rates.delivered_pps)),
     ("delivered_bps", |_, target| Some(target.rates.delivered_bps)),
     ("delivered_l1_bps", |_, target| Some(target.rates.delivered_l1_bps)),
-    ("loss", |_, target| (target.rates.sent_pps > 0.0).then_some(target.rates.loss)),
+    ("loss", |_, target| words::loss(&target.rates)),
     ("background_loss", |_, target| target.background_loss),
     ("rtt_min_ms", |_, target| Some(target.samples?.rtt_min_ms)),
     ("rtt_median_ms", |_, target| Some(target.samples?.rtt_median_ms)),

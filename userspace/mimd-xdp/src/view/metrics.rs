@@ -48,9 +48,7 @@ const OF_TARGET: [Gauge<TargetResult>; 8] = [
     ("target_delivered_bytes_per_second", "The same in Ethernet frames.", |target| {
         Some(target.rates.delivered_bps / 8.0)
     }),
-    ("target_loss_ratio", "Its loss under load.", |target| {
-        (target.rates.sent_pps > 0.0).then_some(target.rates.loss)
-    }),
+    ("target_loss_ratio", "Its loss under load.", |target| words::loss(&target.rates)),
     ("target_background_loss_ratio", "Its loss at low load.", |target| target.background_loss),
     ("target_rtt_min_seconds", "Its shortest round trip.", |target| {
         Some(target.samples?.rtt_min_ms / 1e3)

@@ -18,6 +18,16 @@ pub(super) fn percent(share: Option<f64>) -> String {
     share.map_or("-".into(), |share| format!("{:.1}%", 100.0 * share))
 }
 
+/// The loss, if anything was sent.
+pub(super) fn loss(rates: &Rates) -> Option<f64> {
+    (rates.sent_pps > 0.0).then_some(rates.loss)
+}
+
+/// Whether the bounds are on value, and so have no bit rate.
+pub(super) fn is_weighted(result: &RunResult) -> bool {
+    result.targets.iter().any(|target| target.value != 1.0)
+}
+
 /// Each target, and the total as the last row.
 pub(super) fn rates(result: &RunResult) -> Grid {
     let row = |name: &str, state: &str, rates: &Rates| {
@@ -38,7 +48,7 @@ fn figures(rates: &Rates) -> Vec<String> {
         format_rate(rates.delivered_pps, "pps"),
         format_rate(rates.delivered_bps, "bit/s"),
         format_rate(rates.delivered_l1_bps, "bit/s"),
-        percent((rates.sent_pps > 0.0).then_some(rates.loss)),
+        percent(loss(rates)),
     ]
 }
 
@@ -141,7 +151,7 @@ pub(super) fn findings(result: &RunResult) -> Vec<(&'static str, String)> {
     if result.elapsed_s <= 0.0 {
         return lines;
     }
-    let weighted = result.targets.iter().any(|target| target.value != 1.0);
+    let weighted = is_weighted(result);
     let bits = result.settings.frame_size.bits();
     let both =
         |pps: f64| format!("{} ({})", format_rate(pps, "pps"), format_rate(pps * bits, "bit/s"));

@@ -6,10 +6,11 @@ use mimd_core::{
 };
 
 use super::plot::{COLOURS, Line, Plot, Stroke};
+use crate::view::words;
 
 /// The total over time, between its bounds.
 pub(super) fn total(run: &RunResult) -> Plot {
-    let is_weighted = run.targets.iter().any(|target| target.value != 1.0);
+    let is_weighted = words::is_weighted(run);
     let scale = if is_weighted { 1.0 } else { run.settings.frame_size.bits() };
     let bins =
         run.targets.iter().map(|target| target.series.delivered_pps.len()).max().unwrap_or(0);
@@ -103,7 +104,7 @@ fn ranked(run: &RunResult) -> [Plot; 3] {
             "%",
             vec![
                 sorted("In the measured window", 0, |target| {
-                    (target.rates.sent_pps > 0.0).then_some(100.0 * target.rates.loss)
+                    Some(100.0 * words::loss(&target.rates)?)
                 }),
                 sorted("At low load", 2, |target| Some(100.0 * target.background_loss?)),
             ],

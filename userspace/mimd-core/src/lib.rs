@@ -15,6 +15,7 @@ pub mod control;
 mod frame_size;
 pub mod input;
 pub mod ledger;
+mod limits;
 mod optimum;
 pub mod pacing;
 pub mod plan;

@@ -1,14 +1,13 @@
 //! From targets and options to the flows that workers drive.
 
+pub use crate::limits::MOST_FLOWS;
 use crate::{
     control::Schedule,
     input::{InputError, quote},
+    limits::too_many_flows,
     target::Load,
     units::{FrameSize, Rate},
 };
-
-/// The most flows, and so the most targets, in a run.
-pub const MOST_FLOWS: usize = 1 << 20;
 
 /// The options of a run that hold for every target.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -79,10 +78,6 @@ impl FlowPlan {
     pub fn cap(&mut self, pps: f64) {
         self.max = self.max.min(pps);
     }
-}
-
-pub(crate) fn too_many_flows() -> InputError {
-    InputError::new(format!("a run holds at most {MOST_FLOWS} flows; lower flows= or --queues"))
 }
 
 /// Splits each target into flows, in list order, and deals them out to `workers` workers.

@@ -19,7 +19,7 @@ pub use load::{Load, Proto};
 
 use crate::{
     input::{InputError, printable, quote},
-    plan::{MOST_FLOWS, too_many_flows},
+    limits::{MOST_FLOWS, too_many_flows},
 };
 
 /// The UDP port on which a reflector listens unless told otherwise.

@@ -22,6 +22,26 @@ impl Rate {
             Self::Bits(bps) => bps / frame.bits(),
         }
     }
+
+    /// `unit` has no prefix. Letter case matters only where it tells bytes from bits.
+    fn in_unit(amount: f64, unit: &str) -> Result<Self, &'static str> {
+        let lower = unit.to_ascii_lowercase();
+        let per_second = ["/s", "/sec", "ps"].iter().find_map(|end| lower.strip_suffix(end));
+        let bytes = Ok(Self::Bits(8.0 * amount));
+        match (per_second.unwrap_or(&lower), per_second.is_some()) {
+            ("p" | "pkt" | "pkts" | "packet" | "packets", true) => Ok(Self::Packets(amount)),
+            ("bit" | "bits", _) => Ok(Self::Bits(amount)),
+            ("byte" | "bytes", true) => bytes,
+            ("b", _) if unit.starts_with('b') => Ok(Self::Bits(amount)),
+            // A capital B beside small letters, as in MB/s, is how people write bytes.
+            ("b", true) if unit[1..] == lower[1..] => bytes,
+            // GBPS is Gbps in capitals.
+            _ if lower == "bps" => Ok(Self::Bits(amount)),
+            ("b", true) => Err("may count bits or bytes, which are b/s and B/s"),
+            ("b" | "byte" | "bytes", false) => Err("is a size, with no /s"),
+            _ => Err("has an unknown unit"),
+        }
+    }
 }
 
 impl FromStr for Rate {
@@ -35,27 +55,33 @@ impl FromStr for Rate {
             ))
         };
         let (number, unit) = split_number(text);
-        let lower = unit.to_ascii_lowercase();
-        let (exponent, base) = match lower.as_bytes().first() {
-            Some(b'k') => (3, &lower[1..]),
-            Some(b'm') => (6, &lower[1..]),
-            Some(b'g') => (9, &lower[1..]),
-            Some(b't') => (12, &lower[1..]),
-            _ => (0, lower.as_str()),
-        };
+        let (exponent, binary_factor, base) = split_prefix(unit);
         let amount =
             scaled(number, exponent).ok_or_else(|| fault("is not a number with a unit"))?;
-        if !(amount > 0.0 && amount <= 1e15) {
-            return Err(fault(if amount > 0.0 { "is too large" } else { "must be above zero" }));
+        if amount <= 0.0 {
+            return Err(fault("must be above zero"));
         }
-        match base {
-            "pps" => Ok(Self::Packets(amount)),
-            "" if exponent == 0 => Err(fault("needs a unit")),
-            // A capital B beside small letters, as in MBps, is how people write bytes.
-            "bps" if unit.ends_with("Bps") => Err(fault("reads as bytes, but rates count bits")),
-            "" | "bit" | "bits" | "bps" | "bit/s" | "bits/s" => Ok(Self::Bits(amount)),
-            _ => Err(fault("has an unknown unit")),
-        }
+        let amount = amount * binary_factor;
+        let rate = match base {
+            "" if unit.is_empty() => return Err(fault("needs a unit")),
+            "" if exponent > 0 => Self::Bits(amount),
+            _ => Self::in_unit(amount, base).map_err(fault)?,
+        };
+        let (Self::Packets(amount) | Self::Bits(amount)) = rate;
+        if amount > 1e15 { Err(fault("is too large")) } else { Ok(rate) }
+    }
+}
+
+/// Takes a prefix such as `M` or `Mi` off a unit. Gives its power of ten, its binary factor and
+/// the rest.
+fn split_prefix(unit: &str) -> (i32, f64, &str) {
+    let prefixes = [(1, ['k', 'K']), (2, ['m', 'M']), (3, ['g', 'G']), (4, ['t', 'T'])];
+    let found =
+        prefixes.into_iter().find_map(|(power, letter)| Some((power, unit.strip_prefix(letter)?)));
+    let Some((power, rest)) = found else { return (0, 1.0, unit) };
+    match rest.strip_prefix(['i', 'I']) {
+        Some(rest) => (0, 1024f64.powi(power), rest),
+        None => (3 * power, 1.0, rest),
     }
 }
 
@@ -137,8 +163,39 @@ mod tests {
             assert_eq!(text.parse(), Ok(Rate::Bits(1.1e9)), "{text}");
         }
         assert_eq!("0.05Mpps".parse(), Ok(Rate::Packets(50_000.0)));
-        for text in ["100", "0pps", "-1kpps", "NaNpps", "infM", "1,5G", "10MB", "10MBps", ""] {
+        for text in ["100", "0pps", "-1kpps", "NaNpps", "infM", "1,5G", "10MB", ""] {
             assert!(text.parse::<Rate>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_capital_b_counts_bytes_and_a_small_one_bits() {
+        let bits =
+            ["800Mb/s", "800mb/s", "0.8Gb", "800Mbit/s", "800 Mbits/sec", "800MBit", "800MBPS"];
+        let bytes = ["100MB/s", "100MBps", "0.1 GB/sec", "100MBytes/sec", "100000000B/s"];
+        for text in bits.into_iter().chain(bytes) {
+            assert_eq!(text.parse(), Ok(Rate::Bits(8e8)), "{text}");
+        }
+        assert_eq!("1MiB/s".parse(), Ok(Rate::Bits(8_388_608.0)));
+        assert_eq!("2Kibit/s".parse(), Ok(Rate::Bits(2048.0)));
+        for text in ["50kp/s", "50 kpkt/s", "50000 packets/sec"] {
+            assert_eq!(text.parse(), Ok(Rate::Packets(50_000.0)), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_rate_that_is_unclear_is_refused_with_its_cause() {
+        for (text, cause) in [
+            ("1GB/S", "bits or bytes"),
+            ("100MB", "is a size"),
+            ("1Mi", "unknown unit"),
+            ("1M/s", "unknown unit"),
+            ("1Gb/h", "unknown unit"),
+            ("200TB/s", "too large"),
+            ("0MB/s", "above zero"),
+        ] {
+            let error = text.parse::<Rate>().unwrap_err().to_string();
+            assert!(error.contains(cause), "{text}: {error}");
         }
     }
 

@@ -1,6 +1,9 @@
-//! Where a target is, as a user writes it.
+//! One host and its port, as a user writes them.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::{
+    fmt,
+    net::{IpAddr, Ipv6Addr},
+};
 
 use crate::input::{InputError, quote};
 
@@ -8,6 +11,15 @@ use crate::input::{InputError, quote};
 pub(super) enum Host<'a> {
     Ip(IpAddr),
     Name(&'a str),
+}
+
+impl fmt::Display for Host<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Ip(ip) => ip.fmt(f),
+            Self::Name(name) => name.fmt(f),
+        }
+    }
 }
 
 /// Reads `HOST` or `HOST:PORT`. An IPv6 address with a port stands in brackets.
@@ -30,12 +42,6 @@ pub(super) fn parse(text: &str) -> Result<(Host<'_>, Option<u16>), InputError> {
                 "is not an address; a CSV file needs a header, such as address,name",
             ));
         }
-        Err(_) if text.contains('%') => {
-            return Err(fault("has a zone; leave it out, since --iface is the zone"));
-        }
-        Err(_) if text.contains('/') => {
-            return Err(fault("is not one host; list each address, with no prefix length"));
-        }
         Err(_) => {
             return Err(fault(
                 "is not an IPv4 address, an IPv6 address or a host name; write it like 198.19.0.10:7862 or [2001:db8::7]:7862",
@@ -52,7 +58,7 @@ pub(super) fn parse_port(text: &str) -> Result<u16, InputError> {
 
 /// A resolver would read a mistyped address such as 198.19.1 as another host, so the last label
 /// must not be a number.
-fn is_host_name(text: &str) -> bool {
+pub(super) fn is_host_name(text: &str) -> bool {
     let labels = || text.strip_suffix('.').unwrap_or(text).split('.');
     let is_label = |label: &str| {
         (1..=63).contains(&label.len())
@@ -67,7 +73,7 @@ fn is_host_name(text: &str) -> bool {
 }
 
 /// Refuses an address at which more hosts than one would get the load.
-pub(super) fn check_unicast(text: &str, ip: IpAddr) -> Result<(), InputError> {
+pub(super) fn check_unicast(host: Host, ip: IpAddr) -> Result<(), InputError> {
     let kind = match ip {
         IpAddr::V4(ip) if ip.is_broadcast() => "the broadcast",
         _ if ip.is_multicast() => "a multicast",
@@ -76,6 +82,6 @@ pub(super) fn check_unicast(text: &str, ip: IpAddr) -> Result<(), InputError> {
     };
     Err(InputError::new(format!(
         "{} is {kind} address, not one host; use the reflector's unicast address",
-        quote(text)
+        quote(&host.to_string())
     )))
 }

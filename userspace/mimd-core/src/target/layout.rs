@@ -3,6 +3,7 @@
 use super::{
     Row,
     address::{self, Host},
+    hosts::Hosts,
     is_blank,
     load::KEYS,
     plain,
@@ -36,7 +37,10 @@ impl<'a> Layout<'a> {
             if said.is_empty() || said.starts_with('#') || said == "sep=" {
                 continue;
             }
-            if line.split(is_blank).next().is_some_and(is_ip) {
+            let first = line.split(is_blank).next().unwrap_or_default();
+            let is_addresses = Hosts::parse(first).is_ok_and(|hosts| hosts.are_addresses());
+            // Such a line is no header, even if a tab and the name `host` follow.
+            if is_ip(first) || (is_addresses && has_address_or_setting(said)) {
                 break;
             }
             if let Some(header) = Header::detect(line) {
@@ -81,6 +85,7 @@ fn check_line_lengths(text: &str) -> Result<(), InputError> {
     }
 }
 
+/// One address alone: a title may well mention a prefix or a zone.
 fn is_ip(word: &str) -> bool {
     matches!(address::parse(word), Ok((Host::Ip(_), _)))
 }

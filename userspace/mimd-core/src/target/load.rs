@@ -52,6 +52,8 @@ pub struct Load {
     pub dscp: u8,
     /// The address to send from; by default the kernel's choice.
     pub source: Option<IpAddr>,
+    /// The interface on whose link a link-local address is, as written after its `%`.
+    pub zone: Option<String>,
 }
 
 impl Load {
@@ -68,6 +70,7 @@ impl Load {
             proto: Proto::Mimd,
             dscp: 0,
             source: None,
+            zone: None,
         }
     }
 
@@ -97,11 +100,7 @@ impl Load {
             "start" => self.start = parse_seconds(text)?,
             "stop" => self.stop = Some(parse_seconds(text)?),
             "proto" => {
-                self.proto = match &*text.to_ascii_lowercase() {
-                    "mimd" => Proto::Mimd,
-                    "stamp" | "twamp-light" => Proto::Stamp,
-                    _ => return Err(fault("must be mimd or stamp")),
-                }
+                self.proto = parse_proto(text).ok_or_else(|| fault("must be mimd or stamp"))?
             }
             "dscp" => {
                 self.dscp = parse_dscp(text)
@@ -120,6 +119,21 @@ impl Load {
             return Err(InputError::new("stop must come after start"));
         }
         Ok(())
+    }
+}
+
+/// Whether `word` is a key, or one of the words that `proto` and `dscp` take.
+pub(super) fn is_part_of_setting(word: &str) -> bool {
+    KEYS.iter().chain(&["port"]).any(|key| word.eq_ignore_ascii_case(key))
+        || parse_proto(word).is_some()
+        || parse_dscp(word).is_some()
+}
+
+fn parse_proto(text: &str) -> Option<Proto> {
+    match &*text.to_ascii_lowercase() {
+        "mimd" => Some(Proto::Mimd),
+        "stamp" | "twamp-light" => Some(Proto::Stamp),
+        _ => None,
     }
 }
 

@@ -1,26 +1,31 @@
-//! The target list: one destination a line.
+//! Targets, from a list or from the command line.
 
 mod address;
+mod arguments;
+mod count;
+mod duplicates;
+mod hosts;
 mod layout;
 mod load;
+mod pattern;
 mod plain;
+mod row;
+mod span;
 mod table;
 
 use std::{
-    borrow::Cow,
-    collections::HashMap,
     fmt,
     net::{IpAddr, SocketAddr},
 };
 
-use address::Host;
+pub use arguments::read_hosts;
+use count::Count;
+use duplicates::{Duplicates, Place};
 use layout::Layout;
 pub use load::{Load, Proto};
+use row::Row;
 
-use crate::{
-    input::{InputError, printable, quote},
-    limits::{MOST_FLOWS, too_many_flows},
-};
+use crate::input::{InputError, printable, quote};
 
 /// The UDP port on which a reflector listens unless told otherwise.
 pub const DEFAULT_PORT: u16 = 7862;
@@ -46,12 +51,6 @@ pub struct TargetList {
     pub titles: Vec<usize>,
 }
 
-/// The text of one target, from a line or a table's row.
-struct Row<'a> {
-    address: &'a str,
-    settings: Vec<(&'a str, Cow<'a, str>)>,
-}
-
 /// Spaces, and the marks of no width that come with pasted or joined text.
 fn is_blank(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}')
@@ -68,19 +67,20 @@ pub fn read_targets(
     mut resolve: impl FnMut(&str) -> Result<Vec<IpAddr>, String>,
 ) -> Result<TargetList, InputError> {
     let layout = Layout::detect(text)?;
-    let mut targets = Vec::with_capacity(count_within_limits(&layout)?);
-    let (mut names, mut unnamed) = (HashMap::new(), HashMap::new());
+    let mut count = Count::default();
+    layout.rows(|_, row| count.add_row(&row))?;
+    let (mut targets, mut duplicates) = (Vec::with_capacity(count.targets), Duplicates::default());
+    let mut resolve = |name: &str| {
+        resolve(name).map_err(|cause| {
+            InputError::new(not_found(name, &cause) + "; if the line is a title, begin it with #")
+        })
+    };
     layout.rows(|line, row| {
-        let (target, is_named) = row.target(&mut resolve)?;
-        let same_address = if is_named { None } else { unnamed.insert(target.address, line) };
-        if let Some(first) = names.insert(target.load.name.clone(), line).or(same_address) {
-            return Err(InputError::new(format!(
-                "{} is a duplicate of line {first}; remove one or give it another name=",
-                quote(&target.load.name)
-            )));
-        }
-        targets.push(target);
-        Ok(())
+        row.targets(&mut resolve, |target, is_named| {
+            duplicates.check(&target, is_named, Place::Line(line))?;
+            targets.push(target);
+            Ok(())
+        })
     })?;
     if targets.is_empty() {
         return Err(InputError::new("no targets; list one reflector's address on each line"));
@@ -88,87 +88,34 @@ pub fn read_targets(
     Ok(TargetList { targets, titles: layout.titles })
 }
 
-/// Counts the targets and keeps none, so that a list past a limit costs no memory.
-fn count_within_limits(layout: &Layout) -> Result<usize, InputError> {
-    let (mut targets, mut flows) = (0, 0);
-    layout.rows(|_, row| {
-        let asked = row.settings.iter().find(|(key, _)| key.eq_ignore_ascii_case("flows"));
-        targets += 1;
-        flows += asked.and_then(|(_, text)| text.parse::<u16>().ok()).map_or(1, usize::from);
-        match (targets > MOST_FLOWS, flows > MOST_FLOWS) {
-            (true, _) => {
-                Err(InputError::new(format!("a list holds at most {MOST_FLOWS} targets; split it")))
-            }
-            (_, true) => Err(too_many_flows()),
-            _ => Ok(()),
-        }
-    })?;
-    Ok(targets)
+fn not_found(name: &str, cause: &str) -> String {
+    format!("cannot find the host {}: {}", quote(name), printable(cause))
 }
 
-impl Row<'_> {
-    /// The target, and whether the row names it.
-    fn target(
-        &self,
-        resolve: impl FnOnce(&str) -> Result<Vec<IpAddr>, String>,
-    ) -> Result<(Target, bool), InputError> {
-        let (host, mut port) = address::parse(self.address)?;
-        let (mut load, mut seen) = (Load::named(""), Vec::new());
-        for (key, text) in &self.settings {
-            let key = key.to_ascii_lowercase();
-            if seen.contains(&key) || (key == "port" && port.is_some()) {
-                return Err(InputError::new(format!("{key} is given twice; keep one")));
-            }
-            match &*key {
-                "port" => port = Some(address::parse_port(text)?),
-                _ => load.set(&key, text)?,
-            }
-            seen.push(key);
-        }
-        let suits_source =
-            |ip: &IpAddr| load.source.is_none_or(|source| source.is_ipv4() == ip.is_ipv4());
-        let found = match host {
-            Host::Ip(ip) => vec![ip],
-            Host::Name(name) => resolve(name).map_err(|cause| {
-                InputError::new(format!(
-                    "cannot find the host {}: {}; if the line is a title, begin it with #",
-                    quote(name),
-                    printable(&cause)
-                ))
-            })?,
-        };
-        let ip = found.iter().map(IpAddr::to_canonical).find(suits_source).ok_or_else(|| {
-            InputError::new(format!(
-                "{} has no address of the same IP version as its source",
-                quote(self.address)
-            ))
-        })?;
-        address::check_unicast(self.address, ip)?;
-        let usual_port = if load.proto == Proto::Stamp { STAMP_PORT } else { DEFAULT_PORT };
-        let address = SocketAddr::new(ip, port.unwrap_or(usual_port));
-        let is_named = !load.name.is_empty();
-        if !is_named {
-            load.name = match host {
-                Host::Ip(_) => default_name(address),
-                Host::Name(name) if address.port() == DEFAULT_PORT => name.to_ascii_lowercase(),
-                Host::Name(name) => format!("{}:{}", name.to_ascii_lowercase(), address.port()),
-            };
-        }
-        Ok((Target { address, load }, is_named))
+fn default_name(address: SocketAddr, zone: Option<&str>) -> String {
+    match zone {
+        _ if address.port() != DEFAULT_PORT => with_port(address, zone),
+        Some(zone) => format!("{}%{zone}", address.ip()),
+        None => address.ip().to_string(),
     }
 }
 
-fn default_name(address: SocketAddr) -> String {
-    if address.port() == DEFAULT_PORT { address.ip().to_string() } else { address.to_string() }
+fn with_port(address: SocketAddr, zone: Option<&str>) -> String {
+    match zone {
+        Some(zone) => format!("[{}%{zone}]:{}", address.ip(), address.port()),
+        None => address.to_string(),
+    }
 }
 
 impl fmt::Display for Target {
     /// Writes the line of a target list, the same for every spelling of this target.
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Load { name, value, flows, max, rate, start, stop, proto, dscp, source } = &self.load;
-        write!(f, "{}", self.address)?;
+        let Load { name, value, flows, max, rate, start, stop, proto, dscp, source, zone } =
+            &self.load;
+        f.write_str(&with_port(self.address, zone.as_deref()))?;
         let settings = [
-            (*name != default_name(self.address)).then(|| format!("name={}", plain::spell(name))),
+            (*name != default_name(self.address, zone.as_deref()))
+                .then(|| format!("name={}", plain::spell(name))),
             (*value != 1.0).then(|| format!("value={value}")),
             flows.map(|flows| format!("flows={flows}")),
             max.map(|max| format!("max={max}")),
@@ -207,7 +154,7 @@ mod tests {
             ("198.19.0.2 rate=100", "needs a unit"),
             ("198.19.0.2 rate=1G rate=2G", "twice"),
             ("198.19.0.2 stop=1s start=2s", "stop must come after start"),
-            ("198.19.0.2 fast", "key=value"),
+            ("198.19.0.2 10Gbit", "key=value"),
             ("198.19.0.1:7862", "duplicate of line 1"),
         ] {
             let error = parse_targets(&format!("198.19.0.1\n{line}")).unwrap_err().to_string();

@@ -1,8 +1,9 @@
-//! The plain form of a list: an address and its `key=value` settings on each line.
+//! The plain form of a list: on each line an address, any names as in a hosts file, and
+//! `key=value` settings.
 
 use std::borrow::Cow;
 
-use super::{Row, is_blank};
+use super::{Row, address::is_host_name, hosts::Hosts, is_blank, load::is_part_of_setting};
 use crate::input::{InputError, printable, quote};
 
 /// Reads a line, unless it is empty or a comment.
@@ -10,11 +11,16 @@ pub(super) fn row(text: &str) -> Result<Option<Row<'_>>, InputError> {
     let mut rest = text;
     let Some(address) = word(&mut rest) else { return Ok(None) };
     let mut row = Row { address: address.trim_matches('"'), settings: Vec::new() };
-    while let Some(word) = word(&mut rest) {
-        let Some((key, value)) = word.split_once('=') else {
-            let cause = format!("{} is not a setting; write key=value with no spaces", quote(word));
-            return Err(InputError::new(cause));
-        };
+    let mut words = std::iter::from_fn(|| word(&mut rest)).peekable();
+    while let Some(name) = words.next_if(|word| !word.contains('=')) {
+        check_name(row.address, name)?;
+        // The names after the first are aliases, which results have no use for.
+        if row.settings.is_empty() {
+            row.settings.push(("name", name.into()));
+        }
+    }
+    for word in words {
+        let (key, value) = word.split_once('=').ok_or_else(|| not_a_setting(word, ""))?;
         let value = match value.contains(is_blank) {
             true => value[1..value.len() - 1].replace("\"\"", "\"").into(),
             false => Cow::from(value),
@@ -22,6 +28,31 @@ pub(super) fn row(text: &str) -> Result<Option<Row<'_>>, InputError> {
         row.settings.push((key, value));
     }
     Ok(Some(row))
+}
+
+/// Refuses a word after `address` that may be meant as something else than its name.
+fn check_name(address: &str, word: &str) -> Result<(), InputError> {
+    // After a host name, a word is more likely a second host, or the line is prose.
+    if !Hosts::parse(address)?.are_addresses() {
+        return Err(not_a_setting(word, ""));
+    }
+    if is_host_name(word) && !is_part_of_setting(word) {
+        return Ok(());
+    }
+    Err(match Hosts::parse(word).is_ok_and(|hosts| hosts.are_addresses()) {
+        true => InputError::new(format!(
+            "{} is a second address; give each target on its own, or write a range",
+            quote(word)
+        )),
+        false => not_a_setting(word, ", or name= before it if it is a name"),
+    })
+}
+
+fn not_a_setting(word: &str, other_cure: &str) -> InputError {
+    InputError::new(format!(
+        "{} is not a setting; write key=value with no spaces{other_cure}",
+        quote(word)
+    ))
 }
 
 /// Takes the next word off `rest`. Only a value in quotes holds spaces.

@@ -120,6 +120,7 @@ impl Header {
             return Ok(None);
         }
         if trim(&cells[0]).starts_with('#') {
+            // One host alone: a comment may well mention a prefix or a range.
             let is_address = |(column, cell): (&Column, &str)| {
                 *column == Column::Key(ADDRESS) && address::parse(trim(cell)).is_ok()
             };

@@ -12,7 +12,7 @@ pub fn oversized_lists() -> impl Iterator<Item = (&'static str, &'static str, Ve
             .collect()
     }
     type Make = fn() -> Vec<u8>;
-    let cases: [(&str, &str, Make); 6] = [
+    let cases: [(&str, &str, Make); 9] = [
         ("A file of over 64 MiB", "over 64 MiB", || vec![b'\n'; (64 << 20) + 1]),
         ("One line of 64 MiB", "line 1: the line is over 64 KiB", || vec![b'a'; 64 << 20]),
         ("The same in UTF-16", "line 1: the line is over 64 KiB", || {
@@ -25,6 +25,11 @@ pub fn oversized_lists() -> impl Iterator<Item = (&'static str, &'static str, Ve
             ("address;value;max\n".to_owned() + &list(1_048_577, ";0,5;2Gbit")).into()
         }),
         ("Too many flows", "at most 1048576 flows", || list(524_289, " flows=2").into()),
+        ("A range of a billion hosts", "at most 1048576 targets", || {
+            "{1..64}.{0..255}.{0..255}.{0..255}".into()
+        }),
+        ("An IPv6 /32", "at most 1048576 targets", || "2001:db8::/32".into()),
+        ("A range with too many flows", "at most 1048576 flows", || "10.0.0.0/12 flows=2".into()),
     ];
     cases.into_iter().map(|(name, cause, make)| (name, cause, make()))
 }

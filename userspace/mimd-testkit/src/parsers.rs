@@ -7,7 +7,7 @@ use mimd_core::{
     saved::Saved,
     scenario::Scenario,
     summary::merge,
-    target::{parse_targets, read_targets},
+    target::{Target, parse_targets, read_hosts, read_targets},
     units::{FrameSize, Rate, parse_seconds},
 };
 use mimd_xdp::internals::{
@@ -19,21 +19,34 @@ fn assert_printable(error: &InputError) {
     assert_eq!(printable(&said), said);
 }
 
-/// A list is refused in one printable line, or prints as a list of the same targets.
+/// A list is refused in one printable line, or prints as a list of the same targets. So are its
+/// lines, taken as arguments.
 pub fn targets(bytes: &[u8]) {
-    let resolve = |name: &str| Ok(vec![[198, 19, name.len() as u8, name.as_bytes()[0]].into()]);
-    let mut targets = match decode(bytes).and_then(|text| read_targets(&text, resolve)) {
-        Ok(list) => list.targets,
+    let resolve = |name: &str| {
+        let sum = name.bytes().fold(0, u8::wrapping_add);
+        Ok(vec![[198, 19, name.len() as u8, sum].into()])
+    };
+    let text = match decode(bytes) {
+        Ok(text) => text,
         Err(error) => return assert_printable(&error),
     };
-    for target in &mut targets {
+    let arguments: Vec<String> = text.lines().map(str::to_owned).collect();
+    assert_reads_back(read_targets(&text, resolve).map(|list| list.targets));
+    assert_reads_back(read_hosts(&arguments, parse_targets("198.18.0.1").unwrap(), resolve));
+}
+
+fn assert_reads_back(targets: Result<Vec<Target>, InputError>) {
+    /// A few bytes can give a million targets, too many to try within a fuzzer's time for an input.
+    const MOST_TRIED: usize = 1000;
+    let targets = match targets {
+        Ok(targets) => targets,
+        Err(error) => return assert_printable(&error),
+    };
+    let step = targets.len().div_ceil(MOST_TRIED);
+    for mut target in targets.into_iter().step_by(step) {
         let printed = target.to_string();
         target.load.name = printable(&target.load.name);
-        assert_eq!(
-            parse_targets(&printed).as_deref(),
-            Ok(std::slice::from_ref(target)),
-            "{printed}"
-        );
+        assert_eq!(parse_targets(&printed), Ok(vec![target]), "{printed}");
     }
 }
 

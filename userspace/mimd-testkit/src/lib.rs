@@ -9,6 +9,7 @@ mod limits;
 mod network;
 pub mod parsers;
 mod random;
+pub mod released;
 mod run;
 mod scenarios;
 mod terminal;

@@ -21,6 +21,7 @@ mod lifecycle;
 mod live;
 mod outputs;
 mod refusals;
+mod released;
 mod reports;
 mod routes;
 mod tuning;

@@ -1,27 +1,51 @@
 //! Random counts, fast enough to draw once for each flow and millisecond.
 
-use fastrand::Rng;
+use std::convert::Infallible;
 
-/// Above this mean a count is as good as normal.
+use fastrand::Rng;
+use rand_distr::{Binomial, Distribution, StandardNormal};
+
+/// Above this mean a hypergeometric count is as good as normal.
 const NORMAL_FROM: f64 = 30.0;
 
-/// How many of `trials` succeed, each with probability `chance`.
+/// Lets `rand_distr` draw from the generator that callers hold.
+struct Source<'a>(&'a mut Rng);
+
+impl rand_core::TryRng for Source<'_> {
+    type Error = Infallible;
+
+    fn try_next_u32(&mut self) -> Result<u32, Infallible> {
+        Ok(self.0.u32(..))
+    }
+
+    fn try_next_u64(&mut self) -> Result<u64, Infallible> {
+        Ok(self.0.u64(..))
+    }
+
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), Infallible> {
+        self.0.fill(bytes);
+        Ok(())
+    }
+}
+
+/// How many of `trials`, a whole number, succeed, each with probability `chance`.
 pub(crate) fn binomial(rng: &mut Rng, trials: f64, chance: f64) -> f64 {
+    // Idle flows, lossless links and a round's last slice are the commonest cases, and need no draw.
     if trials <= 0.0 || chance <= 0.0 {
         return 0.0;
     }
-    if chance > 0.5 {
-        return trials - binomial(rng, trials, 1.0 - chance);
+    if chance >= 1.0 {
+        return trials;
     }
-    let mean = trials * chance;
-    if mean > NORMAL_FROM {
-        return rounded_normal(rng, mean, mean * (1.0 - chance)).min(trials);
-    }
-    let odds = chance / (1.0 - chance);
-    invert(rng, (1.0 - chance).powf(trials), |k| odds * (trials - k) / (k + 1.0))
+    debug_assert_eq!(trials.fract(), 0.0);
+    let counts = Binomial::new(trials as u64, chance).expect("the chance is between 0 and 1");
+    counts.sample(&mut Source(rng)) as f64
 }
 
 /// How many of the `marked` among `all` items are hit by `draws` draws without replacement.
+///
+/// `rand_distr` 0.6 cannot stand in for this: its set-up overflows at sizes as small as 100 draws
+/// with 100 marked among 10,000, and where it works it takes up to nine times as long.
 pub(crate) fn hypergeometric(rng: &mut Rng, all: f64, marked: f64, draws: f64) -> f64 {
     let (few, many) = (marked.min(draws), marked.max(draws));
     if few <= 0.0 {
@@ -40,8 +64,7 @@ pub(crate) fn hypergeometric(rng: &mut Rng, all: f64, marked: f64, draws: f64) -
 }
 
 fn rounded_normal(rng: &mut Rng, mean: f64, variance: f64) -> f64 {
-    let radius = (-2.0 * (1.0 - rng.f64()).ln()).sqrt();
-    let normal = radius * (std::f64::consts::TAU * rng.f64()).cos();
+    let normal: f64 = StandardNormal.sample(&mut Source(rng));
     (mean + normal * variance.sqrt()).round().max(0.0)
 }
 
@@ -79,6 +102,19 @@ mod tests {
             assert_moments(|| binomial(&mut rng, n, p), n * p, n * p * (1.0 - p));
             let variance = n * p * (1.0 - p) * (2000.0 - n) / 1999.0;
             assert_moments(|| hypergeometric(&mut rng, 2000.0, 2000.0 * p, n), n * p, variance);
+        }
+    }
+
+    #[test]
+    fn draws_stay_right_among_very_many_packets() {
+        let mut rng = Rng::with_seed(4);
+        for (n, p) in [(1e10, 0.3), (1e10, 5e-10)] {
+            assert_moments(|| binomial(&mut rng, n, p), n * p, n * p * (1.0 - p));
+        }
+        for (all, marked, draws) in [(1e4, 200.0, 200.0), (1e10, 3e9, 1e9)] {
+            let (share, undrawn) = (marked / all, (all - draws) / (all - 1.0));
+            let (mean, variance) = (draws * share, draws * share * (1.0 - share) * undrawn);
+            assert_moments(|| hypergeometric(&mut rng, all, marked, draws), mean, variance);
         }
     }
 }

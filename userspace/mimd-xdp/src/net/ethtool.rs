@@ -1,4 +1,8 @@
 //! The few ethtool ioctls that we need. Unlike sysfs, they follow the calling thread's namespace.
+//!
+//! Netlink has no request for a driver's name, so no netlink crate could replace them all. For the
+//! rest, the `ethtool` crate's client is async, and `netlink-bindings` 0.3.5 numbers ethtool's commands
+//! wrongly: its request to read the channels is the kernel's to set Energy-Efficient Ethernet.
 #![allow(unsafe_code)]
 
 use std::{ffi::CStr, io, os::fd::AsRawFd};

@@ -44,7 +44,7 @@ impl Ring for MemoryRing<'_> {
         FRAMES
     }
 
-    fn push<const N: usize>(&mut self, frame: &Frame<N>) {
+    fn push<const N: usize>(&mut self, _: usize, frame: &Frame<N>) {
         self.next = (self.next + 1) % FRAMES;
         let address = self.next * BUFFER + 256;
         self.umem[address..][..N].copy_from_slice(&frame.bytes);

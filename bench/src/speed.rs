@@ -115,7 +115,7 @@ pub fn bare_loop(network: &mut Network, size: u32) -> f64 {
             let mut ring = Xsk::bind(&iface, 0, Default::default())?;
             Ok(std::iter::repeat(()).take_while(|()| !done.load(Relaxed)).try_for_each(
                 |()| -> io::Result<()> {
-                    (0..ring.room().min(64)).for_each(|_| ring.push(&frame));
+                    (0..ring.room().min(64)).for_each(|_| ring.push(0, &frame));
                     ring.flush()
                 },
             )?)

@@ -193,7 +193,7 @@ pub struct FlowRecord {
     /// The reflector's clock when the run began, plus the shortest delay on the way there.
     pub(crate) reflector_clock: Option<f64>,
     /// When the low-load phase ended, or 0.
-    pub(crate) quiet_until: f64,
+    pub(crate) low_load_until: f64,
     /// From the end of a round to its count's return, as a running mean.
     pub(crate) delay: f64,
     /// The length of the last rounds.
@@ -228,7 +228,7 @@ impl FlowRecord {
             last_loss: 0.0,
             background: Background::default(),
             reflector_clock: None,
-            quiet_until: 0.0,
+            low_load_until: 0.0,
             delay: 0.0,
             round_seconds: 0.0,
         }

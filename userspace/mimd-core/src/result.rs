@@ -4,14 +4,16 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    ledger::Totals,
+    ledger::{FlowRecord, Totals},
     target::Proto,
     units::{FrameSize, MixPart},
 };
 
 mod joint;
+mod sender;
 
 pub use joint::{FlowDetail, Merged, Part};
+pub use sender::{QueueInfo, SenderInfo, Transport};
 
 /// The version of the JSON document.
 pub const SCHEMA: u32 = 1;
@@ -140,6 +142,14 @@ pub struct Trial {
     pub lost_packets: u64,
 }
 
+impl Trial {
+    /// The replay at `scale` that left `records`.
+    pub fn of(scale: f64, records: &[FlowRecord]) -> Self {
+        let Totals { sent, lost, .. } = records.iter().map(|flow| flow.totals).sum();
+        Self { scale, sent_packets: sent.round() as u64, lost_packets: lost.round() as u64 }
+    }
+}
+
 /// A target's rates in each bin of the run.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
@@ -264,42 +274,6 @@ pub struct RunSettings {
     pub unfairness: f64,
     /// Whether this is a fluid simulation.
     pub fluid: bool,
-}
-
-/// How packets left the machine.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub struct SenderInfo {
-    /// The interface.
-    pub iface: String,
-    /// The VLAN tag of its frames.
-    pub vlan: Option<u16>,
-    /// `native` or `generic`.
-    pub xdp_mode: String,
-    /// Acks that came back.
-    pub acks: u64,
-    /// Transmit drops and errors that the interface counted during the run.
-    pub interface_drops: u64,
-    /// One entry for each worker.
-    pub queues: Vec<QueueInfo>,
-}
-
-/// One worker and its transmit ring.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub struct QueueInfo {
-    /// The NIC's queue.
-    pub queue: u32,
-    /// The core that the worker was pinned to.
-    pub core: Option<usize>,
-    /// Whether the driver sent straight from the worker's memory.
-    pub zero_copy: bool,
-    /// Whether that memory was in huge pages.
-    pub huge_pages: bool,
-    /// Data packets put on the ring.
-    pub sent_packets: u64,
-    /// Packets that the kernel or the driver took from the ring and dropped.
-    pub dropped_packets: u64,
 }
 
 /// One target.

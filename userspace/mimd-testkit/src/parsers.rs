@@ -11,7 +11,7 @@ use mimd_core::{
     units::{FrameSize, Rate, parse_seconds},
 };
 use mimd_xdp::internals::{
-    Body, Desk, Ends, Key, Marks, Message, Metrics, Policy, Tallies, render_html, render_table,
+    Body, Admission, Ends, Key, Marks, Message, Metrics, Policy, Tallies, render_html, render_table,
 };
 
 fn assert_printable(error: &InputError) {
@@ -100,14 +100,14 @@ pub fn handshake(bytes: &[u8]) {
             max_rate: None,
             metrics: Metrics::new().unwrap(),
         };
-        let mut desk = Desk::new(&tallies, policy).unwrap();
-        if let Some(reply) = desk.answer(ends, bytes, Duration::ZERO, || 0) {
+        let mut admission = Admission::new(&tallies, policy).unwrap();
+        if let Some(reply) = admission.answer(ends, bytes, Duration::ZERO, || 0) {
             assert!(reply.len() <= bytes.len());
             assert!(matches!(
                 Message::decode(&reply).unwrap().body,
                 Body::Challenge(_) | Body::Refuse(_)
             ));
-            assert_eq!(desk.answer(ends, &reply, Duration::ZERO, || 0), None);
+            assert_eq!(admission.answer(ends, &reply, Duration::ZERO, || 0), None);
         }
         assert!(tallies.answer(ends, bytes).is_none());
     }

@@ -4,6 +4,8 @@ use anyhow::Result;
 use nix::sys::resource::{Resource, getrlimit};
 
 use crate::{
+    cores::allowed_cores,
+    exit::bad_usage,
     net::{
         ethtool::{self, Channels},
         features::{XdpFeatures, xdp_features},
@@ -11,7 +13,7 @@ use crate::{
         privileges::{self, IPC_LOCK},
         sysfs::{self, format_list},
     },
-    sender::{self, allowed_cores},
+    sender,
 };
 
 #[derive(Debug, Clone, Default)]
@@ -43,6 +45,11 @@ pub struct Finding {
 impl Facts {
     pub fn gather(name: &str) -> Result<Self> {
         let iface = Interface::look_up(name)?;
+        if !iface.is_ethernet {
+            bad_usage!(
+                "{name} is not an Ethernet interface, so it is driven by sockets and has nothing to tune; give the NIC that carries the traffic"
+            );
+        }
         let (memlock, _) = getrlimit(Resource::RLIMIT_MEMLOCK)?;
         Ok(Self {
             driver: ethtool::driver(name),

@@ -6,6 +6,7 @@
 mod bpf;
 mod cli;
 mod commands;
+mod cores;
 mod doctor;
 mod exit;
 #[doc(hidden)]
@@ -20,13 +21,17 @@ mod wire;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::{
-        bpf::{AckCounter, RawAck, Sink, Slots},
+        bpf::{AckCounter, Sink, Slots},
+        cores::{allowed_cores, on_core},
         net::iface::Interface,
-        reflector::{Counters, Desk, Metrics, Policy, Tallies},
-        sender::{Clock, Ring, RingSetup, RunClock, WireFlow, Worker, Xsk, allowed_cores, on_core},
-        view::{render_html, render_table},
+        reflector::{Admission, Metrics, Policy, Tallies},
+        sender::{
+            Clock, Job, Options, Ring, RingSetup, RunClock, Session, Tuning, WireFlow, Worker, Xsk,
+        },
+        signals::Signals,
+        view::{Destinations, Reporter, render_html, render_table},
         wire::{
-            Ends, Grant,
+            Counters, Ends, Grant, RawAck,
             frame::{Frame, NARROW, Route, Style, WIDE},
             handshake::{Body, Message},
             key::{Key, seal},
@@ -37,15 +42,12 @@ pub mod internals {
 
 use std::{io::Write, process::ExitCode, thread::ScopedJoinHandle};
 
-use clap::Parser;
-
 /// Runs the command with the process's arguments.
 pub fn main() -> ExitCode {
-    let cli = cli::Cli::parse();
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("mimd_xdp=info"))
         .format(|out, record| writeln!(out, "{}", record.args()))
         .init();
-    commands::run(cli).unwrap_or_else(|error| exit::report(&error)).into()
+    cli::parse().and_then(commands::run).unwrap_or_else(|error| exit::report(&error)).into()
 }
 
 /// Waits for a thread, and passes its panic on.

@@ -20,9 +20,9 @@ pub(super) struct Consent {
 }
 
 impl Consent {
-    /// The handshake gave consent at time 0.
-    pub(super) fn new() -> Self {
-        Self { acked_at: 0.0, polled_at: f64::NEG_INFINITY, resumed_at: 0.0, unanswered: 0.0 }
+    /// A handshake gave consent at `time`.
+    pub(super) fn given_at(time: f64) -> Self {
+        Self { acked_at: time, polled_at: f64::NEG_INFINITY, resumed_at: 0.0, unanswered: 0.0 }
     }
 
     pub(super) fn holds(&self, now: f64) -> bool {
@@ -40,5 +40,26 @@ impl Consent {
         let never_loaded =
             self.acked_at < 0.0 && !self.holds(now) && self.unanswered < FEWEST_UNANSWERED;
         never_loaded || now - self.acked_at.max(self.polled_at) >= POLL_SECONDS
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn consent_lapses_with_time_but_silence_takes_unanswered_packets_too() {
+        let mut consent = Consent::given_at(1.0);
+        assert!(consent.holds(3.4) && !consent.holds(3.5) && !consent.is_silent(3.5));
+        consent.unanswered = FEWEST_UNANSWERED;
+        assert!(consent.is_silent(3.5));
+        consent.resumed_at = 3.0;
+        assert!(!consent.is_silent(5.4) && !consent.holds(5.4));
+    }
+
+    #[test]
+    fn an_idle_flow_is_polled_twice_a_second() {
+        let consent = Consent { polled_at: 2.0, ..Consent::given_at(1.0) };
+        assert!(!consent.wants_poll(2.4) && consent.wants_poll(2.5));
     }
 }

@@ -5,6 +5,17 @@ use std::collections::VecDeque;
 use super::Round;
 use crate::ledger::Bin;
 
+/// More loss than the rule ever aims at.
+const OUTAGE_LOSS: f64 = 0.8;
+/// One or two rounds in a row may lose everything to a burst.
+const OUTAGE_ROUNDS: usize = 3;
+/// The lost packets and the seconds that show an outage. Even at the opening's loss of 70%, so many
+/// packets in a row are lost once in 10^8 times.
+const BRIEF_OUTAGE: (f64, f64) = (50.0, 0.1);
+/// The same for a slow flow, once epsilon is so low that no path loses over 40%.
+const SLOW_OUTAGE: (f64, f64) = (20.0, 0.5);
+const LOW_EPSILON: f64 = 0.15;
+
 /// A reflector's count for one flow.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Ack {
@@ -19,7 +30,7 @@ pub struct Ack {
 
 /// What one flow sent in one round, or in several in a row.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Sent {
+pub(super) struct SentRounds {
     /// The first round after this record.
     pub(super) next_round: u64,
     pub(super) end: f64,
@@ -33,7 +44,7 @@ pub(super) struct Sent {
     pub(super) stalled: f32,
 }
 
-impl Sent {
+impl SentRounds {
     /// The time in which its packets sampled the path's loss.
     fn observed(&self) -> f64 {
         if self.packets > 0.0 { self.seconds * f64::from(1.0 - self.stalled) } else { 0.0 }
@@ -74,18 +85,17 @@ impl Completed {
         if self.sent > 0.0 { self.lost / self.sent } else { 0.0 }
     }
 
-    /// Whether next to nothing arrived for several rounds, which no full link explains: the rule
-    /// never aims at so much loss.
-    /// A slow flow shows it with fewer packets over a longer time, once `epsilon` is low.
+    /// Whether next to nothing arrived for several rounds, which no full link explains.
     pub(super) fn is_outage(&self, epsilon: f64) -> bool {
-        let shows = |packets: f64, seconds: f64| self.lost >= packets && self.seconds >= seconds;
-        self.records >= 3
-            && self.lsr() >= 0.8
-            && (shows(50.0, 0.1) || (epsilon <= 0.15 && shows(20.0, 0.5)))
+        let shows =
+            |(packets, seconds): (f64, f64)| self.lost >= packets && self.seconds >= seconds;
+        self.records >= OUTAGE_ROUNDS
+            && self.lsr() >= OUTAGE_LOSS
+            && (shows(BRIEF_OUTAGE) || (epsilon <= LOW_EPSILON && shows(SLOW_OUTAGE)))
     }
 
     /// What falls to one of the completed records.
-    pub(super) fn part(&self, sent: &Sent, closing: Option<Round>) -> Bin {
+    pub(super) fn part(&self, sent: &SentRounds, closing: Option<Round>) -> Bin {
         // The rounds after the load can only find packets that were overtaken. Those count in the
         // totals alone: in the last bin they would add to the late ones that it got from the bin before.
         let after_load = closing.is_some_and(|closing| sent.next_round > closing.number);
@@ -120,7 +130,9 @@ impl Completed {
 /// The rounds of one flow that no ack has completed yet.
 #[derive(Debug)]
 pub(super) struct InFlight {
-    records: VecDeque<Sent>,
+    records: VecDeque<SentRounds>,
+    /// The ack of this round completes nothing, and tells where the count and the clock stand.
+    first_round: u64,
     last: Option<Ack>,
     missing: f64,
 }
@@ -129,13 +141,13 @@ impl InFlight {
     /// Covers every round within the time that consent lasts.
     const MOST_RECORDS: usize = 300;
 
-    pub(super) fn new() -> Self {
-        Self { records: VecDeque::with_capacity(4), last: None, missing: 0.0 }
+    pub(super) fn new(first_round: u64) -> Self {
+        Self { records: VecDeque::with_capacity(4), first_round, last: None, missing: 0.0 }
     }
 
     /// An ack can only name a round in which some packet left, so other rounds need no record of
     /// their own. A silent flow's oldest records merge, which bounds its memory.
-    pub(super) fn push(&mut self, sent: Sent, polled: bool) {
+    pub(super) fn push(&mut self, sent: SentRounds, polled: bool) {
         match self.records.back_mut() {
             Some(newest) if !polled && newest.packets + sent.packets == 0.0 => newest.absorb(sent),
             _ => self.records.push_back(sent),
@@ -160,7 +172,7 @@ impl InFlight {
     /// Judges `ack`. The caller takes the completed records with [`Self::take`].
     pub(super) fn complete(&mut self, ack: Ack, closing: Option<Round>) -> Option<Completed> {
         let Some(last) = self.records.iter().position(|sent| sent.next_round == ack.round) else {
-            if ack.round == super::FIRST_ROUND {
+            if ack.round == self.first_round {
                 self.last.get_or_insert(ack);
             }
             return None;
@@ -178,7 +190,7 @@ impl InFlight {
         let seconds: f64 = completed.clone().map(|sent| sent.seconds).sum();
         let receiver_seconds = earlier.map_or(seconds, |earlier| ack.clock - earlier.clock);
         let timed = earlier.is_some() && closing.is_none_or(|closing| ack.round < closing.number);
-        let observed = completed.map(Sent::observed).sum();
+        let observed = completed.map(SentRounds::observed).sum();
         Some(Completed {
             records: last + 1,
             observed,
@@ -191,7 +203,71 @@ impl InFlight {
         })
     }
 
-    pub(super) fn take(&mut self, completed: &Completed) -> impl Iterator<Item = Sent> {
+    pub(super) fn take(&mut self, completed: &Completed) -> impl Iterator<Item = SentRounds> {
         self.records.drain(..completed.records)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Rounds 1 to `rounds`, of 0.125 s and 100 packets each, to a reflector that has counted 1000.
+    fn in_flight(rounds: u64) -> InFlight {
+        let mut in_flight = InFlight::new(1);
+        for number in 1..=rounds {
+            let end = 0.125 * number as f64;
+            let sent = SentRounds {
+                next_round: number + 1,
+                end,
+                seconds: 0.125,
+                packets: 100.0,
+                rate: 800.0,
+                kept: 1.0,
+                stalled: 0.0,
+            };
+            in_flight.push(sent, false);
+        }
+        assert!(
+            in_flight.complete(Ack { round: 1, delivered: 1000.0, clock: 50.0 }, None).is_none()
+        );
+        in_flight
+    }
+
+    fn ack(in_flight: &mut InFlight, round: u64, delivered: f64) -> Completed {
+        let clock = 50.0 + 0.25 * (round - 1) as f64;
+        let done = in_flight.complete(Ack { round, delivered, clock }, None).unwrap();
+        in_flight.take(&done).for_each(drop);
+        done
+    }
+
+    #[test]
+    fn one_ack_completes_all_earlier_rounds() {
+        let mut in_flight = in_flight(3);
+        let done = ack(&mut in_flight, 3, 1150.0);
+        assert_eq!(
+            (done.sent, done.lsr(), done.seconds, done.receiver_seconds),
+            (200.0, 0.25, 0.25, 0.5)
+        );
+        assert_eq!(in_flight.packets(), 100.0);
+    }
+
+    #[test]
+    fn late_packets_make_up_for_missing_ones_and_no_more() {
+        let mut in_flight = in_flight(2);
+        assert_eq!(ack(&mut in_flight, 2, 1090.0).lost, 10.0);
+        let done = ack(&mut in_flight, 3, 1205.0);
+        assert_eq!((done.lost, done.surplus), (-10.0, 5.0));
+    }
+
+    #[test]
+    fn an_outage_takes_several_rounds_of_next_to_nothing() {
+        let is_outage = |rounds: u64, arrived: f64| {
+            ack(&mut in_flight(rounds), rounds + 1, 1000.0 + arrived).is_outage(0.5)
+        };
+        assert_eq!(
+            [is_outage(3, 10.0), is_outage(2, 0.0), is_outage(3, 90.0)],
+            [true, false, false]
+        );
     }
 }

@@ -3,11 +3,12 @@
 use super::{
     Ack, Quota, Round, Shortfall,
     consent::Consent,
-    feedback::{Completed, InFlight, Sent},
-    quiet::{Sampler, Sampling},
-    schedule::{PathState, Rule},
+    feedback::{Completed, InFlight, SentRounds},
+    low_load::{Attempt, SampleTime},
+    schedule::{PathState, ScheduledRule},
 };
 use crate::{
+    additions::{Addition, Additions},
     ledger::{Bin, FlowRecord, Ledger},
     plan::FlowPlan,
 };
@@ -28,7 +29,7 @@ const MOST_ARREARS: f64 = 0.02;
 /// The loss that the rule sees for a `shed` share. Shedding costs the network nothing, so a little
 /// counts for less, which keeps a sender whose speed wavers busy. All of a worker's flows pay the
 /// same, so the optimum stays where it is.
-fn shedding_as_loss(shed: f64) -> f64 {
+pub(super) fn shedding_as_loss(shed: f64) -> f64 {
     shed * (0.2 + 0.8 * shed)
 }
 
@@ -39,7 +40,7 @@ pub(super) enum Phase {
     Loaded {
         floor: f64,
     },
-    Quiet,
+    LowLoad,
     /// Time that has passed while the sender was held up.
     Away,
     Closing,
@@ -49,12 +50,13 @@ pub(super) enum Phase {
 #[derive(Debug, Clone)]
 pub(super) struct Moment {
     pub(super) now: f64,
-    pub(super) rule: Rule,
+    pub(super) scheduled: ScheduledRule,
     pub(super) mean_rate: f64,
-    pub(super) sampling: Sampling,
+    pub(super) sampling: SampleTime,
     /// The first round after the load, once it has begun.
     pub(super) closing: Option<Round>,
     pub(super) fluid: bool,
+    pub(super) additions: Additions,
 }
 
 /// What a flow set out to do in a round.
@@ -68,7 +70,7 @@ struct Intent {
 }
 
 #[derive(Debug)]
-pub(super) struct Flow {
+pub(super) struct FlowControl {
     rate: f64,
     /// The fraction of a packet that earlier rounds owe.
     carry: f64,
@@ -82,13 +84,14 @@ pub(super) struct Flow {
     pub(super) delivered_rate: f64,
     pub(super) loss: f64,
     pub(super) consent: Consent,
-    sampler: Sampler,
+    attempt: Attempt,
     in_flight: InFlight,
     pub(super) record: FlowRecord,
 }
 
-impl Flow {
-    pub(super) fn new(plan: FlowPlan, first_rate: f64, ledger: Ledger) -> Self {
+impl FlowControl {
+    /// A flow whose first round follows `last`.
+    pub(super) fn new(plan: FlowPlan, first_rate: f64, ledger: Ledger, last: &Round) -> Self {
         Self {
             rate: plan.fixed.unwrap_or(first_rate),
             // Golden-ratio phases keep equal flows from all rounding up in the same round.
@@ -98,9 +101,9 @@ impl Flow {
             ever_lost: false,
             delivered_rate: 0.0,
             loss: 0.0,
-            consent: Consent::new(),
-            sampler: Sampler::default(),
-            in_flight: InFlight::new(),
+            consent: Consent::given_at(last.end()),
+            attempt: Attempt::default(),
+            in_flight: InFlight::new(last.number + 1),
             record: FlowRecord::new(plan, ledger),
         }
     }
@@ -110,7 +113,7 @@ impl Flow {
     }
 
     pub(super) fn lost_at_low_load(&self) -> bool {
-        self.record.background.lost > 0.0 || self.sampler.has_retried()
+        self.record.background.lost > 0.0 || self.attempt.has_retried()
     }
 
     /// Sets and returns the rate that the flow wants in `round`.
@@ -132,11 +135,11 @@ impl Flow {
             && (plan.start..plan.stop).contains(&(round.start + 1e-9));
         let rate = match phase {
             Phase::Loaded { .. } | Phase::Away if active => self.rate,
-            Phase::Quiet if active => self.sampler.load() * self.delivered_rate.min(self.rate),
+            Phase::LowLoad if active => self.attempt.load() * self.delivered_rate.min(self.rate),
             _ => 0.0,
         };
         self.intents[round.slot()] =
-            Intent { rate, at_max, exempt: phase == Phase::Quiet, polled: false };
+            Intent { rate, at_max, exempt: phase == Phase::LowLoad, polled: false };
         rate
     }
 
@@ -179,7 +182,14 @@ impl Flow {
         }
     }
 
-    pub(super) fn end_round(&mut self, round: &Round, admitted: f64, sent: f64, short: Shortfall) {
+    /// `kept` is the share of its rate that the rule takes our own limits to have let through.
+    pub(super) fn end_round(
+        &mut self,
+        round: &Round,
+        [admitted, kept]: [f64; 2],
+        sent: f64,
+        short: Shortfall,
+    ) {
         let intent = self.intents[round.slot()];
         let loaded = if intent.rate > 0.0 { round.seconds } else { 0.0 };
         let capped = intent.at_max || admitted < 1.0;
@@ -193,13 +203,13 @@ impl Flow {
         self.record.ledger.add(round.start, round.end(), &own);
         self.record.totals.sent += sent;
         self.consent.unanswered += sent;
-        let record = Sent {
+        let record = SentRounds {
             next_round: round.number + 1,
             end: round.end(),
             seconds: round.seconds,
             packets: sent,
             rate: if intent.exempt { 0.0 } else { intent.rate },
-            kept: (admitted * (1.0 - shedding_as_loss(short.shed))) as f32,
+            kept: kept as f32,
             stalled: short.stalled as f32,
         };
         self.in_flight.push(record, intent.polled);
@@ -218,7 +228,9 @@ impl Flow {
             let start = sent.end - sent.seconds;
             self.record.ledger.add(start, sent.end, &done.part(&sent, moment.closing));
             self.consent.acked_at = sent.end;
-            if sent.rate > 0.0 && sent.stalled <= DISTURBED && done.sent > 0.0 {
+            let is_disturbed =
+                sent.stalled > DISTURBED && moment.additions.has(Addition::SkippedStalls);
+            if sent.rate > 0.0 && !is_disturbed && done.sent > 0.0 {
                 // The cap and the sender's own queue are two more links on the path.
                 let lsr = 1.0 - f64::from(sent.kept) * (1.0 - congestive);
                 self.ever_lost |= congestive > 0.0;
@@ -228,7 +240,7 @@ impl Flow {
                     mean_rate: moment.mean_rate,
                     held_back: self.ever_lost || sent.kept < 1.0,
                 };
-                rate_seconds += sent.rate * moment.rule.factor(path, lsr) * sent.seconds;
+                rate_seconds += moment.scheduled.next_rate(path, lsr) * sent.seconds;
                 seconds += sent.seconds;
             }
         }
@@ -236,17 +248,19 @@ impl Flow {
         let end = self.consent.acked_at;
         self.record.reflector_clock =
             Some(self.record.reflector_clock.unwrap_or(f64::INFINITY).min(ack.clock - end));
-        let sampled = self.sampler.counts(end - done.seconds..end, &moment.sampling);
+        let sampled = self.attempt.counts(end - done.seconds..end, &moment.sampling);
         self.record.count(done.sent, done.lost, sampled);
         self.record.surplus += done.surplus;
-        if done.is_outage(moment.rule.epsilon) {
+        if done.is_outage(moment.scheduled.rule.epsilon) {
             self.record.outage.get_or_insert(end - done.seconds..end);
         }
-        self.sampler.review(&mut self.record.background, moment.now, &moment.sampling);
+        if moment.additions.has(Addition::LowLoadRetry) {
+            self.attempt.review(&mut self.record.background, moment.now, &moment.sampling);
+        }
         if seconds > 0.0 {
             self.measure(&done, moment.now - end, congestive);
             if self.record.plan.fixed.is_none() {
-                self.rate = moment.rule.blend(rate_seconds / seconds, self.rate);
+                self.rate = moment.scheduled.blend(rate_seconds / seconds, self.rate);
             }
         }
     }

@@ -8,28 +8,27 @@ mod cap;
 mod consent;
 mod feedback;
 mod flow;
-mod quiet;
+mod low_load;
+mod round_length;
 mod schedule;
-mod tempo;
 
 pub use feedback::Ack;
-pub use quiet::JOINT_SKEW;
-pub(crate) use schedule::Rule;
-pub use schedule::Schedule;
+pub use low_load::JOINT_SKEW;
+pub(crate) use schedule::ScheduledRule;
 
+pub use crate::settings::Schedule;
 use crate::{
+    additions::Addition,
     ledger::{FlowProgress, FlowRecord, Ledger, Totals},
-    plan::{FlowPlan, Settings},
+    plan::FlowPlan,
+    settings::Settings,
     units::FrameSize,
 };
 use cap::CapShare;
 use consent::CONSENT_SECONDS;
-use flow::{Flow, Moment, Phase};
-use quiet::{Quiet, Sampling};
-use tempo::{Pulse, Tempo};
-
-/// Round 0 stands for "none yet" in a reflector.
-const FIRST_ROUND: u64 = 1;
+use flow::{FlowControl, Moment, Phase, shedding_as_loss};
+use low_load::{LowLoadPhase, SampleTime};
+use round_length::{Averages, RoundLength};
 
 /// Rounds of polls after the load, so that packets which were overtaken are still counted.
 const CLOSING_ROUNDS: u64 = 3;
@@ -99,7 +98,7 @@ pub struct Shortfall {
 #[derive(Debug)]
 pub struct Controller {
     settings: Settings,
-    flows: Vec<Flow>,
+    flows: Vec<FlowControl>,
     /// The rounds that have begun and not ended, by [`Round::slot`].
     open: [OpenRound; 2],
     ended: u64,
@@ -107,12 +106,14 @@ pub struct Controller {
     cap: Option<CapShare>,
     /// The latest to begin.
     round: Round,
-    tempo: Tempo,
-    quiet: Option<Quiet>,
+    round_length: RoundLength,
+    low_load: Option<LowLoadPhase>,
     moment: Moment,
     load_ends: f64,
     /// The last round whose count is wanted, once the load is over.
     last_poll: u64,
+    /// What a flow that is added starts with.
+    empty_ledger: Ledger,
 }
 
 #[derive(Debug, Clone)]
@@ -129,30 +130,34 @@ impl Controller {
     /// `rtt` is the longest round trip that the handshakes measured.
     pub fn for_workers(flows: &[FlowPlan], settings: &Settings, rtt: f64) -> Vec<Self> {
         let workers = flows.iter().map(|flow| flow.worker + 1).max().unwrap_or(0);
-        let tempo = Tempo::new(flows.len(), rtt, settings.duration);
-        // The paper's protocols run undisturbed, and fixed rates could fill links in a quiet phase.
+        let round_length = RoundLength::new(flows.len(), rtt, settings.duration);
+        let has = |addition| settings.additions.has(addition);
+        // The paper's protocols run undisturbed, and fixed rates could fill links in a low-load phase.
         let adapts =
             settings.schedule == Schedule::Falling && flows.iter().all(|flow| flow.fixed.is_none());
-        let quiet = adapts.then(|| Quiet::new(settings.duration, settings.start_at.is_some()));
-        let even = flows.iter().all(|flow| flow.fixed.is_some());
-        let rule = Rule::at(settings, 0.0);
+        let low_load = (adapts && has(Addition::LowLoadPhase))
+            .then(|| LowLoadPhase::new(settings.duration, settings.start_at.is_some()));
+        let even = flows.iter().all(|flow| flow.fixed.is_some()) || !has(Addition::RandomTimes);
+        // Round 0 stands for "none yet" in a reflector.
+        let round = Round { number: 0, start: 0.0, seconds: 0.0, even };
         let moment = Moment {
             now: 0.0,
-            rule,
+            scheduled: ScheduledRule::at(settings, 0.0),
             mean_rate: 0.0,
-            sampling: Sampling::default(),
+            sampling: SampleTime::default(),
             closing: None,
             fluid: settings.fluid,
+            additions: settings.additions,
         };
         let cap = settings.max_rate.map(|cap| cap.pps(settings.frame_size));
         let mut caps = cap.into_iter().flat_map(|cap| CapShare::split(cap, workers));
+        let ledger = Ledger::new(settings.duration, flows.len());
         let controller = |worker: usize| {
             let own = flows.iter().filter(|plan| plan.worker == worker);
             let flow = |plan: &FlowPlan| {
-                Flow::new(*plan, 1.0 / tempo.seconds, Ledger::new(settings.duration, flows.len()))
+                FlowControl::new(*plan, 1.0 / round_length.seconds, ledger.clone(), &round)
             };
-            let flows: Vec<Flow> = own.map(flow).collect();
-            let round = Round { number: FIRST_ROUND - 1, start: 0.0, seconds: 0.0, even };
+            let flows: Vec<FlowControl> = own.map(flow).collect();
             let open = OpenRound {
                 round,
                 phase: Phase::Away,
@@ -167,14 +172,28 @@ impl Controller {
                 flows,
                 cap: caps.next(),
                 round,
-                tempo,
-                quiet: quiet.clone(),
+                round_length,
+                low_load: low_load.clone(),
                 moment: moment.clone(),
                 load_ends: settings.duration,
                 last_poll: 0,
+                empty_ledger: ledger.clone(),
             }
         };
         (0..workers).map(controller).collect()
+    }
+
+    /// Takes one more flow, whose reflector has just consented, from the next round on. Its position
+    /// follows those of the others.
+    pub fn add_flow(&mut self, plan: FlowPlan) {
+        let plan = FlowPlan { start: plan.start.max(self.round.end()), ..plan };
+        let first_rate = 1.0 / self.round_length.seconds;
+        self.flows.push(FlowControl::new(plan, first_rate, self.empty_ledger.clone(), &self.round));
+    }
+
+    /// Whether rounds should carry [spacers](crate::pacing::Spacers).
+    pub fn wants_spacers(&self) -> bool {
+        self.settings.additions.has(Addition::Spacers)
     }
 
     /// The size of the frames that its packets are.
@@ -195,15 +214,15 @@ impl Controller {
     /// The same, and calls `meanwhile` whenever it has worked on one flow.
     pub fn begin_round_with(&mut self, now: f64, mut meanwhile: impl FnMut()) -> Option<Round> {
         let start = self.round.end();
-        let phase = if now - start > self.tempo.seconds {
+        let phase = if now - start > self.round_length.seconds {
             Phase::Away
         } else {
             self.phase(start, &mut meanwhile)
         };
         let seconds = match phase {
             Phase::Away => now - start,
-            Phase::Closing => self.tempo.seconds,
-            _ => self.tempo.seconds.min(self.load_ends - start),
+            Phase::Closing => self.round_length.seconds,
+            _ => self.round_length.seconds.min(self.load_ends - start),
         };
         let round = Round { number: self.round.number + 1, start, seconds, ..self.round };
 
@@ -221,7 +240,7 @@ impl Controller {
         }
         self.round = round;
         self.moment.now = round.end();
-        self.moment.rule = Rule::at(&self.settings, round.end());
+        self.moment.scheduled = ScheduledRule::at(&self.settings, round.end());
 
         let wanted = self
             .flows
@@ -231,6 +250,7 @@ impl Controller {
             .sum();
         let open = &mut self.open[round.slot()];
         (open.round, open.phase) = (round, phase);
+        open.quotas.resize(self.flows.len(), Quota::Nothing);
         open.admitted = self.cap.as_ref().map_or(1.0, |cap| cap.admit(wanted));
         for (flow, quota) in self.flows.iter_mut().zip(&mut open.quotas) {
             let closing = !flow.is_settled_by(self.last_poll, start);
@@ -249,21 +269,25 @@ impl Controller {
             return Phase::Closing;
         }
         if self.settings.schedule == Schedule::Falling {
-            let pulse = self.pulse(meanwhile);
-            self.moment.mean_rate = pulse.mean_rate;
-            if let Some(quiet) = &mut self.quiet {
-                let holds = quiet.holds(now, pulse.delay + self.tempo.seconds);
-                self.moment.sampling = quiet.sampling();
+            let averages = self.averages(meanwhile);
+            self.moment.mean_rate = averages.mean_rate;
+            if let Some(low_load) = &mut self.low_load {
+                let holds = low_load.holds(now, averages.delay + self.round_length.seconds);
+                self.moment.sampling = low_load.sampling();
                 if holds {
-                    return Phase::Quiet;
+                    return Phase::LowLoad;
                 }
             }
-            self.tempo.follow(pulse);
+            if self.settings.additions.has(Addition::RoundLength) {
+                self.round_length.follow(averages);
+            }
         }
-        Phase::Loaded { floor: if self.settings.fluid { 0.0 } else { 1.0 / self.tempo.seconds } }
+        Phase::Loaded {
+            floor: if self.settings.fluid { 0.0 } else { 1.0 / self.round_length.seconds },
+        }
     }
 
-    fn pulse(&self, mut meanwhile: impl FnMut()) -> Pulse {
+    fn averages(&self, mut meanwhile: impl FnMut()) -> Averages {
         let (mut count, mut rate, mut loss, mut expected, mut delay) =
             (0.0_f64, 0.0, 0.0, 0.0, 0.0_f64);
         for flow in
@@ -272,10 +296,10 @@ impl Controller {
             count += 1.0;
             rate += flow.delivered_rate;
             loss += flow.loss;
-            expected += self.moment.rule.epsilon * flow.record.plan.value;
+            expected += self.moment.scheduled.rule.epsilon * flow.record.plan.value;
             delay = delay.max(flow.record.delay);
         }
-        Pulse {
+        Averages {
             flows: count,
             mean_rate: rate / count.max(1.0),
             delay,
@@ -294,7 +318,13 @@ impl Controller {
         let OpenRound { round, phase, admitted, quotas } = &self.open[(self.ended % 2) as usize];
         let shortfall =
             if *phase == Phase::Away { Shortfall { shed: 0.0, stalled: 1.0 } } else { shortfall };
-        self.tempo.note_shedding(shortfall.shed > 0.0);
+        let has = |addition| self.settings.additions.has(addition);
+        self.round_length.note_shedding(shortfall.shed > 0.0 && has(Addition::OverloadRounds));
+        let shed = if has(Addition::SheddingDiscount) {
+            shedding_as_loss(shortfall.shed)
+        } else {
+            shortfall.shed
+        };
         for ((flow, quota), mut sent) in self.flows.iter_mut().zip(quotas).zip(sent) {
             if *quota == Quota::Poll && std::mem::take(&mut sent) > 0.0 {
                 flow.polled(round);
@@ -303,7 +333,7 @@ impl Controller {
             if !self.settings.replay {
                 flow.owe(quota.data() - sent);
             }
-            flow.end_round(round, *admitted, sent, shortfall);
+            flow.end_round(round, [*admitted, admitted * (1.0 - shed)], sent, shortfall);
             self.totals.sent += sent;
         }
     }
@@ -324,8 +354,10 @@ impl Controller {
         if flow.record.totals.lost < before.lost && self.moment.closing.is_some() {
             self.last_poll = self.round.number + STRAGGLER_ROUNDS;
         }
-        if let Some(quiet) = self.quiet.as_ref().filter(|_| flow.lost_at_low_load()) {
-            quiet.lengthen(self.moment.now);
+        let needs_samples =
+            flow.lost_at_low_load() && self.settings.additions.has(Addition::LowLoadExtension);
+        if let Some(low_load) = self.low_load.as_ref().filter(|_| needs_samples) {
+            low_load.lengthen(self.moment.now);
         }
     }
 
@@ -346,7 +378,7 @@ impl Controller {
 
     /// What is known so far of the flow at position `flow`.
     pub fn flow_progress(&self, flow: usize) -> FlowProgress {
-        let Flow { record, consent, .. } = &self.flows[flow];
+        let FlowControl { record, consent, .. } = &self.flows[flow];
         FlowProgress {
             until: consent.acked_at.max(0.0),
             acked: record.totals.acked,
@@ -357,11 +389,13 @@ impl Controller {
 
     /// Gives up the flows, once the last round is over, and returns what happened to each.
     pub fn finish(&mut self) -> Vec<FlowRecord> {
-        let quiet_until =
-            self.quiet.as_ref().map_or(0.0, |quiet| quiet.ends().min(self.load_ends - 1e-9));
-        let finish = |flow: Flow| FlowRecord {
-            quiet_until,
-            round_seconds: self.tempo.seconds,
+        let low_load_until = self
+            .low_load
+            .as_ref()
+            .map_or(0.0, |low_load| low_load.ends().min(self.load_ends - 1e-9));
+        let finish = |flow: FlowControl| FlowRecord {
+            low_load_until,
+            round_seconds: self.round_length.seconds,
             ..flow.finish(self.load_ends)
         };
         std::mem::take(&mut self.flows).into_iter().map(finish).collect()

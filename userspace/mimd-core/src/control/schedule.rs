@@ -1,24 +1,10 @@
-//! Figure 1's update rule, and how its parameters change over a run.
+//! How the rule's parameters change over a run, and what the default schedule wraps around it.
 
-use crate::plan::Settings;
-
-/// How epsilon and beta are chosen.
-#[derive(Debug, Clone, Copy, PartialEq)]
-#[non_exhaustive]
-pub enum Schedule {
-    /// Epsilon starts high, so that rates grow and sort themselves quickly, and ends low, so that
-    /// they settle near the optimum.
-    Falling,
-    /// The paper's protocol, which Theorem 1 covers.
-    Constant {
-        /// A path settles where its loss is epsilon times its value.
-        epsilon: f64,
-        /// How much of its loss a path takes off its rate.
-        beta: f64,
-    },
-    /// The paper's special case: for each packet received, send 1 + epsilon.
-    OnePlusEpsilon(f64),
-}
+use crate::{
+    additions::{Addition, Additions},
+    rule::Rule,
+    settings::{Schedule, Settings},
+};
 
 const FALLING_BETA: f64 = 0.9;
 const OPENING_EPSILON: f64 = 0.5;
@@ -33,13 +19,18 @@ const EPSILONS: [(f64, f64); 4] =
 /// Where in the run the probing floor fades out.
 const PROBING_FADES: (f64, f64) = (0.5, 0.62);
 
-/// The parameters of one update.
+/// The share of the last round's rate in the next one's.
+const BLEND: f64 = 0.2;
+/// The share of the run in which the upper bound gathers its samples.
+const SAMPLING_SHARE: f64 = 0.4;
+
+/// The rule as it stands at one time of a run.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Rule {
-    pub(crate) epsilon: f64,
-    pub(crate) beta: f64,
+pub(crate) struct ScheduledRule {
+    pub(crate) rule: Rule,
     /// What the default schedule adds to the paper's rule.
     probing: Option<Probing>,
+    additions: Additions,
 }
 
 /// Keeps enough packets on every path to measure it.
@@ -67,37 +58,34 @@ pub(super) struct PathState {
     pub(super) held_back: bool,
 }
 
-impl Rule {
+impl ScheduledRule {
     /// The rule in force at `time`. It depends on nothing else: a path with a larger epsilon than
     /// the others would take their share.
     pub(crate) fn at(settings: &Settings, time: f64) -> Self {
-        let constant = |epsilon: f64, beta: f64| Self { epsilon, beta, probing: None };
-        match settings.schedule {
-            Schedule::Constant { epsilon, beta } => constant(epsilon, beta),
-            // alpha = epsilon and beta = 1 + epsilon, which settles at a loss of alpha / beta.
-            Schedule::OnePlusEpsilon(extra) => constant(extra / (1.0 + extra), 1.0 + extra),
+        let (rule, probing) = match settings.schedule {
+            Schedule::Constant { epsilon, beta } => (Rule { epsilon, beta }, None),
+            Schedule::OnePlusEpsilon(extra) => (Rule::one_plus(extra), None),
             Schedule::Falling => {
                 let progress = time / settings.duration;
                 let highest = settings.max_loss.unwrap_or(1.0);
                 let (fading, faded) = PROBING_FADES;
-                Self {
-                    epsilon: falling_epsilon(progress).min(highest),
-                    beta: FALLING_BETA,
-                    probing: Some(Probing {
-                        opening_loss: OPENING_EPSILON.min(highest),
-                        most_loss: MOST_LOSS.min(highest),
-                        is_opening: progress < OPENING_ENDS,
-                        strength: ((faded - progress) / (faded - fading)).clamp(0.0, 1.0),
-                        sampling_seconds: 0.4 * settings.duration,
-                    }),
-                }
+                let probing = Probing {
+                    opening_loss: OPENING_EPSILON.min(highest),
+                    most_loss: MOST_LOSS.min(highest),
+                    is_opening: progress < OPENING_ENDS,
+                    strength: ((faded - progress) / (faded - fading)).clamp(0.0, 1.0),
+                    sampling_seconds: SAMPLING_SHARE * settings.duration,
+                };
+                let epsilon = falling_epsilon(progress).min(highest);
+                (Rule { epsilon, beta: FALLING_BETA }, Some(probing))
             }
-        }
+        };
+        Self { rule, probing, additions: settings.additions }
     }
 
-    /// Figure 1: `1 + alpha - beta * lsr`. Alpha is beta times the loss at which the path settles.
-    pub(super) fn factor(self, path: PathState, lsr: f64) -> f64 {
-        (1.0 + self.beta * (self.settles_at(path) - lsr)).max(0.0)
+    /// Figure 1, for a path that is taken to be worth as much as makes it settle where it should.
+    pub(super) fn next_rate(self, path: PathState, lsr: f64) -> f64 {
+        self.rule.next_rate(path.rate, self.settles_at(path) / self.rule.epsilon, lsr)
     }
 
     /// The next rate, from the one that Figure 1 gives and the last round's.
@@ -105,29 +93,40 @@ impl Rule {
     /// With a delay of tau, Figure 1 runs tau + 1 interleaved sequences of rates. A queue lets them
     /// drift apart, until every other round leaves a link idle. The default schedule ties them.
     pub(super) fn blend(self, next: f64, last: f64) -> f64 {
-        if self.probing.is_some() { next + 0.2 * (last - next) } else { next }
+        let blends = self.probing.is_some() && self.additions.has(Addition::Blending);
+        if blends { next + BLEND * (last - next) } else { next }
     }
 
-    /// In the paper this is `epsilon * value`. The probing floor multiplies it by `1 + k / rate`.
+    /// The loss at which `path` holds its rate. In the paper this is `epsilon * value`.
+    fn settles_at(self, path: PathState) -> f64 {
+        let (plain, has) =
+            (self.rule.epsilon * path.value, |addition| self.additions.has(addition));
+        let Some(probing) = self.probing else { return plain };
+        let loss = if probing.is_opening && has(Addition::EvenOpening) {
+            // Rates even out, so that the low-load phase has samples on every path.
+            probing.opening_loss * (1.0 + path.mean_rate / path.rate) / 2.0
+        } else if has(Addition::ProbingFloor) {
+            plain * (1.0 + probing.floor(plain, path.mean_rate) / path.rate)
+        } else {
+            plain
+        };
+        // A path that nothing holds back takes no other path's share by growing.
+        let is_free = !path.held_back && has(Addition::FreeGrowth);
+        // A slow path among fast ones must not be flooded for the sake of samples.
+        loss.clamp(if is_free { probing.opening_loss } else { 0.0 }, probing.most_loss)
+    }
+}
+
+impl Probing {
+    /// The rate `k` for which a path at rate `x` settles at a loss of `plain * (1 + k / x)`.
     ///
     /// A path then keeps a small rate only where its loss is well above the others', which a few
     /// samples can show, and keeps more the nearer it is to a tie. A larger `k` shrinks the upper
     /// bound's sampling error but adds to the packets lost; their sum is smallest where `k` grows
     /// with the square root of the mean rate, and changes little with the factor before that.
-    fn settles_at(self, path: PathState) -> f64 {
-        let plain = self.epsilon * path.value;
-        let Some(probing) = self.probing else { return plain };
-        let floored = if probing.is_opening {
-            // Rates even out, so that the low-load phase has samples on every path.
-            probing.opening_loss * (1.0 + path.mean_rate / path.rate) / 2.0
-        } else {
-            let k = 4.0 * (path.mean_rate / (plain * probing.sampling_seconds)).sqrt();
-            plain * (1.0 + probing.strength * k.min(path.mean_rate / 4.0) / path.rate)
-        };
-        // A path that nothing holds back takes no other path's share by growing.
-        let least = if path.held_back { 0.0 } else { probing.opening_loss };
-        // A slow path among fast ones must not be flooded for the sake of samples.
-        floored.clamp(least, probing.most_loss)
+    fn floor(self, plain: f64, mean_rate: f64) -> f64 {
+        let k = 4.0 * (mean_rate / (plain * self.sampling_seconds)).sqrt();
+        self.strength * k.min(mean_rate / 4.0)
     }
 }
 
@@ -136,4 +135,58 @@ fn falling_epsilon(progress: f64) -> f64 {
     let Some(&(from, high)) = passed.last() else { return OPENING_EPSILON };
     let Some(&(to, low)) = ahead.first() else { return high };
     high * (low / high).powf((progress - from) / (to - from))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PATH: PathState =
+        PathState { value: 1.0, rate: 1000.0, mean_rate: 1000.0, held_back: true };
+
+    fn at(time: f64) -> ScheduledRule {
+        ScheduledRule::at(&Settings::default(), time)
+    }
+
+    #[test]
+    fn epsilon_falls_geometrically_between_its_points() {
+        assert_eq!([0.0, 0.2, 0.62, 0.9].map(falling_epsilon), [0.5, 0.16, 0.09, 0.02]);
+        // Halfway from 0.16 to 0.09.
+        assert!((falling_epsilon(0.41) - 0.12).abs() < 1e-12);
+    }
+
+    #[test]
+    fn the_opening_evens_rates_out_whatever_their_values() {
+        let loss = |rate| at(0.5).settles_at(PathState { value: 0.1, rate, ..PATH });
+        assert_eq!([4000.0, 1000.0, 100.0].map(loss), [0.3125, 0.5, MOST_LOSS]);
+    }
+
+    #[test]
+    fn the_floor_favours_a_slow_path_until_it_fades() {
+        // k = 4 * sqrt(6400 / (0.16 * 4)) = 400.
+        let slow = PathState { rate: 400.0, mean_rate: 6400.0, ..PATH };
+        assert!((at(2.0).settles_at(slow) - 0.32).abs() < 1e-12);
+        assert_eq!(at(9.0).settles_at(slow), 0.02);
+    }
+
+    #[test]
+    fn a_path_that_never_lost_grows_as_in_the_opening_unless_loss_is_capped() {
+        let free = PathState { held_back: false, ..PATH };
+        assert!((at(9.0).next_rate(free, 0.0) - 1450.0).abs() < 1e-9);
+        let capped = Settings { max_loss: Some(0.1), ..Settings::default() };
+        assert!((ScheduledRule::at(&capped, 9.0).next_rate(free, 0.0) - 1090.0).abs() < 1e-9);
+    }
+
+    #[test]
+    fn with_its_additions_off_the_schedule_is_the_papers_rule() {
+        let all_off =
+            |additions: Additions, &(addition, _): &(Addition, &str)| additions.without(addition);
+        let additions = Addition::ALL.iter().fold(Additions::default(), all_off);
+        let path = PathState { value: 0.5, rate: 10.0, held_back: false, ..PATH };
+        for time in [0.5, 3.0, 9.0] {
+            let plain = ScheduledRule::at(&Settings { additions, ..Settings::default() }, time);
+            let next = plain.blend(plain.next_rate(path, 0.1), 99.0);
+            assert!((next - plain.rule.next_rate(10.0, 0.5, 0.1)).abs() < 1e-12);
+        }
+    }
 }

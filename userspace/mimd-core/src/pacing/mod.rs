@@ -12,4 +12,6 @@ mod timing;
 
 pub use order::Order;
 pub use spacer::{Spacer, Spacers};
-pub use timing::{LARGEST_BATCH, Pacer, Step};
+/// The name under which [`Action`] was released.
+pub use timing::Action as Step;
+pub use timing::{Action, LARGEST_BATCH, Pacer};

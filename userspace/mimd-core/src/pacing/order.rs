@@ -36,6 +36,11 @@ impl Order {
         }
     }
 
+    /// Makes room for `flows` flows from the next round on.
+    pub fn resize(&mut self, flows: usize) {
+        self.waiting.resize(flows, 0);
+    }
+
     /// Filling a slice visits every flow, so a slice holds several packets for each.
     fn slice_len(flows: usize) -> usize {
         (8 * flows).max(4096)

@@ -18,7 +18,7 @@ const SPARE_TIME: f64 = 0.02;
 
 /// What a worker does next.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Step {
+pub enum Action {
     /// Send up to this many packets, and tell [`Pacer::sent`].
     Send(usize),
     /// Nothing is due yet.
@@ -37,7 +37,7 @@ pub enum Step {
 #[derive(Debug)]
 pub struct Pacer {
     rng: Rng,
-    round: Slots,
+    round: Timetable,
     /// When the next step was to be expected.
     expected: f64,
     usual_pause: f64,
@@ -47,7 +47,7 @@ pub struct Pacer {
 
 /// The slots of one round.
 #[derive(Debug, Default)]
-struct Slots {
+struct Timetable {
     seconds: f64,
     end: f64,
     even: bool,
@@ -69,7 +69,7 @@ impl Pacer {
     pub fn new(seed: u64) -> Self {
         Self {
             rng: Rng::with_seed(seed),
-            round: Slots::default(),
+            round: Timetable::default(),
             expected: 0.0,
             usual_pause: 0.0,
             stalled: false,
@@ -85,7 +85,7 @@ impl Pacer {
         let batch =
             ((rate * 150e-6).min(4.0).max(rate * span) as u64).clamp(1, LARGEST_BATCH as u64);
         let phase = if round.even { 0.5 } else { self.rng.f64() };
-        self.round = Slots {
+        self.round = Timetable {
             seconds: round.seconds,
             end: round.end(),
             even: round.even,
@@ -96,12 +96,12 @@ impl Pacer {
             batch,
             // The batch that follows a backlog leaves early, and so joins it.
             backlog: (SMALLEST_BACKLOG + 1 - batch.min(4)).max((rate * BACKLOG_SECONDS) as u64),
-            ..Slots::default()
+            ..Timetable::default()
         };
     }
 
     /// Decides what to do at `now`.
-    pub fn step(&mut self, now: f64) -> Step {
+    pub fn step(&mut self, now: f64) -> Action {
         let pause = (now - self.expected).max(0.0);
         let stall = SHORTEST_STALL.max(8.0 * self.usual_pause);
         self.usual_pause += (pause.min(stall) - self.usual_pause) / 16.0;
@@ -110,7 +110,7 @@ impl Pacer {
         self.stalled |= pause > stall;
 
         let round = &mut self.round;
-        // Slots past the end count too: a backlog from before a stall is not sent after it.
+        // Timetable past the end count too: a backlog from before a stall is not sent after it.
         let reached = ((now - round.due) * round.rate + 1.0) as u64;
         let missed = reached.saturating_sub(round.backlog).min(round.left);
         if missed > 0 {
@@ -119,18 +119,18 @@ impl Pacer {
             round.given_up_in_stalls += if self.stalled { missed } else { 0 };
         }
         if round.left == 0 && now >= round.end {
-            return Step::Done(round.shortfall());
+            return Action::Done(round.shortfall());
         }
         self.stalled = false;
         if round.left > 0 && reached > 0 {
-            return Step::Send(
+            return Action::Send(
                 (reached - missed).clamp(round.batch, LARGEST_BATCH as u64).min(round.left)
                     as usize,
             );
         }
         self.expected = if round.left > 0 { round.due } else { round.end };
         round.idle_seconds += (self.expected - idle_from).max(0.0);
-        Step::Wait { until: self.expected, grace: (round.backlog - 1) as f64 / round.rate }
+        Action::Wait { until: self.expected, grace: (round.backlog - 1) as f64 / round.rate }
     }
 
     /// Uses up `packets` slots.
@@ -142,7 +142,7 @@ impl Pacer {
     }
 }
 
-impl Slots {
+impl Timetable {
     /// Moves past `slots`, and on by `gaps` times the mean gap of the slots that were left.
     fn advance(&mut self, slots: u64, gaps: f64) {
         let gap =
@@ -177,13 +177,13 @@ mod tests {
                 now += std::mem::take(&mut stall);
             }
             match pacer.step(now) {
-                Step::Send(packets) => {
+                Action::Send(packets) => {
                     times.extend(std::iter::repeat_n(now, packets));
                     pacer.sent(packets);
                     now += cost * packets as f64;
                 }
-                Step::Wait { until, .. } => now = until,
-                Step::Done(shortfall) => return (times, shortfall),
+                Action::Wait { until, .. } => now = until,
+                Action::Done(shortfall) => return (times, shortfall),
             }
         }
     }

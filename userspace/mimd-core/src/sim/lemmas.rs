@@ -9,7 +9,7 @@ use microlp::{ComparisonOp, LinearExpr, OptimizationDirection, Problem};
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
 use super::*;
-use crate::control::Schedule;
+use crate::{plan::plan_flows, settings::Schedule};
 
 const ROUND: f64 = 0.01;
 const ROUNDS: usize = 3000;

@@ -5,20 +5,27 @@ mod chance;
 mod lemmas;
 mod link;
 mod network;
+mod stalls;
+
+use std::convert::Infallible;
 
 use fastrand::Rng;
 
 use crate::{
     control::Controller,
     input::InputError,
-    ledger::FlowRecord,
-    plan::{FlowPlan, Settings, plan_flows},
+    plan::FlowPlan,
+    planner::Measure,
     result::RunResult,
     scenario::Scenario,
+    session::{self, Backend, Change, Outcome, Planner, Purpose, Step},
+    settings::Settings,
     summary::Observed,
 };
 use chance::Chance;
 use network::Network;
+use stalls::StallTimes;
+pub use stalls::Stalls;
 
 /// What only a simulation can choose.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -28,6 +35,8 @@ pub struct Simulation {
     pub fluid: bool,
     /// The same seed gives the same result.
     pub seed: u64,
+    /// How the sender is held up; by default never.
+    pub stalls: Stalls,
 }
 
 impl Simulation {
@@ -43,49 +52,99 @@ impl Simulation {
         settings: &Settings,
         interrupts: impl Fn(f64) -> bool,
     ) -> Result<RunResult, InputError> {
-        let settings = Settings { fluid: self.fluid, ..*settings };
-        let loads = scenario.loads();
-        let plans = plan_flows(&loads, &settings, 1)?;
-        let mut observed = Observed::new(settings, loads.into_iter().map(Into::into).collect());
-        (observed.flows, observed.elapsed) = self.play(scenario, &plans, &settings, &interrupts);
-        observed.interrupted = observed.elapsed < settings.duration;
-
-        // Replays meet the network as the run left it.
-        let mut after = scenario.clone();
-        for link in &mut after.links {
-            link.capacity = link.capacity_at(observed.elapsed);
-            link.changes.clear();
-        }
-        let replay = |plans: &[FlowPlan], settings: &Settings| {
-            let (flows, elapsed) = self.play(&after, plans, settings, &interrupts);
-            (elapsed >= settings.duration).then_some(flows)
-        };
-        observed.confirm(replay, |_| {});
-
-        let mut result = observed.summarize();
+        let mut planner = Measure::new(&scenario.loads(), *settings, 1)?;
+        let Ok(()) = session::run(&mut planner, &mut self.backend(scenario, interrupts));
+        let mut result = planner.finish().expect("the simulator runs every step");
         scenario.add_optima(&mut result)?;
         Ok(result)
     }
 
-    fn play(
+    /// The backend that plays `scenario`, with one worker. A step is interrupted once `interrupts`
+    /// says so of its simulated time.
+    pub fn backend<'a, F: Fn(f64) -> bool>(
         &self,
-        scenario: &Scenario,
-        plans: &[FlowPlan],
-        settings: &Settings,
-        interrupts: impl Fn(f64) -> bool,
-    ) -> (Vec<FlowRecord>, f64) {
+        scenario: &'a Scenario,
+        interrupts: F,
+    ) -> Simulator<'a, F> {
+        Simulator {
+            simulation: *self,
+            scenario,
+            interrupts,
+            measured_until: 0.0,
+            is_interrupted: false,
+        }
+    }
+}
+
+/// A scenario as a session's backend.
+#[derive(Debug)]
+pub struct Simulator<'a, F> {
+    simulation: Simulation,
+    scenario: &'a Scenario,
+    interrupts: F,
+    measured_until: f64,
+    is_interrupted: bool,
+}
+
+impl<F: Fn(f64) -> bool> Simulator<'_, F> {
+    /// Each measurement meets the scenario from its start, and replays meet it as that left it.
+    fn scenario_for(&self, purpose: Purpose) -> Scenario {
+        let mut scenario = self.scenario.clone();
+        for link in scenario.links.iter_mut().filter(|_| purpose != Purpose::Measure) {
+            link.capacity = link.capacity_at(self.measured_until);
+            link.changes.clear();
+        }
+        scenario
+    }
+}
+
+impl<F: Fn(f64) -> bool> Backend for Simulator<'_, F> {
+    type Fault = Infallible;
+
+    fn run(&mut self, step: Step, planner: &mut dyn Planner) -> Outcome<Infallible> {
+        let Simulation { fluid, seed, stalls } = self.simulation;
+        let (scenario, settings) =
+            (self.scenario_for(step.purpose), Settings { fluid, ..step.settings });
+        let mut plans: Vec<FlowPlan> =
+            step.flows.iter().map(|&plan| FlowPlan { worker: 0, ..plan }).collect();
         let rtt = scenario.paths.iter().map(|path| scenario.rtt(path)).fold(0.0, f64::max);
-        let mut controller = Controller::for_workers(plans, settings, rtt).remove(0);
-        let chance = Chance { rng: Rng::with_seed(self.seed), fluid: self.fluid };
-        Network::new(scenario, plans, settings.frame_size, chance).run(
-            &mut controller,
-            |controller, round, _| {
-                if interrupts(round.end()) {
-                    controller.stop_load();
-                }
-            },
-        );
-        let elapsed = controller.load_ends();
-        (controller.finish(), elapsed)
+        let mut observed =
+            Observed::new(settings, scenario.loads().into_iter().map(Into::into).collect());
+        let Some(mut controller) = Controller::for_workers(&plans, &settings, rtt).pop() else {
+            return Ok(observed).into();
+        };
+        let chance = Chance { rng: Rng::with_seed(seed), fluid };
+        let mut network = Network::new(&scenario, &plans, settings.frame_size, chance);
+        network.stalls = StallTimes::new(stalls, seed);
+        let steer_every = step.steer_every.unwrap_or(f64::INFINITY);
+        let mut steer_at = steer_every;
+        network.run(&mut controller, |controller, round, network| {
+            if (self.interrupts)(round.end()) {
+                controller.stop_load();
+            }
+            if round.end() < steer_at || round.end() >= controller.load_ends() {
+                return;
+            }
+            steer_at = round.end() + steer_every;
+            let counts: Vec<_> = (0..plans.len())
+                .map(|flow| (plans[flow], controller.flow_progress(flow)))
+                .collect();
+            for Change::Open(plan) in planner.steer(round.end(), &counts) {
+                plans.push(plan);
+                network.add_flow(&plan);
+                controller.add_flow(plan);
+            }
+        });
+        (observed.elapsed, observed.flows) = (controller.load_ends(), controller.finish());
+        observed.interrupted = observed.elapsed < settings.duration;
+        self.is_interrupted = observed.interrupted;
+        if step.purpose == Purpose::Measure {
+            self.measured_until = observed.elapsed;
+        }
+        Ok(observed).into()
+    }
+
+    fn is_interrupted(&self) -> bool {
+        self.is_interrupted
     }
 }

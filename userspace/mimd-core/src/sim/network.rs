@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use super::{
     chance::{Chance, Pick},
     link::{Batch, SimLink, Usage},
+    stalls::{StallTimes, Stalls},
 };
 use crate::{
     control::{Ack, Controller, Quota, Round, Shortfall},
@@ -30,6 +31,8 @@ pub(super) struct Journey<'a> {
 
 #[derive(Debug)]
 pub(super) struct Network<'a> {
+    scenario: &'a Scenario,
+    pub(super) stalls: StallTimes,
     pub(super) links: Vec<SimLink<'a>>,
     pub(super) flows: Vec<Journey<'a>>,
     pub(super) tick: f64,
@@ -47,20 +50,8 @@ impl<'a> Network<'a> {
         scenario: &'a Scenario,
         plans: &[FlowPlan],
         frame: FrameSize,
-        mut chance: Chance,
+        chance: Chance,
     ) -> Self {
-        let journey = |plan: &FlowPlan| {
-            let path = &scenario.paths[plan.target];
-            // An unfair link slights a random half of its flows.
-            let usage = |hop: &Hop| {
-                let slight =
-                    if chance.rng.bool() { scenario.links[hop.link].unfairness } else { 0.0 };
-                (Usage { cost: hop.share, risk: hop.share * (1.0 + slight) }, 0)
-            };
-            let hops = path.hops.iter().map(usage).collect();
-            Journey { path, hops, received: 0.0, round: 0, acks: VecDeque::new() }
-        };
-        let flows = plans.iter().map(journey).collect();
         let mut latest = vec![0; scenario.links.len()];
         for (position, hop) in scenario.paths.iter().flat_map(|path| path.hops.iter().enumerate()) {
             latest[hop.link] = position.max(latest[hop.link]);
@@ -72,9 +63,11 @@ impl<'a> Network<'a> {
             .links
             .iter()
             .filter_map(|link| Some(link.queue_packets(frame)? / link.capacity.pps(frame)));
-        Self {
+        let mut network = Self {
+            scenario,
+            stalls: StallTimes::new(Stalls::default(), 0),
             links: scenario.links.iter().map(|link| SimLink::new(link, frame)).collect(),
-            flows,
+            flows: Vec::with_capacity(plans.len()),
             tick: drain_times
                 .fold(LONGEST_TICK, |tick, drain| tick.min(drain / 4.0))
                 .max(SHORTEST_TICK),
@@ -82,26 +75,45 @@ impl<'a> Network<'a> {
             turns,
             chance,
             sent_on: Vec::new(),
-        }
+        };
+        plans.iter().for_each(|plan| network.add_flow(plan));
+        network
+    }
+
+    pub(super) fn add_flow(&mut self, plan: &FlowPlan) {
+        let path = &self.scenario.paths[plan.target];
+        // An unfair link slights a random half of its flows.
+        let usage = |hop: &Hop| {
+            let slight =
+                if self.chance.rng.bool() { self.scenario.links[hop.link].unfairness } else { 0.0 };
+            (Usage { cost: hop.share, risk: hop.share * (1.0 + slight) }, 0)
+        };
+        let hops = path.hops.iter().map(usage).collect();
+        self.flows.push(Journey { path, hops, received: 0.0, round: 0, acks: VecDeque::new() });
     }
 
     /// Runs the controller's rounds to their end, and calls `between` after each.
     pub(super) fn run(
         &mut self,
         controller: &mut Controller,
-        mut between: impl FnMut(&mut Controller, &Round, &Self),
+        mut between: impl FnMut(&mut Controller, &Round, &mut Self),
     ) {
         let mut now = 0.0;
-        while let Some(round) = controller.begin_round(now) {
+        while let Some(round) = controller.begin_round(self.stalls.resumes_at(now)) {
             let quotas = controller.quotas().to_vec();
             for (flow, quota) in quotas.iter().enumerate() {
                 if *quota == Quota::Poll {
                     self.forward(Batch { flow, round: round.number, hop: 0, packets: 0.0 }, now);
                 }
             }
-            self.play(&round, quotas.iter().map(|quota| quota.data()).collect());
+            let (missed, stalled) =
+                self.play(&round, quotas.iter().map(|quota| quota.data()).collect());
             now = round.end();
-            controller.end_round(quotas.iter().map(|quota| quota.packets()), Shortfall::default());
+            let sent = quotas
+                .iter()
+                .zip(missed)
+                .map(|(quota, missed)| (quota.packets() - missed).max(0.0));
+            controller.end_round(sent, Shortfall { shed: 0.0, stalled });
             for (flow, journey) in self.flows.iter_mut().enumerate() {
                 let back = journey.acks.partition_point(|&(time, _)| time <= now + 1e-9);
                 if let Some((_, ack)) = journey.acks.drain(..back).next_back() {
@@ -112,11 +124,12 @@ impl<'a> Network<'a> {
         }
     }
 
-    /// Sends each flow's `waiting` packets as the pacer does: in random order.
-    fn play(&mut self, round: &Round, mut waiting: Vec<f64>) {
+    /// Sends each flow's `waiting` packets as the pacer does: in random order. Returns those of each
+    /// that fell into stalls, and their share of all.
+    fn play(&mut self, round: &Round, mut waiting: Vec<f64>) -> (Vec<f64>, f64) {
         let ticks = (round.seconds / self.tick - 1e-6).ceil().max(1.0);
         let (seconds, total) = (round.seconds / ticks, waiting.iter().sum::<f64>());
-        let mut gone = 0.0;
+        let (mut gone, mut missed) = (0.0, vec![0.0; waiting.len()]);
         for tick in (0..ticks as u32).map(f64::from) {
             let due = match round.even {
                 true => self.chance.within(total * ((tick + 1.0) / ticks)),
@@ -124,16 +137,21 @@ impl<'a> Network<'a> {
             };
             let mut pick = Pick { some: due - gone, of: total - gone };
             let now = round.start + tick * seconds;
+            let is_stalled = self.stalls.resumes_at(now) > now;
             for (flow, waiting) in waiting.iter_mut().enumerate() {
                 let packets = pick.from(*waiting, &mut self.chance);
                 *waiting -= packets;
-                if packets > 0.0 {
+                if is_stalled {
+                    missed[flow] += packets;
+                } else if packets > 0.0 {
                     self.forward(Batch { flow, round: round.number, hop: 0, packets }, now);
                 }
             }
             gone = due;
             self.advance(now, seconds);
         }
+        let share = missed.iter().sum::<f64>() / total.max(f64::MIN_POSITIVE);
+        (missed, share.min(1.0))
     }
 
     fn advance(&mut self, now: f64, seconds: f64) {

@@ -1,5 +1,7 @@
 //! The upper bound, by Lemma 2. `docs/bounds.md` derives it.
 
+use std::ops::Range;
+
 use super::{
     Observed,
     dual::{CONFIDENCE, Deviations, Dual},
@@ -7,8 +9,9 @@ use super::{
     window::{Span, Timeline},
 };
 use crate::{
-    control::Rule,
-    input::quote,
+    additions::Addition,
+    control::ScheduledRule,
+    evidence::NoBound,
     ledger::FlowRecord,
     result::{Limit, RunResult, State, UpperBound},
     target::Proto,
@@ -21,43 +24,8 @@ const PARTS: usize = 6;
 const UNSORTED_GAP: f64 = 3.0;
 /// Paths have sorted themselves once one with twice the others' loss could fade by e to this power.
 const SORTED: f64 = 8.0;
-
-/// Why there is no upper bound. Each reads on from "since".
-#[derive(Debug, thiserror::Error)]
-pub(super) enum NoBound {
-    #[error("{0} was not measured throughout")]
-    Missing(String),
-    #[error("one sender's losses say nothing of a test from several")]
-    Part,
-    #[error("{0}")]
-    Disturbed(String),
-    #[error("the loss of {0} is round-trip, and may be on the way back or in its STAMP reflector")]
-    RoundTrip(String),
-    #[error("targets differ in DSCP, so their loss need not be fair")]
-    Classes,
-    #[error("{0} has a fixed rate")]
-    Fixed(String),
-    #[error("the sender was the limit")]
-    Sender,
-    #[error("a reflector was the limit")]
-    Reflector,
-    #[error("a cap held rates down")]
-    Cap,
-    #[error("rates had not settled")]
-    Unsettled,
-    #[error("the load or the network changed at the very end of the run")]
-    LateChange,
-    #[error("the losses seen do not fit a fair network that stays the same")]
-    Contradiction,
-    #[error(
-        "far more was delivered earlier, at high loss: a queue is very short, other traffic gives way, or the network slowed late in the run"
-    )]
-    ShortQueue,
-    #[error("{0} lost too few packets to tell congestion from background loss")]
-    FewLosses(String),
-    #[error("the run was too short")]
-    TooShort,
-}
+/// A flow that delivers this many times as much as before has found new room.
+const TAKE_OFF: f64 = 1.05;
 
 /// The lowest bound over several windows, or why there is none.
 pub(super) fn upper_bound(
@@ -65,29 +33,41 @@ pub(super) fn upper_bound(
     timeline: &Timeline,
     result: &RunResult,
 ) -> Result<(f64, UpperBound), NoBound> {
-    let name = |target: usize| quote(&result.targets[target].name);
+    check_targets(run, result)?;
+    check_steadiness(run, timeline, result)?;
+    let losses = Losses::new(run, timeline);
+    let (bound, details) = losses.lowest_bound(result, losses.apparent_queue(result)?)?;
+    let is_sorted = had_time_to_sort(run, &losses.flows)
+        || !run.settings.additions.has(Addition::ShortRunAllowance);
+    let extra = if is_sorted { 0.0 } else { (UNSORTED_GAP - 1.0) * (bound - result.weighted_pps) };
+    Ok((bound + extra, UpperBound { short_run_allowance: extra / (bound + extra), ..details }))
+}
+
+/// Checks that all loss was the network's, and that all flows were free to find their rates.
+fn check_targets(run: &Observed, result: &RunResult) -> Result<(), NoBound> {
+    let targets = || result.targets.iter();
     if run.settings.start_at.is_some() {
         return Err(NoBound::Part);
     }
-    if let Some(disturbance) = &run.disturbance {
-        return Err(NoBound::Disturbed(disturbance.clone()));
+    if let Some(cause) = &result.disturbance {
+        return Err(NoBound::Disturbed(cause.clone()));
     }
-    if let Some(target) = result.targets.iter().find(|target| target.state != State::Ok) {
-        return Err(NoBound::Missing(quote(&target.name)));
+    if let Some(target) = targets().find(|target| target.state != State::Ok) {
+        return Err(NoBound::Missing(target.name.clone()));
     }
-    if let Some((name, clause)) =
-        result.targets.iter().find_map(|target| Some((&target.name, target.disturbance.as_ref()?)))
+    if let Some((target, cause)) =
+        targets().find_map(|target| Some((target, target.disturbance.clone()?)))
     {
-        return Err(NoBound::Disturbed(format!("{} was disturbed ({clause})", quote(name))));
+        return Err(NoBound::TargetDisturbed { name: target.name.clone(), cause });
     }
-    if let Some(target) = result.targets.iter().find(|target| target.proto == Proto::Stamp) {
-        return Err(NoBound::RoundTrip(quote(&target.name)));
+    if let Some(target) = targets().find(|target| target.proto == Proto::Stamp) {
+        return Err(NoBound::RoundTrip(target.name.clone()));
     }
     if result.targets.windows(2).any(|pair| pair[0].dscp != pair[1].dscp) {
         return Err(NoBound::Classes);
     }
     if let Some(flow) = run.flows.iter().find(|flow| flow.plan.fixed.is_some()) {
-        return Err(NoBound::Fixed(name(flow.plan.target)));
+        return Err(NoBound::Fixed(result.targets[flow.plan.target].name.clone()));
     }
     match result.limited_by {
         Limit::Network => {}
@@ -96,91 +76,137 @@ pub(super) fn upper_bound(
         Limit::Cap => return Err(NoBound::Cap),
         Limit::None => return Err(NoBound::Unsettled),
     }
-    let steady = timeline.steady();
-    if timeline.span(steady.clone()).window.start_s > result.window.start_s {
+    // A simulated reflector drops nothing.
+    match targets().find(|target| result.sender.is_some() && target.reflector_drops.is_none()) {
+        Some(target) => Err(NoBound::DropsUnread(target.name.clone())),
+        None => Ok(()),
+    }
+}
+
+/// Checks that the network which the rates describe is the one that the losses do.
+fn check_steadiness(
+    run: &Observed,
+    timeline: &Timeline,
+    result: &RunResult,
+) -> Result<(), NoBound> {
+    let takes_off = run.settings.additions.has(Addition::TakeOffCheck)
+        && run.flows.iter().any(|flow| is_taking_off(run, flow, timeline));
+    if takes_off || timeline.span(timeline.steady()).window.start_s > result.window.start_s {
         return Err(NoBound::LateChange);
     }
+    Ok(())
+}
 
-    if run.flows.iter().any(|flow| is_taking_off(run, flow, timeline)) {
-        return Err(NoBound::LateChange);
+/// The losses of the steady part of a run.
+struct Losses<'a> {
+    run: &'a Observed,
+    timeline: &'a Timeline,
+    /// Those that ran to the end.
+    flows: Vec<&'a FlowRecord>,
+    parts: Vec<Range<usize>>,
+    z: Deviations,
+}
+
+impl<'a> Losses<'a> {
+    fn new(run: &'a Observed, timeline: &'a Timeline) -> Self {
+        let active = |flow: &&FlowRecord| (flow.plan.start..=flow.plan.stop).contains(&run.elapsed);
+        let flows: Vec<&FlowRecord> = run.flows.iter().filter(active).collect();
+        let parts = cut(timeline.steady());
+        let z = Deviations::new(flows.len(), stretches(&parts).count(), run.settings.fluid);
+        Self { run, timeline, flows, parts, z }
     }
 
-    let active = |flow: &&FlowRecord| (flow.plan.start..=flow.plan.stop).contains(&run.elapsed);
-    let flows: Vec<&FlowRecord> = run.flows.iter().filter(active).collect();
-    let parts = PARTS.min(steady.len());
-    let edge = |part: usize| steady.start + steady.len() * part / parts;
-    let windows = parts * (parts + 1) / 2;
-    let z = Deviations::new(flows.len(), windows, run.settings.fluid);
-    let dual_over = |span: &Span| {
-        Dual::over(
-            flows.iter().map(|flow| (&flow.plan, span.sum(flow), flow.background.estimate())),
-            z,
-        )
-    };
-    let skew = run.merged.as_ref().map_or(0.0, |merged| merged.clock_skew_s);
+    fn dual(&self, span: &Span) -> Option<Dual> {
+        let terms =
+            self.flows.iter().map(|flow| (&flow.plan, span.sum(flow), flow.background.estimate()));
+        Dual::over(terms, self.z)
+    }
 
-    // A short queue's total falls with epsilon, which looks like a late change of the network.
-    let used = timeline.used();
-    let before_change = (steady.start > used * 2 / 3).then_some(used * 2 / 5..used * 3 / 5);
-    let evidence = (0..parts).map(|part| edge(part)..edge(part + 1)).chain(before_change);
-    let mut queue = queue::ASSUMED;
-    for span in evidence.filter(|_| !run.settings.fluid).map(|bins| timeline.span(bins)) {
-        // A part with about the same loss as the end differs from it by chance alone.
-        let losses =
-            [&span, &timeline.settled_end()].map(|span| dual_over(span).map(|dual| dual.mean_loss));
-        if let [Some(high), Some(low)] = losses
-            && high > 2.0 * low
+    /// The longest queue, up to the assumed one, that explains what was delivered at each loss.
+    fn apparent_queue(&self, result: &RunResult) -> Result<f64, NoBound> {
+        let (timeline, mut shortest) = (self.timeline, queue::ASSUMED);
+        let at_end = self.dual(&timeline.settled_end()).filter(|_| !self.run.settings.fluid);
+        let Some(Dual { mean_loss: low, .. }) = at_end else { return Ok(shortest) };
+        // A short queue's total falls with epsilon, which looks like a late change of the network.
+        let used = timeline.used();
+        let before_change =
+            (timeline.steady().start > used * 2 / 3).then_some(used * 2 / 5..used * 3 / 5);
+        for span in self.parts.iter().cloned().chain(before_change).map(|bins| timeline.span(bins))
         {
-            let gain = span.weighted_pps(&run.flows) / result.weighted_pps;
-            queue = queue.min(queue::apparent(gain, high, low).ok_or(NoBound::ShortQueue)?);
+            // A part with about the same loss as the end differs from it by chance alone.
+            if let Some(dual) = self.dual(&span).filter(|dual| dual.mean_loss > 2.0 * low) {
+                let gain = span.weighted_pps(&self.run.flows) / result.weighted_pps;
+                let apparent = queue::apparent(gain, dual.mean_loss, low);
+                shortest = shortest.min(apparent.ok_or(NoBound::ShortQueue)?);
+            }
         }
+        Ok(shortest)
     }
 
-    let (mut best, mut why_none): (Option<(f64, UpperBound)>, _) = (None, NoBound::TooShort);
-    'windows: for first in (0..parts).rev() {
-        for last in first..parts {
-            let span = timeline.span(edge(first)..edge(last + 1));
-            let Some(dual) = dual_over(&span) else { continue };
-            why_none = NoBound::FewLosses(name(dual.weakest));
-            let (bound, idle) = dual.bound(&run.settings, queue);
-            // A flow's loss counts only in the time that all senders' windows surely share. What is
-            // cut off may have had twice the mean loss.
-            let skew_allowance = 2.0 * skew / (span.seconds() - 2.0 * skew).max(1e-9);
+    fn lowest_bound(&self, result: &RunResult, queue: f64) -> Result<(f64, UpperBound), NoBound> {
+        let settings = &self.run.settings;
+        let skew = self.run.merged.as_ref().map_or(0.0, |merged| merged.clock_skew_s);
+        let mut best = Err(NoBound::TooShort);
+        for span in stretches(&self.parts).map(|bins| self.timeline.span(bins)) {
+            let Some(dual) = self.dual(&span) else { continue };
+            let set_by = result.targets[dual.weakest].name.clone();
+            let (bound, short_queue_allowance) = dual.bound(settings, queue);
+            let skew_allowance = skew_allowance(skew, span.seconds());
             let bound = bound * (1.0 + skew_allowance);
-            // More was delivered later than this window allows, so the network had changed since.
+            // Either the network changed unseen or an assumption fails. Nothing tells which, and in
+            // the second case the other windows' bounds are as wrong, only not yet visibly.
             if bound < result.weighted_pps {
-                why_none = NoBound::Contradiction;
-                break 'windows;
+                return Err(NoBound::Contradiction);
             }
-            if bound < best.as_ref().map_or(f64::INFINITY, |best| best.0) {
+            if bound < best.as_ref().map_or(f64::INFINITY, |&(lowest, _)| lowest) {
                 let details = UpperBound {
                     confidence: CONFIDENCE,
-                    unfairness_allowance: run.settings.unfairness,
-                    short_queue_allowance: idle,
+                    unfairness_allowance: settings.unfairness,
+                    short_queue_allowance,
                     short_run_allowance: 0.0,
                     skew_allowance,
                     window: span.window,
-                    set_by: result.targets[dual.weakest].name.clone(),
+                    set_by,
                 };
-                best = Some((bound, details));
+                best = Ok((bound, details));
+            } else if best.is_err() {
+                best = Err(NoBound::FewLosses(set_by));
             }
         }
+        best
     }
-    let (bound, details) = best.ok_or(why_none)?;
-    let factor = if had_time_to_sort(run, &flows) { 1.0 } else { UNSORTED_GAP };
-    let extra = (factor - 1.0) * (bound - result.weighted_pps);
-    Ok((bound + extra, UpperBound { short_run_allowance: extra / (bound + extra), ..details }))
+}
+
+/// `bins` in up to [`PARTS`] parts of about the same length.
+fn cut(bins: Range<usize>) -> Vec<Range<usize>> {
+    let parts = PARTS.min(bins.len());
+    let edge = |part: usize| bins.start + bins.len() * part / parts;
+    (0..parts).map(|part| edge(part)..edge(part + 1)).collect()
+}
+
+/// Every stretch of `parts` in a row, the latest first.
+fn stretches(parts: &[Range<usize>]) -> impl Iterator<Item = Range<usize>> {
+    let from =
+        move |first: usize| parts[first..].iter().map(move |last| parts[first].start..last.end);
+    (0..parts.len()).rev().flat_map(from)
+}
+
+/// The share by which clocks that differ by `skew` raise the bound of a window of `seconds`. A flow's
+/// loss counts only in the time that all senders' windows surely share, and what is cut off may have
+/// had twice the mean loss.
+fn skew_allowance(skew: f64, seconds: f64) -> f64 {
+    2.0 * skew / (seconds - 2.0 * skew).max(1e-9)
 }
 
 /// Whether even the slowest path had enough updates to take what a wasteful one should give up.
 fn had_time_to_sort(run: &Observed, flows: &[&FlowRecord]) -> bool {
     const STEPS: u32 = 100;
     let most = |of: fn(&FlowRecord) -> f64| flows.iter().copied().map(of).fold(0.0, f64::max);
-    let (from, cycle) = (most(|flow| flow.quiet_until), most(FlowRecord::cycle));
+    let (from, cycle) = (most(|flow| flow.low_load_until), most(FlowRecord::cycle));
     let step = (run.elapsed - from) / f64::from(STEPS);
     let fading = |index: u32| {
-        let rule = Rule::at(&run.settings, from + step * (f64::from(index) + 0.5));
-        rule.epsilon * rule.beta * step / cycle
+        let time = from + step * (f64::from(index) + 0.5);
+        ScheduledRule::at(&run.settings, time).rule.alpha(1.0) * step / cycle
     };
     run.settings.fluid || run.targets.len() == 1 || (0..STEPS).map(fading).sum::<f64>() >= SORTED
 }
@@ -194,6 +220,23 @@ fn is_taking_off(run: &Observed, flow: &FlowRecord, timeline: &Timeline) -> bool
             (timeline.span(used - 3 * last..used - last), timeline.span(used - last..used));
         super::limit::is_growing(run, flow, &after)
             && after.delivered_pps(flow) * (1.0 - before.sum(flow).stalled_share())
-                > 1.05 * before.delivered_pps(flow)
+                > TAKE_OFF * before.delivered_pps(flow)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_stretch_of_the_parts_is_tried_once() {
+        assert_eq!(cut(10..23), [10..12, 12..14, 14..16, 16..18, 18..20, 20..23]);
+        assert_eq!(stretches(&cut(5..8)).collect::<Vec<_>>(), [7..8, 6..7, 6..8, 5..6, 5..7, 5..8]);
+        assert_eq!([10..23, 4..4].map(|bins| stretches(&cut(bins)).count()), [21, 0]);
+    }
+
+    #[test]
+    fn skew_costs_twice_its_share_of_what_is_left_of_the_window() {
+        assert_eq!([skew_allowance(0.0, 2.0), skew_allowance(0.25, 2.5)], [0.0, 0.25]);
+    }
 }

@@ -82,3 +82,69 @@ impl Dual {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{plan::plan_flows, target::Load};
+
+    const EXACT: Deviations = Deviations { window: 0.0, background: 0.0 };
+
+    /// Two seconds of flows, each with its value, rate, loss and background loss.
+    fn dual(flows: &[(f64, f32, f32, f64)], z: Deviations) -> Option<Dual> {
+        let loads: Vec<Load> =
+            flows.iter().map(|flow| Load { value: flow.0, ..Load::named("") }).collect();
+        let plans = plan_flows(&loads, &Settings::default(), 1).unwrap();
+        let terms = plans.iter().zip(flows).map(|(plan, &(_, pps, loss, background))| {
+            let (sent, exposure) = (2.0 * pps, 2.0 / pps);
+            let bin = Bin {
+                sent,
+                lost: sent * loss,
+                observed_seconds: 2.0,
+                loss_seconds: 2.0 * loss,
+                exposure,
+                ..Bin::default()
+            };
+            (plan, bin, Share { value: background, samples: 1e9 })
+        });
+        Dual::over(terms, z)
+    }
+
+    fn plain(dual: &Dual) -> f64 {
+        dual.lost / dual.least_price
+    }
+
+    #[test]
+    fn one_link_gives_its_capacity_plus_about_half_the_loss() {
+        // 250 pps are lost, at a price of -ln(0.75).
+        let dual = dual(&[(1.0, 600.0, 0.25, 0.0), (1.0, 400.0, 0.25, 0.0)], EXACT).unwrap();
+        assert!((plain(&dual) - 869.015).abs() < 0.01);
+        let fluid = Settings { fluid: true, unfairness: 0.1, ..Settings::default() };
+        assert!((dual.bound(&fluid, 16.0).0 - 955.916).abs() < 0.01);
+    }
+
+    #[test]
+    fn the_flow_with_the_least_loss_for_its_value_sets_the_bound() {
+        // The prices are -ln(0.75) / 0.25 = 1.15 and -ln(0.5) = 0.69, and 750 pps are lost.
+        let dual = dual(&[(0.25, 1000.0, 0.25, 0.0), (1.0, 1000.0, 0.5, 0.0)], EXACT).unwrap();
+        assert!(dual.weakest == 1 && (plain(&dual) - 1082.02).abs() < 0.01);
+    }
+
+    #[test]
+    fn background_loss_is_taken_off_both_sides() {
+        // A link that drops 25% before a cable that loses half.
+        let dual = dual(&[(1.0, 1000.0, 0.625, 0.5)], EXACT).unwrap();
+        assert!((plain(&dual) - 869.015).abs() < 0.01);
+    }
+
+    #[test]
+    fn few_samples_raise_the_bound_and_no_loss_gives_none() {
+        let over_exact = |pps| {
+            let [loose, exact] = [Deviations::new(1, 1, false), EXACT]
+                .map(|z| plain(&dual(&[(1.0, pps, 0.25, 0.0)], z).unwrap()));
+            loose / exact
+        };
+        assert!(over_exact(100.0) > 1.5 && (1.0..1.01).contains(&over_exact(1e6)));
+        assert!(dual(&[(1.0, 1000.0, 0.0, 0.0)], EXACT).is_none());
+    }
+}

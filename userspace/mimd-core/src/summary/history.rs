@@ -60,7 +60,7 @@ impl History {
                     start_s: flow.plan.start,
                     fixed_pps: flow.plan.fixed,
                     silent_from_s: flow.silent_from,
-                    quiet_until_s: flow.quiet_until,
+                    quiet_until_s: flow.low_load_until,
                     delay_s: flow.delay,
                     round_s: flow.round_seconds,
                     reflector_clock_s: flow.reflector_clock,

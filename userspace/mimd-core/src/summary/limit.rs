@@ -2,7 +2,7 @@
 
 use super::{Observed, window::Span};
 use crate::{
-    control::Rule,
+    control::ScheduledRule,
     ledger::FlowRecord,
     result::{Limit, TargetResult},
 };
@@ -53,7 +53,7 @@ pub(super) fn reflector_dropped(target: &TargetResult) -> bool {
 
 /// The loss at which the flow's rate would hold, at the end of `span`.
 fn settles_at(run: &Observed, flow: &FlowRecord, span: &Span) -> f64 {
-    Rule::at(&run.settings, span.window.end_s).epsilon * flow.plan.value
+    ScheduledRule::at(&run.settings, span.window.end_s).rule.epsilon * flow.plan.value
 }
 
 /// A rate grows by beta times what its loss falls short of the loss at which it holds.

@@ -75,6 +75,13 @@ impl Tracker {
         }
     }
 
+    /// Takes one more flow, which follows the others in the order of the plans.
+    pub fn add_flow(&mut self, plan: FlowPlan) {
+        self.plans.push(plan);
+        self.last.push(FlowProgress::default());
+        self.slices.iter_mut().for_each(|slice| slice.push(Bin::default()));
+    }
+
     /// Takes each flow's totals, in the order of the plans.
     pub fn update(&mut self, now: impl Iterator<Item = FlowProgress>) -> Snapshot {
         let slice =

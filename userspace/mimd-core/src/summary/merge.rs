@@ -6,11 +6,12 @@
 mod clocks;
 mod compare;
 
-use super::{Contact, Observed, driver_drops};
+use super::{Contact, Observed, observed::driver_drops};
 use crate::{
     background::Background,
     control::JOINT_SKEW,
-    input::{InputError, quote},
+    evidence::RunFault,
+    input::InputError,
     ledger::{Bin, FlowRecord, Ledger},
     plan::{FlowPlan, Settings},
     result::{FlowDetail, FlowTerms, Merged, Part, RunResult, TargetResult},
@@ -25,7 +26,7 @@ pub fn check_parts(runs: &[(String, RunResult)], skew: f64) -> Result<(), InputE
 /// Merges the results of senders that were given a common start, each after its sender's name.
 ///
 /// `missing` names the senders that gave no result, and `skew` is how many seconds their clocks may
-/// differ. The result has no verdict yet.
+/// differ. The result has no verdict yet; see [`RunResult::judge_for_parts`].
 pub fn merge(
     runs: &[(String, RunResult)],
     missing: &[String],
@@ -44,27 +45,22 @@ pub fn merge(
     (observed.started, observed.elapsed) = (Some(origin), whole.map(end).fold(longest, f64::min));
     let flows = runs.iter().map(|(_, run)| run.flows.len()).sum();
     for (name, run) in runs {
-        let shift = Shift {
+        let offset = TimeOffset {
             seconds: origin - start(run),
             bin: run.bin_s,
             run_ends: run.elapsed_s,
             ends: observed.elapsed,
         };
-        add(&mut observed, name, run, shift, flows);
+        add(&mut observed, name, run, offset, flows);
     }
     observed.interrupted = runs.iter().any(|(_, run)| run.interrupted);
-    let mut clauses: Vec<String> =
-        missing.iter().map(|name| format!("the sender {} gave no result", quote(name))).collect();
-    clauses.extend(runs.iter().filter_map(|(name, run)| failure(name, run)));
+    observed.faults = missing.iter().cloned().map(RunFault::SenderMissing).collect();
+    observed.faults.extend(runs.iter().filter_map(|(name, run)| failure(name.clone(), run)));
     if origin - earliest + skew > JOINT_SKEW + 1e-6
         && observed.flows.iter().any(|flow| flow.background.lost > 0.0)
     {
-        clauses.push(
-            "the senders were too far out of step to tell background loss from each other's load"
-                .into(),
-        );
+        observed.faults.push(RunFault::OutOfStep);
     }
-    observed.disturbance = (!clauses.is_empty()).then(|| clauses.join(", and "));
     let parts = runs.iter().map(|(name, run)| Part {
         name: name.clone(),
         elapsed_s: run.elapsed_s,
@@ -77,19 +73,19 @@ pub fn merge(
     Ok(observed.summarize())
 }
 
-fn failure(name: &str, run: &RunResult) -> Option<String> {
-    let what = match &run.disturbance {
-        Some(disturbance) => format!("had a fault ({disturbance})"),
-        None if run.flows.is_empty() => "sent no load".into(),
-        None if run.interrupted => format!("was interrupted after {:.1} s", run.elapsed_s),
-        None => return None,
-    };
-    Some(format!("the sender {} {what}", quote(name)))
+fn failure(name: String, run: &RunResult) -> Option<RunFault> {
+    match run.disturbance.clone() {
+        Some(cause) => Some(RunFault::SenderDisturbed { name, cause }),
+        None if run.flows.is_empty() => Some(RunFault::SenderIdle(name)),
+        None => {
+            run.interrupted.then_some(RunFault::SenderInterrupted { name, seconds: run.elapsed_s })
+        }
+    }
 }
 
 /// From one run's time to that of the merged one.
 #[derive(Clone, Copy)]
-struct Shift {
+struct TimeOffset {
     /// How much earlier the run began.
     seconds: f64,
     /// The width of its bins, and its end on its own clock.
@@ -99,16 +95,16 @@ struct Shift {
     ends: f64,
 }
 
-fn add(observed: &mut Observed, name: &str, run: &RunResult, shift: Shift, flows: usize) {
+fn add(observed: &mut Observed, name: &str, run: &RunResult, offset: TimeOffset, flows: usize) {
     let first = observed.targets.len();
-    observed.targets.extend(run.targets.iter().map(|target| contact(name, target, shift)));
+    observed.targets.extend(run.targets.iter().map(|target| contact(name, target, offset)));
     let mut terms: Vec<_> =
         run.flows.iter().filter_map(|flow| Some((flow, flow.detail.as_deref()?))).collect();
     terms.sort_by_key(|(flow, _)| flow.target);
-    for (terms, detail) in terms.into_iter().filter(|_| shift.ends > 0.0) {
+    for (terms, detail) in terms.into_iter().filter(|_| offset.ends > 0.0) {
         let target = first + terms.target;
         let load = &mut observed.targets[target].load;
-        load.start = (detail.start_s - shift.seconds).max(0.0);
+        load.start = (detail.start_s - offset.seconds).max(0.0);
         let plan = FlowPlan {
             target,
             worker: 0,
@@ -122,22 +118,22 @@ fn add(observed: &mut Observed, name: &str, run: &RunResult, shift: Shift, flows
         let [sent, lost, unscathed] = detail.background;
         observed.flows.push(FlowRecord {
             totals: detail.totals,
-            silent_from: detail.silent_from_s.map(|time| time - shift.seconds),
+            silent_from: detail.silent_from_s.map(|time| time - offset.seconds),
             surplus: detail.surplus,
             background: Background { sent, lost, unscathed },
-            quiet_until: (detail.quiet_until_s - shift.seconds).max(0.0),
+            low_load_until: (detail.quiet_until_s - offset.seconds).max(0.0),
             delay: detail.delay_s,
             round_seconds: detail.round_s,
-            ..FlowRecord::new(plan, ledger(terms, detail, shift, &observed.settings, flows))
+            ..FlowRecord::new(plan, ledger(terms, detail, offset, &observed.settings, flows))
         });
     }
 }
 
-fn contact(sender: &str, target: &TargetResult, shift: Shift) -> Contact {
-    let cut_short = Some(shift.run_ends - shift.seconds).filter(|&end| end < shift.ends - 1e-6);
+fn contact(sender: &str, target: &TargetResult, offset: TimeOffset) -> Contact {
+    let cut_short = Some(offset.run_ends - offset.seconds).filter(|&end| end < offset.ends - 1e-6);
     let stop = target
         .stop_s
-        .map(|stop| stop - shift.seconds)
+        .map(|stop| stop - offset.seconds)
         .into_iter()
         .chain(cut_short)
         .reduce(f64::min);
@@ -148,7 +144,7 @@ fn contact(sender: &str, target: &TargetResult, shift: Shift) -> Contact {
         dscp: target.dscp,
         ..Load::named(format!("{sender}/{}", target.name))
     };
-    let middle = |bin: usize| ((bin as f64 + 0.5) * shift.bin - shift.seconds) as f32;
+    let middle = |bin: usize| ((bin as f64 + 0.5) * offset.bin - offset.seconds) as f32;
     let rtts = target.series.rtt_ms.iter().enumerate();
     Contact {
         load,
@@ -161,6 +157,7 @@ fn contact(sender: &str, target: &TargetResult, shift: Shift) -> Contact {
         max_frame_size: target.max_frame_size,
         samples: target.samples,
         round_trips: rtts.filter_map(|(bin, &ms)| Some((middle(bin), ms? / 1e3))).collect(),
+        faults: Vec::new(),
         disturbance: target.disturbance.clone(),
     }
 }
@@ -169,12 +166,12 @@ fn contact(sender: &str, target: &TargetResult, shift: Shift) -> Contact {
 fn ledger(
     terms: &FlowTerms,
     detail: &FlowDetail,
-    shift: Shift,
+    offset: TimeOffset,
     settings: &Settings,
     flows: usize,
 ) -> Ledger {
     let mut ledger = Ledger::new(settings.duration, flows);
-    ledger.fit(shift.ends, shift.bin);
+    ledger.fit(offset.ends, offset.bin);
     for index in 0..terms.sent.len() {
         let at = |column: &[f32]| column.get(index).copied().unwrap_or(0.0);
         let bin = Bin {
@@ -192,8 +189,8 @@ fn ledger(
             exposure: at(&terms.exposure),
         };
         let [start, end] = [index, index + 1]
-            .map(|edge| (edge as f64 * shift.bin).min(shift.run_ends) - shift.seconds);
-        let (from, to) = (start.max(0.0), end.min(shift.ends));
+            .map(|edge| (edge as f64 * offset.bin).min(offset.run_ends) - offset.seconds);
+        let (from, to) = (start.max(0.0), end.min(offset.ends));
         if to > from {
             let mut inside = Bin::default();
             inside.add(&bin, ((to - from) / (end - start)) as f32);

@@ -1,7 +1,6 @@
 //! Reads the flows' ledgers into a result.
 
 mod bound;
-mod confirm;
 mod disturbance;
 mod dual;
 mod history;
@@ -9,117 +8,31 @@ mod limit;
 mod live;
 mod merge;
 mod notes;
+mod observed;
 mod queue;
+#[cfg(test)]
+mod tests;
 mod verdict;
 mod window;
 
-use std::net::SocketAddr;
-
 use crate::{
     background::Background,
-    control::{Rule, Schedule},
+    control::ScheduledRule,
+    evidence::NoBound,
     ledger::{FlowRecord, Totals},
-    plan::Settings,
-    result::{
-        Confirmation, Limit, Merged, Rates, RunResult, RunSettings, SCHEMA, Samples, SenderInfo,
-        State, TargetResult,
-    },
-    target::Load,
+    plan::FlowPlan,
+    result::{Limit, Rates, RunResult, RunSettings, SCHEMA, State, TargetResult},
+    settings::{Schedule, Settings},
     units::FrameSize,
+    words,
 };
-use bound::NoBound;
 use history::History;
 pub use live::{Snapshot, TargetNow, Tracker};
 pub use merge::{check_parts, merge};
+pub use observed::{Contact, Observed};
 use window::{Span, Timeline};
 
-/// What a run found out about a target, apart from its counts.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Contact {
-    /// What was to be sent.
-    pub load: Load,
-    /// Where the reflector listens.
-    pub address: Option<SocketAddr>,
-    /// The handshake's round trip.
-    pub rtt: Option<f64>,
-    /// Why the target got no load.
-    pub refusal: Option<String>,
-    /// Packets that the reflector's interface dropped during the run.
-    pub reflector_drops: Option<u64>,
-    /// A random number for this start of its reflector.
-    pub reflector_instance: Option<u32>,
-    /// Its share of the rate limit that its reflector announced.
-    pub reflector_max_pps: Option<f64>,
-    /// The largest frame that passes, where the chosen size does not.
-    pub max_frame_size: Option<FrameSize>,
-    /// What its sample packets met.
-    pub samples: Option<Samples>,
-    /// Some of their round trips, each after the time of its sending.
-    pub round_trips: Vec<(f32, f32)>,
-    /// What went wrong with it during the run, as a clause such as "its reflector was restarted".
-    pub disturbance: Option<String>,
-}
-
-impl From<Load> for Contact {
-    fn from(load: Load) -> Self {
-        Self {
-            load,
-            address: None,
-            rtt: None,
-            refusal: None,
-            reflector_drops: None,
-            reflector_instance: None,
-            reflector_max_pps: None,
-            max_frame_size: None,
-            samples: None,
-            round_trips: Vec::new(),
-            disturbance: None,
-        }
-    }
-}
-
-/// All that a run observed.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Observed {
-    settings: Settings,
-    confirmation: Option<Confirmation>,
-    merged: Option<Merged>,
-    /// In file order.
-    pub targets: Vec<Contact>,
-    /// The flows that carried load.
-    pub flows: Vec<FlowRecord>,
-    /// When the load began, in seconds since 1970.
-    pub started: Option<f64>,
-    /// Seconds of load.
-    pub elapsed: f64,
-    /// Whether a signal or a fault ended the run early.
-    pub interrupted: bool,
-    /// How packets left the machine.
-    pub sender: Option<SenderInfo>,
-    /// What went wrong at the sender during the run, as a clause such as "the link went down".
-    pub disturbance: Option<String>,
-}
-
 impl Observed {
-    /// A run that has sent no load yet.
-    pub fn new(settings: Settings, targets: Vec<Contact>) -> Self {
-        let flows = Vec::new();
-        Self {
-            settings,
-            targets,
-            confirmation: None,
-            merged: None,
-            flows,
-            started: None,
-            elapsed: 0.0,
-            interrupted: false,
-            sender: None,
-            disturbance: None,
-        }
-    }
-
     /// Works out the result.
     pub fn summarize(mut self) -> RunResult {
         self.align();
@@ -146,32 +59,16 @@ impl Observed {
         if let Some(expected) = self.settings.expect {
             result.judge(expected);
         }
-        let notes: Vec<String> = notes::on_run(&self, &result).collect();
-        result.notes.extend(notes);
+        let notes = notes::on_run(&self, &result);
+        result.notes.extend(notes.iter().map(ToString::to_string));
         result
     }
 
-    /// Puts the flows in the order of the plan, and gives their ledgers the same bins.
-    fn align(&mut self) {
-        let width = self.flows.iter().map(|flow| flow.ledger.width()).fold(0.0, f64::max);
-        self.flows.iter_mut().for_each(|flow| flow.ledger.widen(width));
-        self.flows.sort_by_cached_key(|flow| flow.plan.index);
-    }
-
-    /// Each target with its flows, once they are aligned.
-    fn by_target(&self) -> impl Iterator<Item = (&Contact, &[FlowRecord])> {
-        let mut rest = self.flows.as_slice();
-        self.targets.iter().enumerate().map(move |(index, contact)| {
-            let flows;
-            (flows, rest) = rest.split_at(rest.partition_point(|flow| flow.plan.target == index));
-            (contact, flows)
-        })
-    }
-
-    fn dropped_by_driver(&self) -> u64 {
-        let parts =
-            self.merged.iter().flat_map(|merged| &merged.parts).map(|part| part.driver_drops);
-        parts.fold(self.sender.as_ref().map_or(0, driver_drops), u64::saturating_add)
+    /// Each flow with the rate that the result would report for it.
+    pub(crate) fn delivered_rates(&mut self) -> Vec<(FlowPlan, f64)> {
+        self.align();
+        let span = Timeline::new(self).settled_end();
+        self.flows.iter().map(|flow| (flow.plan, span.delivered_pps(flow))).collect()
     }
 
     /// The result without what is concluded from it.
@@ -180,8 +77,11 @@ impl Observed {
         let (mut targets, mut notes) = (Vec::new(), Vec::new());
         for (contact, flows) in self.by_target() {
             let target = self.target_result(contact, flows, &span, &history);
-            notes.extend(notes::on_target(contact, flows, &target, span.window));
-            notes.extend(notes::on_reordering(&target));
+            let own = [
+                notes::on_target(contact, flows, &target, span.window),
+                notes::on_reordering(&target),
+            ];
+            notes.extend(own.iter().flatten().map(|note| words::on_target(&target.name, note)));
             targets.push(target);
         }
         notes::fold(&mut notes);
@@ -214,7 +114,7 @@ impl Observed {
             statement: None,
             confirm: self.confirmation.clone(),
             interrupted: self.interrupted,
-            disturbance: self.disturbance.clone(),
+            disturbance: words::clauses(self.disturbance.as_deref(), &self.faults),
             merged: self.merged.clone(),
             started_unix_s: self.started,
             elapsed_s: self.elapsed,
@@ -266,7 +166,10 @@ impl Observed {
             samples: contact.samples,
             reflector_instance: contact.reflector_instance,
             reflector_max_pps: contact.reflector_max_pps,
-            disturbance: disturbance::of_target(contact, flows),
+            disturbance: words::clauses(
+                contact.disturbance.as_deref(),
+                &disturbance::of_target(contact, flows),
+            ),
             value: contact.load.value,
             flows: flows.len(),
             reflector_drops: contact.reflector_drops,
@@ -275,13 +178,6 @@ impl Observed {
             series: history.series(flows, &contact.round_trips),
         }
     }
-}
-
-fn driver_drops(sender: &SenderInfo) -> u64 {
-    let on_rings =
-        sender.queues.iter().map(|queue| queue.dropped_packets).fold(0, u64::saturating_add);
-    // Some drivers count the same drop in both places.
-    sender.interface_drops.max(on_rings)
 }
 
 fn rates(flows: &[FlowRecord], span: &Span, frame: FrameSize) -> Rates {
@@ -305,7 +201,7 @@ fn rates(flows: &[FlowRecord], span: &Span, frame: FrameSize) -> Rates {
 }
 
 fn saved_settings(settings: &Settings) -> RunSettings {
-    let last = Rule::at(settings, settings.duration);
+    let last = ScheduledRule::at(settings, settings.duration).rule;
     let (schedule, epsilon) = match settings.schedule {
         Schedule::Falling => ("falling", last.epsilon),
         Schedule::Constant { epsilon, .. } => ("constant", epsilon),

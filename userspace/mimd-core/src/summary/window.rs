@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use super::Observed;
 use crate::{
-    control::Rule,
+    additions::Addition,
+    control::ScheduledRule,
     ledger::{Bin, FlowRecord},
     result::Window,
 };
@@ -67,6 +68,7 @@ pub(super) struct Timeline {
     /// When the network last changed under a steady load.
     pub(super) changed_at: Option<f64>,
     fewest_bins: usize,
+    avoids_stalls: bool,
 }
 
 impl Timeline {
@@ -88,9 +90,12 @@ impl Timeline {
             steady_from: 0,
             changed_at: None,
             fewest_bins: bin_after(SHORTEST_SECONDS.max(SHORTEST_DELAYS * delay)),
+            avoids_stalls: run.settings.additions.has(Addition::CalmWindow),
         };
-        let events =
-            run.flows.iter().flat_map(|flow| [flow.quiet_until, flow.plan.start, flow.plan.stop]);
+        let events = run
+            .flows
+            .iter()
+            .flat_map(|flow| [flow.low_load_until, flow.plan.start, flow.plan.stop]);
         let last_event = events.filter(|&time| time < run.elapsed).fold(0.0, f64::max);
         timeline.steady_from = bin_after(last_event).min(used);
         if let Some(step) = timeline.last_step(run) {
@@ -126,7 +131,8 @@ impl Timeline {
     /// The first bin after the last step in the total value delivered. Single flows drift by
     /// chance, but the total of full links does not.
     fn last_step(&self, run: &Observed) -> Option<usize> {
-        let epsilon = |bin: usize| Rule::at(&run.settings, bin as f64 * self.width).epsilon;
+        let epsilon =
+            |bin: usize| ScheduledRule::at(&run.settings, bin as f64 * self.width).rule.epsilon;
         let level = |bins: Range<usize>| {
             let (span, sums) = (self.span(bins.clone()), self.sum(bins));
             let value = span.weighted_pps(&run.flows);
@@ -159,7 +165,9 @@ impl Timeline {
         let cost = |bins: &Range<usize>| {
             // Before the last quarter, rates are still a little way from their best.
             let early = if bins.start < used * 3 / 4 { 2.0 * CALM } else { 0.0 };
-            self.sum(bins.clone()).stalled_share().max(CALM) + early
+            let stalled =
+                if self.avoids_stalls { self.sum(bins.clone()).stalled_share() } else { 0.0 };
+            stalled.max(CALM) + early
         };
         let of_length =
             |len: usize| (earliest..=used - len).rev().map(move |start| start..start + len);

@@ -1,27 +1,27 @@
 //! The sender's program, which keeps each flow's latest ack.
 
-use anyhow::{Context, Result};
-use aya::{EbpfLoader, maps::HashMap, programs::Xdp};
+use std::sync::{Mutex, PoisonError};
 
-use super::{Attachment, Program, load_for_mtu, objects};
+use anyhow::{Context, Result};
+use aya::{
+    EbpfLoader,
+    maps::{HashMap, MapData},
+    programs::Xdp,
+};
+
+use super::{Attachment, Program, XdpMode, load_for_mtu, objects};
 use crate::{
-    cli::XdpMode,
     net::iface::Interface,
     wire::{
-        Ends,
+        Ends, RawAck,
         layout::{mimd_acked, mimd_tally},
     },
 };
 
-/// An ack's figures as they travel, all of which wrap.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct RawAck {
-    pub round: u16,
-    pub count: u32,
-    pub clock_us: u32,
-}
+/// The map from a STAMP flow's `mimd_ends` to its `mimd_tally`.
+type Stamps = HashMap<MapData, [u32; 10], [u32; 2]>;
 
-pub struct AckCounter(pub(super) Program<mimd_acked>);
+pub struct AckCounter(pub(super) Program<mimd_acked>, Mutex<Stamps>);
 
 impl AckCounter {
     pub fn load(flows: u32) -> Result<Self> {
@@ -33,7 +33,9 @@ impl AckCounter {
         load_for_mtu(mtu, objects!("ack_counter"), |object| {
             let mut loader = EbpfLoader::new();
             loader.map_max_entries("stamps", stamps.max(1));
-            Program::load(loader, object, "mimd_acks", flows).map(Self)
+            let mut program = Program::load(loader, object, "mimd_acks", flows)?;
+            let stamps = program.ebpf.take_map("stamps").context("the program has that map")?;
+            Ok(Self(program, Mutex::new(stamps.try_into()?)))
         })
     }
 
@@ -51,12 +53,13 @@ impl AckCounter {
     }
 
     /// Starts to count the STAMP replies of `flow`, which then read as its acks.
-    pub fn expect_stamp(&mut self, flow: usize, ends: Ends, token: u32) -> Result<()> {
-        let map = self.0.ebpf.map_mut("stamps").context("the program has that map")?;
+    pub fn expect_stamp(&self, flow: usize, ends: Ends, token: u32) -> Result<()> {
         let tally = mimd_tally { flow: flow as u32, total: 0 };
         let (key, value): ([u32; 10], [u32; 2]) =
             (bytemuck::cast(ends.layout(token)), bytemuck::cast(tally));
-        HashMap::<_, [u32; 10], [u32; 2]>::try_from(map)?
+        self.1
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
             .insert(key, value, 0)
             .context("cannot add a STAMP flow to its map")
     }

@@ -10,16 +10,20 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 use aya::programs::Xdp;
+use clap::ValueEnum;
 
-use crate::{
-    cli::XdpMode,
-    net::{iface::Interface, retry_while_busy},
-};
+use crate::net::{iface::Interface, retry_while_busy};
 
 const BPF_LINK_CREATE: libc::c_long = 28;
 const BPF_XDP: u32 = 37;
 const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
 const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum XdpMode {
+    Native,
+    Generic,
+}
 
 /// Keeps a program attached until it is dropped.
 pub struct Attachment {

@@ -8,15 +8,15 @@ mod slots;
 #[cfg(test)]
 mod tests;
 
-pub use acks::{AckCounter, RawAck};
-pub use attach::Attachment;
+pub use acks::AckCounter;
+pub use attach::{Attachment, XdpMode};
 pub use sink::Sink;
 pub use slots::Slots;
 
 use anyhow::{Context, Result};
 use aya::{Ebpf, EbpfLoader, maps::Map, programs::Xdp};
 
-use crate::{cli::XdpMode, net::iface::Interface};
+use crate::net::iface::Interface;
 use shared::{FlowEntry, SharedArray};
 
 /// Above this MTU a driver may spread a frame over several buffers.

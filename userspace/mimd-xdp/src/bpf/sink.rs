@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 
+use super::XdpMode;
 use super::{Attachment, Program};
-use crate::{cli::XdpMode, net::iface::Interface, wire::layout::mimd_acked};
+use crate::{net::iface::Interface, wire::layout::mimd_acked};
 
 pub struct Sink(Program<mimd_acked>);
 

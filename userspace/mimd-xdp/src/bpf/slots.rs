@@ -3,12 +3,10 @@
 use anyhow::Result;
 use aya::{EbpfLoader, programs::Xdp};
 
-use super::{Attachment, Program, load_for_mtu, objects};
+use super::{Attachment, Program, XdpMode, load_for_mtu, objects};
 use crate::{
-    cli::XdpMode,
     net::iface::Interface,
-    reflector::Counters,
-    wire::{Ends, Grant, layout::mimd_slot},
+    wire::{Counters, Ends, Grant, layout::mimd_slot},
 };
 
 pub struct Slots(pub(super) Program<mimd_slot>);

@@ -6,16 +6,13 @@ use etherparse::PacketBuilder;
 mod variants;
 
 use super::*;
-use crate::{
-    reflector::Counters,
-    wire::{
-        Ends,
-        frame::{
-            Frame,
-            tests::{assert_checksums, route},
-        },
-        layout::mimd_slot,
+use crate::wire::{
+    Counters, Ends, RawAck,
+    frame::{
+        Frame,
+        tests::{assert_checksums, route},
     },
+    layout::mimd_slot,
 };
 
 const DROP: u32 = 1;

@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use jiff::Timestamp;
 use mimd_core::units::parse_seconds;
 
-use super::Cores;
+#[derive(Debug, Clone)]
+pub struct Cores(pub Vec<usize>);
 
 pub(super) fn parse_cores(text: &str) -> Result<Cores> {
     crate::net::sysfs::parse_list(text)
@@ -33,6 +34,12 @@ pub(super) fn parse_duration(text: &str) -> Result<f64> {
     let seconds = parse_seconds(text)?;
     anyhow::ensure!(seconds >= 0.1, "a run lasts 100ms or more");
     anyhow::ensure!(seconds <= 86_400.0, "a run lasts 24h at most");
+    Ok(seconds)
+}
+
+pub(super) fn parse_stall(text: &str) -> Result<f64> {
+    let seconds = parse_seconds(text)?;
+    anyhow::ensure!(seconds >= 1e-4, "a stall lasts 100us or more");
     Ok(seconds)
 }
 

@@ -3,21 +3,23 @@
 use std::{net::Ipv6Addr, thread};
 
 use anyhow::{Context, Result};
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender};
 use mimd_core::{
-    plan::{Settings, plan_flows},
-    result::{RunResult, SenderInfo, Trial},
+    evidence::RunFault,
+    plan::check_flows,
+    result::{SenderInfo, Trial},
     scenario::Scenario,
+    session::{Backend, Outcome, Planner, Purpose, Step},
     target::Proto,
+    units::FrameSize,
 };
 
-use super::sizes;
+use super::run::Run;
 use crate::{
-    cli::{DemoArgs, WireArgs},
+    cli::DemoArgs,
     exit::Exit,
-    lab::{self, Lab},
-    sender::{self, Board, Job, Needs, Observer, Progress},
-    signals::Signals,
+    lab::{self, Cue, Lab},
+    sender::{Job, LiveCounts, Needs, Observer, Options, Progress, Session, Tuning},
     view::{Reporter, count},
 };
 
@@ -31,91 +33,122 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
     let needs =
         Needs::of(args.ipv6.then_some(("--ipv6", Ipv6Addr::UNSPECIFIED.into(), Proto::Mimd)));
     // Faults in the plan are cheaper to hear of before a lab is built.
-    plan_flows(&scenario.loads(), &args.run.settings(), 1)?;
-    sizes::run_each(&args.run, &sizes::choose(&args.run, &needs)?, |settings, signals| {
-        measure(args, &scenario, settings, signals)
-    })
-}
+    check_flows(&scenario.loads(), &args.run.settings(), 1)?;
+    let run = Run::prepare(&args.run, &needs)?;
 
-/// Links carry packets of one size, so each size gets a lab of its own.
-fn measure(
-    args: &DemoArgs,
-    scenario: &Scenario,
-    settings: Settings,
-    signals: &Signals,
-) -> Result<(RunResult, Option<anyhow::Error>)> {
-    let progress = Reporter::new(&args.run.output, settings.frame_size, signals);
-    let queues = args
-        .wire
-        .queues
-        .or(args.wire.cores.as_ref().map(|cores| cores.0.len() as u32))
-        .unwrap_or(1);
-    let lab = Lab::build_over(scenario, settings.frame_size, queues, args.ipv6)?;
+    let tuning = args.wire.tuning();
+    let queues =
+        tuning.queues.or(tuning.cores.as_ref().map(|cores| cores.len() as u32)).unwrap_or(1);
+    let largest = run.sizes.iter().copied().max_by_key(|size| size.ip_len()).unwrap_or_default();
+    let lab = Lab::build_over(&scenario, largest, queues, args.ipv6)?;
     let program =
         std::env::current_exe().context("cannot find this program to start reflectors")?;
-    let _reflectors = lab.start_reflectors(&program)?;
-    progress.say(&format!(
+    let reflectors = lab.start_reflectors(&program)?;
+    let reporter = Reporter::new(&args.run.output.destinations(), &run.signals);
+    reporter.say(&format!(
         "Built a lab of {} and {} from network namespaces",
         count(scenario.links.len(), "link"),
         count(scenario.paths.len(), "path")
     ));
-    let job = Job {
-        iface: lab::SENDER_IFACE,
-        targets: &lab.targets,
-        settings,
-        wire: &WireArgs { queues: Some(queues), ..args.wire.clone() },
-        access: &Default::default(),
-    };
-    let (running, cues) = crossbeam_channel::bounded(1);
-    let (outcome, played) = thread::scope(|scope| {
-        let player = scope.spawn(|| lab.play_changes(&cues, settings.duration));
-        let outcome =
-            lab.sender.enter(|| sender::measure(&job, signals, &mut Cueing { progress, running }));
-        (outcome, crate::join(player))
-    });
-    let mut outcome = outcome?;
-    if let Some(sender) = &mut outcome.observed.sender {
-        match lab.edge_drops() {
-            // A veth counts some drops at both of its ends.
-            Ok(drops) => sender.interface_drops = sender.interface_drops.max(drops),
-            Err(error) => {
-                outcome.observed.disturbance =
-                    Some(format!("the lab's own drops could not be read ({error})"))
-            }
-        }
-    }
 
-    let mut result = outcome.observed.summarize();
-    scenario.add_optima(&mut result)?;
-    Ok((result, outcome.fault.or(played.err())))
+    let tuning = Tuning { queues: Some(queues), ..tuning };
+    let options = Options { iface: Some(lab::SENDER_IFACE.into()), tuning, ..Options::default() };
+    let job =
+        Job { targets: &lab.targets, settings: run.settings, sizes: &run.sizes, options: &options };
+    let (cue, cues) = crossbeam_channel::unbounded();
+    let ran = lab.sender.enter(|| {
+        let mut observer = Cueing { reporter, cue: cue.clone() };
+        let session = Session::open(job, &run.signals, &mut observer)?;
+        let workers = session.workers();
+        run.drive(&mut LabSession { session, lab: &lab, cue, cues }, job.loads(), workers)
+    })?;
+    drop((reflectors, lab));
+    run.conclude(ran.with_optima(&scenario))
 }
 
-/// Tells the lab when the run's clock starts and, by being dropped, when the run is over.
+/// A session on the wire, with the lab's part in each measurement.
+struct LabSession<'a> {
+    session: Session<'a>,
+    lab: &'a Lab,
+    cue: Sender<Cue>,
+    cues: Receiver<Cue>,
+}
+
+impl Backend for LabSession<'_> {
+    type Fault = anyhow::Error;
+
+    fn run(&mut self, step: Step, planner: &mut dyn Planner) -> Outcome<anyhow::Error> {
+        if step.purpose != Purpose::Measure {
+            return self.session.run(step, planner);
+        }
+        let (lab, cues, settings) = (self.lab, &self.cues, step.settings);
+        // Links carry packets of one size.
+        if let Err(error) = lab.shape_for(settings.frame_size) {
+            return Err(error).into();
+        }
+        cues.try_iter().for_each(drop);
+        let drops_before = lab.edge_drops();
+        let (mut outcome, played) = thread::scope(|scope| {
+            let player =
+                scope.spawn(|| lab.play_changes(settings.frame_size, cues, settings.duration));
+            let outcome = self.session.run(step, planner);
+            // This holds the other end too.
+            let _ = self.cue.send(Cue::End);
+            (outcome, crate::join(player))
+        });
+        if let Some(observed) = &mut outcome.observed {
+            match (
+                drops_before.and_then(|before| Ok(lab.edge_drops()?.saturating_sub(before))),
+                &mut observed.sender,
+            ) {
+                // A veth counts some drops at both of its ends.
+                (Ok(drops), Some(sender)) => {
+                    sender.interface_drops = sender.interface_drops.max(drops)
+                }
+                (Ok(_), None) => {}
+                (Err(error), _) => {
+                    observed.faults.push(RunFault::LabDropsUnread(error.to_string()))
+                }
+            }
+        }
+        Outcome { fault: outcome.fault.or(played.err()), ..outcome }
+    }
+
+    fn is_interrupted(&self) -> bool {
+        self.session.is_interrupted()
+    }
+}
+
+/// Tells the lab when a measurement's clock starts.
 struct Cueing {
-    progress: Reporter,
-    running: Sender<()>,
+    reporter: Reporter,
+    cue: Sender<Cue>,
 }
 
 impl Observer for Cueing {
-    fn started(&mut self, sender: &SenderInfo, flows: usize) {
-        self.progress.started(sender, flows);
-        // The one place in the channel is free.
-        let _ = self.running.try_send(());
+    fn started(&mut self, sender: &SenderInfo, flows: usize, size: FrameSize) {
+        self.reporter.started(sender, flows, size);
+        // The session that calls this holds the other end.
+        let _ = self.cue.send(Cue::Begin);
     }
 
-    fn wants_board(&self) -> bool {
-        self.progress.wants_board()
+    fn wants_counts(&self) -> bool {
+        self.reporter.wants_counts()
     }
 
-    fn follow(&mut self, board: Board) {
-        self.progress.follow(board);
+    fn follow(&mut self, counts: LiveCounts) {
+        self.reporter.follow(counts);
     }
 
     fn progressed(&mut self, progress: Progress) {
-        self.progress.progressed(progress);
+        self.reporter.progressed(progress);
+    }
+
+    fn finished(&mut self) {
+        self.reporter.finished();
     }
 
     fn tried(&mut self, trial: Trial) {
-        self.progress.tried(trial);
+        self.reporter.tried(trial);
     }
 }

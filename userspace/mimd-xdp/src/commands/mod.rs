@@ -7,8 +7,9 @@ mod input;
 mod measure;
 mod reflect;
 mod report;
+mod run;
 mod sim;
-mod sizes;
+mod targets;
 
 use anyhow::{Result, anyhow};
 use mimd_core::{
@@ -38,13 +39,14 @@ pub fn run(cli: Cli) -> Result<Exit> {
 /// Delivers the result, partial or not, and chooses the exit status.
 fn conclude(
     saved: &Saved,
-    fault: Option<anyhow::Error>,
+    mut faults: Vec<anyhow::Error>,
     output: &Output,
     signals: &Signals,
 ) -> Result<Exit> {
-    let delivered = output.deliver(saved);
-    if let Some(fault) = fault.or(delivered.err()) {
-        return Err(fault);
+    faults.extend(output.deliver(saved));
+    // Each is told, and the first gives the status.
+    if let Some(&status) = faults.iter().map(exit::report).collect::<Vec<_>>().first() {
+        return Ok(status);
     }
     if let Some(signal) = signals.received() {
         return Ok(Exit::Signal(signal));

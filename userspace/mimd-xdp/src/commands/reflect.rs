@@ -4,7 +4,8 @@ use anyhow::Result;
 
 use crate::{
     cli::ReflectArgs,
-    exit::Exit,
+    exit::{Exit, bad_usage},
+    net::iface::Interface,
     reflector::{Metrics, Policy, socket, xdp},
     signals::Signals,
     view,
@@ -30,10 +31,15 @@ pub(super) fn run(args: &ReflectArgs) -> Result<Exit> {
             iface.unwrap_or("every interface")
         ));
     };
-    match iface.filter(|_| !args.socket) {
+    // XDP needs Ethernet frames. What else is wrong with the interface is said when it is opened.
+    let has_frames = |name: &&str| Interface::look_up(name).map_or(true, |iface| iface.is_ethernet);
+    match iface.filter(|_| !args.socket).filter(has_frames) {
         Some(iface) => {
             let place = xdp::Place { iface, vlan: args.vlan, port, mode: args.xdp_mode };
             xdp::serve(&place, policy, &signals, |mode| ready(format!("{mode} XDP")))?;
+        }
+        None if args.xdp_mode.is_some() || args.vlan.is_some() => {
+            bad_usage!("--xdp-mode and --vlan need an Ethernet --iface");
         }
         None => socket::serve(iface, port, policy, &signals, |threads| {
             ready(view::count(threads, "socket thread"))

@@ -7,7 +7,6 @@ use mimd_core::{
     result::RunResult,
     saved::{Saved, parse_result},
     summary::merge,
-    units::Rate,
 };
 
 use super::input;
@@ -25,24 +24,24 @@ pub(super) fn run(args: &ReportArgs) -> Result<Exit> {
     if let Some(expected) = args.expect {
         saved.runs_mut().iter_mut().for_each(|result| result.judge(expected));
     }
-    super::conclude(&saved, None, &Output::prepare(&args.output)?, &Signals::default())
+    super::conclude(
+        &saved,
+        Vec::new(),
+        &Output::prepare(&args.output.destinations())?,
+        &Signals::default(),
+    )
 }
 
 fn merged(args: &ReportArgs) -> Result<RunResult> {
     let results =
         args.results.iter().map(|path| input::read_up_to(path, LARGEST_RESULT, parse_result));
     let results: Vec<RunResult> = results.collect::<Result<_>>()?;
-    let expected = results[0].settings.expect_pps;
-    let expected =
-        expected.filter(|_| results.iter().all(|result| result.settings.expect_pps == expected));
     let mut runs: Vec<_> = args.results.iter().map(|path| input::name(path)).zip(results).collect();
     // A refusal names the files, and a result the senders.
     mimd_core::summary::check_parts(&runs, args.max_skew)?;
     runs.iter_mut().zip(senders(&args.results)).for_each(|(run, name)| run.0 = name);
     let mut result = merge(&runs, &args.missing, args.max_skew)?;
-    if let Some(pps) = expected {
-        result.judge(Rate::Packets(pps));
-    }
+    result.judge_for_parts(&runs);
     Ok(result)
 }
 

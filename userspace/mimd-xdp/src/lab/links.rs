@@ -44,7 +44,6 @@ pub(super) fn build(
     router: &Namespace,
     scenario: &Scenario,
     ends: &[Vec<IpAddr>],
-    frame: FrameSize,
     mtu: usize,
 ) -> Result<Vec<DelayLine>> {
     let mut lines = Vec::new();
@@ -97,12 +96,7 @@ pub(super) fn build(
 
     let (mut tc, mut drops) = (String::new(), String::new());
     for (index, link) in scenario.links.iter().enumerate() {
-        writeln!(
-            tc,
-            "qdisc add dev link{index} root handle 1: htb default 1\n{}",
-            rate_at(index, link, frame, 0.0)
-        )?;
-        writeln!(tc, "qdisc add dev link{index} parent 1:1 pfifo limit {}", queue(link, frame))?;
+        writeln!(tc, "qdisc add dev link{index} root handle 1: htb default 1")?;
         if link.loss > 0.0 {
             writeln!(
                 drops,
@@ -118,6 +112,15 @@ pub(super) fn build(
         ))?;
     }
     Ok(lines)
+}
+
+/// The `tc` commands that give every link its first capacity and its queue.
+pub(super) fn shapers(scenario: &Scenario, frame: FrameSize) -> String {
+    let shaper = |(index, link): (usize, &Link)| {
+        let (rate, queue) = (rate_at(index, link, frame, 0.0), queue(link, frame));
+        format!("{rate}\nqdisc replace dev link{index} parent 1:1 handle 2: pfifo limit {queue}\n")
+    };
+    scenario.links.iter().enumerate().map(shaper).collect()
 }
 
 /// Whether some link may be offered more than it carries.

@@ -16,7 +16,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 pub use cable::Cable;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 pub use delay::DelayLine;
@@ -30,12 +30,12 @@ pub use netns::Namespace;
 pub use process::Process;
 
 use crate::{
+    cores::allowed_cores,
     exit::bad_usage,
     net::{
         iface::Interface,
         privileges::{self, NET_ADMIN, NET_RAW, SYS_ADMIN},
     },
-    sender::allowed_cores,
 };
 
 /// The sender's interface.
@@ -62,7 +62,16 @@ pub struct Lab {
     pub targets: Vec<Target>,
     /// Links and paths with a delay work while these live.
     pub delays: Vec<DelayLine>,
-    changes: Vec<(f64, String)>,
+    scenario: Scenario,
+    queues: u32,
+}
+
+/// What the player of a scenario's changes is told.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cue {
+    /// The load's clock starts.
+    Begin,
+    End,
 }
 
 impl Lab {
@@ -98,7 +107,8 @@ impl Lab {
             hosts: vec![],
             targets: vec![],
             delays: vec![],
-            changes: links::changes(scenario, frame),
+            scenario: scenario.clone(),
+            queues,
         };
         // Packets reach the router again from its own links, which a reverse-path filter would drop.
         for (key, value) in
@@ -141,18 +151,27 @@ impl Lab {
             });
             ends.push(addresses);
         }
-        lab.delays = links::build(&lab.router, scenario, &ends, frame, mtu)?;
-        if queues == 1 && suits_spare_core(scenario, frame) {
-            lab.forward_on_spare_core();
-        }
+        lab.delays = links::build(&lab.router, scenario, &ends, mtu)?;
+        lab.shape_for(frame)?;
         Ok(lab)
+    }
+
+    /// Gives the links their first capacities, for frames of `frame`. It must be no larger than the
+    /// one that the lab was built for.
+    pub fn shape_for(&self, frame: FrameSize) -> Result<()> {
+        self.router.tc(&links::shapers(&self.scenario, frame))?;
+        if self.queues == 1 {
+            self.forward_on_spare_core(suits_spare_core(&self.scenario, frame));
+        }
+        Ok(())
     }
 
     /// A full shaper takes a timer interrupt for each packet. In a virtual machine those can use up
     /// most of a core, which must then not be the sender's. By default that is the highest.
-    fn forward_on_spare_core(&self) {
+    fn forward_on_spare_core(&self, is_wanted: bool) {
         if let [spare, _, ..] = allowed_cores()[..]
-            && let Err(error) = self.router.receive_on("edge", Some(spare))
+            && let Err(error) = self.router.receive_on("edge", is_wanted.then_some(spare))
+            && is_wanted
         {
             log::warn!("the lab forwards on the sender's core, since it cannot set RPS: {error}");
         }
@@ -160,15 +179,18 @@ impl Lab {
 
     /// Packets that the router could not take in. No link of the scenario lost them.
     pub(crate) fn edge_drops(&self) -> Result<u64> {
-        self.router
-            .enter(|| Ok(Interface::look_up("edge")?.drops().map_or(0, |drops| drops.received)))
+        self.router.enter(|| {
+            Ok(Interface::look_up("edge")?.drops().context("the kernel gave no counters")?.received)
+        })
     }
 
-    /// Changes capacities on time. The clock starts with the first of `cues`, and stops after
-    /// `seconds` or when their sender is dropped.
-    pub fn play_changes(&self, cues: &Receiver<()>, seconds: f64) -> Result<()> {
-        let Ok(began) = cues.recv().map(|()| Instant::now()) else { return Ok(()) };
-        for (time, command) in self.changes.iter().filter(|(time, _)| *time < seconds) {
+    /// Changes capacities on time. The clock starts and ends as `cues` say, and after `seconds` at most.
+    pub fn play_changes(&self, frame: FrameSize, cues: &Receiver<Cue>, seconds: f64) -> Result<()> {
+        let changes = links::changes(&self.scenario, frame);
+        let Ok((Cue::Begin, began)) = cues.recv().map(|cue| (cue, Instant::now())) else {
+            return Ok(());
+        };
+        for (time, command) in changes.iter().filter(|(time, _)| *time < seconds) {
             if cues.recv_deadline(began + Duration::from_secs_f64(*time))
                 != Err(RecvTimeoutError::Timeout)
             {

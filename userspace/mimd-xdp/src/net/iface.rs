@@ -30,6 +30,8 @@ pub struct Interface {
     pub mtu: usize,
     pub is_up: bool,
     pub has_carrier: bool,
+    /// XDP and AF_XDP need Ethernet frames, which loopback and IP tunnels lack.
+    pub is_ethernet: bool,
     pub is_veth: bool,
     /// The id of the XDP program that was attached when we looked.
     pub xdp_program: Option<u32>,
@@ -51,7 +53,7 @@ pub struct Drops {
 }
 
 impl Interface {
-    /// Looks up an Ethernet interface that is up and has an address.
+    /// Looks up an interface that is up and has an address.
     pub fn open(name: &str) -> Result<Self> {
         let iface = Self::look_up(name)?;
         let quoted = iface.quoted();
@@ -74,22 +76,34 @@ impl Interface {
         Ok(index)
     }
 
-    /// Looks up an Ethernet interface in any state.
+    /// The zone of a link-local address is an interface's name or its index.
+    pub fn index_of_zone(zone: &str) -> Result<u32> {
+        let by_number = zone.parse().ok().filter(|&index| name_of(index).is_some());
+        Self::index_of(zone).or_else(|error| by_number.ok_or(error))
+    }
+
+    pub fn by_index(index: u32) -> Result<Self> {
+        Self::look_up(&name_of(index).with_context(|| format!("interface {index} was removed"))?)
+    }
+
+    /// Looks up an interface in any state.
     pub fn look_up(name: &str) -> Result<Self> {
         let index = Self::index_of(name)?;
         let link = link(index).with_context(|| format!("cannot read the state of {name}"))?;
-        if link.header.link_layer_type != LinkLayerType::Ether {
-            bad_usage!(
-                "{name} is not an Ethernet interface: XDP and AF_XDP need frames, which loopback and IP tunnels lack; \
-                 give the NIC that carries the traffic, or use 'reflect --socket' at a destination"
-            );
-        }
+        let is_ethernet = link.header.link_layer_type == LinkLayerType::Ether;
         let [is_up, has_carrier] =
             [LinkFlags::Up, LinkFlags::LowerUp].map(|flag| link.header.flags.contains(flag));
         let addresses =
             addresses(index).with_context(|| format!("cannot list {name}'s addresses"))?;
-        let mut iface =
-            Self { name: name.to_owned(), index, is_up, has_carrier, addresses, ..Self::default() };
+        let mut iface = Self {
+            name: name.to_owned(),
+            index,
+            is_up,
+            has_carrier,
+            is_ethernet,
+            addresses,
+            ..Self::default()
+        };
         let lower_is_foreign =
             link.attributes.iter().any(|item| matches!(item, LinkAttribute::LinkNetNsId(_)));
         link.attributes.into_iter().for_each(|attribute| iface.learn(attribute));

@@ -6,6 +6,7 @@ pub mod iface;
 pub mod neighbours;
 mod netlink;
 pub mod privileges;
+pub mod qdisc;
 pub mod route;
 pub mod sockopt;
 pub mod sysfs;

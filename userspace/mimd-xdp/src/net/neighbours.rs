@@ -115,8 +115,3 @@ impl Neighbours {
         Ok(entries)
     }
 }
-
-/// What a neighbour that has no MAC fails to answer.
-pub fn protocol_of(neighbour: IpAddr) -> &'static str {
-    if neighbour.is_ipv4() { "ARP" } else { "neighbour discovery" }
-}

@@ -2,7 +2,9 @@
 
 use std::io;
 
-use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkDeserializable, NetlinkMessage, NetlinkPayload,
+};
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 
@@ -23,6 +25,14 @@ impl Netlink {
         self.exchange(request, NLM_F_DUMP)
     }
 
+    /// The same for replies that are read by another type.
+    pub(super) fn dump_as<T: NetlinkDeserializable>(
+        &self,
+        request: RouteNetlinkMessage,
+    ) -> io::Result<Vec<T>> {
+        self.exchange(request, NLM_F_DUMP)
+    }
+
     pub(super) fn ask(
         &self,
         request: RouteNetlinkMessage,
@@ -31,11 +41,11 @@ impl Netlink {
         self.exchange(request, flags | NLM_F_ACK)
     }
 
-    fn exchange(
+    fn exchange<T: NetlinkDeserializable>(
         &self,
         request: RouteNetlinkMessage,
         flags: u16,
-    ) -> io::Result<Vec<RouteNetlinkMessage>> {
+    ) -> io::Result<Vec<T>> {
         let mut message = NetlinkMessage::from(request);
         message.header.flags = NLM_F_REQUEST | flags;
         message.finalize();

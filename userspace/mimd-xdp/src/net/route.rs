@@ -14,22 +14,24 @@ use super::{
 };
 use crate::wire::Ends;
 
-/// How a flow's packets leave the interface.
+/// How a flow's packets leave this host.
 #[derive(Debug, Clone, Copy)]
-pub struct Hop {
+pub struct Egress {
+    pub ifindex: u32,
     pub next: IpAddr,
     /// The kernel takes this route only when it is told to use the interface.
     pub is_forced: bool,
 }
 
-pub struct Router<'a> {
+/// Routes through one interface, for frames that bypass the kernel's stack.
+pub struct Router {
     netlink: Netlink,
-    iface: &'a Interface,
+    iface: Interface,
 }
 
-impl<'a> Router<'a> {
-    pub fn new(iface: &'a Interface) -> io::Result<Self> {
-        Ok(Self { netlink: Netlink::open()?, iface })
+impl Router {
+    pub fn new(iface: &Interface) -> io::Result<Self> {
+        Ok(Self { netlink: Netlink::open()?, iface: iface.clone() })
     }
 
     /// The one of the interface's own addresses that suits `destination` best.
@@ -46,34 +48,22 @@ impl<'a> Router<'a> {
             return Ok(first);
         }
         let route = self.look_up(request(destination), true)?;
-        let preferred = route.iter().find_map(|attribute| match attribute {
-            RouteAttribute::PrefSource(source) => ip(source),
-            _ => None,
-        });
-        Ok(preferred.filter(|source| self.iface.addresses.contains(source)).unwrap_or(first))
+        Ok(preferred_source(&route)
+            .filter(|source| self.iface.addresses.contains(source))
+            .unwrap_or(first))
     }
 
     /// The route that a UDP socket's packets would take, by the same rules and the same hash.
-    pub fn hop(&self, ends: Ends, dscp: u8) -> io::Result<Hop> {
-        let mut request = request(ends.peer.ip());
-        request.header.source_prefix_length = request.header.destination_prefix_length;
-        request.header.tos = dscp << 2;
-        request.attributes.extend([
-            RouteAttribute::Source(ends.local.ip().into()),
-            RouteAttribute::IpProto(libc::IPPROTO_UDP as u8),
-            RouteAttribute::Sport(ends.local.port()),
-            RouteAttribute::Dport(ends.peer.port()),
-        ]);
-        request
-            .attributes
-            .extend(ends.peer.is_ipv6().then(|| RouteAttribute::Flowlabel(ends.flow_label())));
+    pub fn hop(&self, ends: Ends, dscp: u8) -> io::Result<Egress> {
+        let request = flow_request(ends, dscp);
         // Told the interface, the kernel would always take the first of several next hops.
         let may_choose = !self.iface.is_enslaved && !is_link_local(ends.peer.ip());
         let chosen = may_choose
             .then(|| self.look_up(request.clone(), false).ok())
             .flatten()
             .filter(|route| route.contains(&RouteAttribute::Oif(self.iface.index)));
-        let mut hop = Hop { next: ends.peer.ip(), is_forced: chosen.is_none() };
+        let mut hop =
+            Egress { ifindex: self.iface.index, next: ends.peer.ip(), is_forced: chosen.is_none() };
         for attribute in chosen.map_or_else(|| self.look_up(request, true), Ok)? {
             match attribute {
                 RouteAttribute::Gateway(gateway) => hop.next = ip(&gateway).unwrap_or(hop.next),
@@ -89,40 +79,115 @@ impl<'a> Router<'a> {
         Ok(hop)
     }
 
-    fn look_up(
-        &self,
-        mut request: RouteMessage,
-        is_forced: bool,
-    ) -> io::Result<Vec<RouteAttribute>> {
-        request.attributes.extend(is_forced.then_some(RouteAttribute::Oif(self.iface.index)));
-        let Some(NewRoute(route)) = self.netlink.ask(GetRoute(request), 0)?.pop() else {
-            return Err(io::ErrorKind::NetworkUnreachable.into());
-        };
+    fn look_up(&self, request: RouteMessage, is_forced: bool) -> io::Result<Vec<RouteAttribute>> {
+        let route = look_up(&self.netlink, request, is_forced.then_some(self.iface.index))?;
         unicast(route.header.kind).map_err(io::Error::other)?;
         Ok(route.attributes)
     }
 }
 
-/// Why this machine would not send to each of `addresses`, where the address itself is the reason.
-/// It only asks the kernel, and sends nothing.
-pub fn objections(
-    addresses: impl Iterator<Item = IpAddr>,
-) -> io::Result<Vec<Option<&'static str>>> {
-    let netlink = Netlink::open()?;
-    let objection =
-        |address: IpAddr| match netlink.ask(GetRoute(request(address)), 0).ok()?.pop()? {
-            NewRoute(route) => unicast(route.header.kind).err(),
+/// Routes as the kernel's own sockets take them: through any interface, or to this machine itself.
+pub struct KernelRoutes(Netlink);
+
+impl KernelRoutes {
+    pub fn new() -> io::Result<Self> {
+        Netlink::open().map(Self)
+    }
+
+    /// The address and the interface from which the kernel would send to `destination`, if need be
+    /// through a `forced` one.
+    pub fn source(&self, destination: IpAddr, forced: Option<u32>) -> io::Result<(IpAddr, u32)> {
+        let (route, ifindex) = self.look_up(request(destination), forced)?;
+        let source = preferred_source(&route)
+            .ok_or_else(|| io::Error::other("this machine has no address to send from"))?;
+        Ok((source, ifindex))
+    }
+
+    /// The kernel finds the next hop itself, so that is left as the peer.
+    pub fn hop(&self, ends: Ends, dscp: u8, forced: Option<u32>) -> io::Result<Egress> {
+        let (_, ifindex) = self.look_up(flow_request(ends, dscp), forced)?;
+        Ok(Egress {
+            ifindex: forced.unwrap_or(ifindex),
+            next: ends.peer.ip(),
+            is_forced: forced.is_some(),
+        })
+    }
+
+    /// Why `address` is no host elsewhere, if it is none. This only asks the kernel, and sends nothing.
+    pub fn objection(&self, address: IpAddr) -> Option<Objection> {
+        unicast(look_up(&self.0, request(address), None).ok()?.header.kind).err()
+    }
+
+    fn look_up(
+        &self,
+        request: RouteMessage,
+        forced: Option<u32>,
+    ) -> io::Result<(Vec<RouteAttribute>, u32)> {
+        let route = look_up(&self.0, request, forced)?;
+        match unicast(route.header.kind) {
+            Ok(()) | Err(Objection::Own) => {}
+            Err(objection) => return Err(io::Error::other(objection)),
+        }
+        let ifindex = route.attributes.iter().find_map(|attribute| match attribute {
+            RouteAttribute::Oif(ifindex) => Some(*ifindex),
             _ => None,
-        };
-    Ok(addresses.map(objection).collect())
+        });
+        Ok((route.attributes, ifindex.ok_or(io::ErrorKind::NetworkUnreachable)?))
+    }
 }
 
-fn unicast(kind: RouteType) -> Result<(), &'static str> {
+/// What an address is, where it is no host elsewhere.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Objection {
+    #[error("it is this machine's own address")]
+    Own,
+    #[error("it is a subnet's broadcast address")]
+    Broadcast,
+    #[error("it is not a unicast address")]
+    NotUnicast,
+}
+
+fn look_up(
+    netlink: &Netlink,
+    mut request: RouteMessage,
+    forced: Option<u32>,
+) -> io::Result<RouteMessage> {
+    request.attributes.extend(forced.map(RouteAttribute::Oif));
+    match netlink.ask(GetRoute(request), 0)?.pop() {
+        Some(NewRoute(route)) => Ok(route),
+        _ => Err(io::ErrorKind::NetworkUnreachable.into()),
+    }
+}
+
+fn preferred_source(route: &[RouteAttribute]) -> Option<IpAddr> {
+    route.iter().find_map(|attribute| match attribute {
+        RouteAttribute::PrefSource(source) => ip(source),
+        _ => None,
+    })
+}
+
+fn flow_request(ends: Ends, dscp: u8) -> RouteMessage {
+    let mut request = request(ends.peer.ip());
+    request.header.source_prefix_length = request.header.destination_prefix_length;
+    request.header.tos = dscp << 2;
+    request.attributes.extend([
+        RouteAttribute::Source(ends.local.ip().into()),
+        RouteAttribute::IpProto(libc::IPPROTO_UDP as u8),
+        RouteAttribute::Sport(ends.local.port()),
+        RouteAttribute::Dport(ends.peer.port()),
+    ]);
+    request
+        .attributes
+        .extend(ends.peer.is_ipv6().then(|| RouteAttribute::Flowlabel(ends.flow_label())));
+    request
+}
+
+fn unicast(kind: RouteType) -> Result<(), Objection> {
     match kind {
         RouteType::Unicast => Ok(()),
-        RouteType::Local | RouteType::Anycast => Err("it is this machine's own address"),
-        RouteType::Broadcast => Err("it is a subnet's broadcast address"),
-        _ => Err("it is not a unicast address"),
+        RouteType::Local | RouteType::Anycast => Err(Objection::Own),
+        RouteType::Broadcast => Err(Objection::Broadcast),
+        _ => Err(Objection::NotUnicast),
     }
 }
 

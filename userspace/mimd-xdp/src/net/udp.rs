@@ -1,10 +1,12 @@
-//! The kernel UDP sockets that carry handshakes and samples, and a socket reflector's load.
+//! The kernel UDP sockets that carry handshakes and samples, and the load where XDP does not.
 
 mod receive;
+mod send;
 mod shared;
 
 use std::{
-    io::{self, IoSlice},
+    borrow::Borrow,
+    io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
     os::fd::{AsFd, AsRawFd},
     time::Duration,
@@ -12,34 +14,26 @@ use std::{
 
 use nix::{
     errno::Errno,
-    poll::{PollFd, PollFlags, PollTimeout, poll},
+    poll::{PollFd, PollFlags, ppoll},
     sys::socket::{
-        AddressFamily, ControlMessage, MsgFlags, SockFlag, SockType, SockaddrStorage, bind,
-        sendmsg, setsockopt, socket, sockopt,
+        AddressFamily, MsgFlags, SockFlag, SockType, SockaddrStorage, bind, recv, setsockopt,
+        socket, sockopt,
     },
 };
 pub use receive::{BATCH, Datagram};
 use rustix::net::sockopt::{
     Ipv4PathMtuDiscovery, Ipv6PathMtuDiscovery, set_ip_mtu_discover, set_ipv6_mtu_discover,
 };
-
-use crate::wire::Ends;
+pub use send::{Envelope, Way};
 
 /// Requests that wait for a dead neighbour are charged to the socket, and must not block the rest.
 const BUFFER_BYTES: usize = 16 << 20;
 
 /// One UDP port, for all addresses of both IP versions.
+#[derive(Debug)]
 pub struct Port {
     socket: UdpSocket,
     number: u16,
-}
-
-/// How a datagram leaves.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Way {
-    /// The interface, or 0 for the kernel's choice.
-    pub ifindex: u32,
-    pub dscp: u8,
 }
 
 impl Port {
@@ -99,57 +93,37 @@ impl Port {
         Ok(setsockopt(&self.socket, sockopt::ReceiveTimestampns, &true)?)
     }
 
-    /// An IPv6 socket takes IPv4 addresses and options as they are.
-    pub fn send(&self, ends: Ends, payload: &[u8], way: Way) -> io::Result<()> {
-        let mut to = ends.peer;
-        if let SocketAddr::V6(to) = &mut to {
-            to.set_flowinfo(ends.flow_label().to_be());
+    /// Has a send fail where this host's own queue drops the datagram. The kernel then also queues
+    /// ICMP errors, which [`readable`] throws away.
+    pub fn report_drops(&self) -> io::Result<()> {
+        if self.socket.local_addr()?.is_ipv6() {
+            setsockopt(&self.socket, sockopt::Ipv6RecvErr, &true)?;
         }
-        let send = |control: &[ControlMessage]| {
-            let to = SockaddrStorage::from(to);
-            sendmsg(
-                self.socket.as_raw_fd(),
-                &[IoSlice::new(payload)],
-                control,
-                MsgFlags::empty(),
-                Some(&to),
-            )
-        };
-        match ends.local.ip() {
-            IpAddr::V4(local) => {
-                let from = libc::in_pktinfo {
-                    ipi_ifindex: way.ifindex as libc::c_int,
-                    ipi_spec_dst: libc::in_addr { s_addr: local.to_bits().to_be() },
-                    ipi_addr: libc::in_addr { s_addr: 0 },
-                };
-                send(&[
-                    ControlMessage::Ipv4PacketInfo(&from),
-                    ControlMessage::Ipv4Tos(&(way.dscp << 2)),
-                ])
-            }
-            IpAddr::V6(local) => {
-                let ipi6_addr = libc::in6_addr { s6_addr: local.octets() };
-                let from = libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: way.ifindex };
-                let class = i32::from(way.dscp << 2);
-                send(&[ControlMessage::Ipv6PacketInfo(&from), ControlMessage::Ipv6TClass(&class)])
-            }
-        }?;
-        Ok(())
+        Ok(setsockopt(&self.socket, sockopt::Ipv4RecvErr, &true)?)
+    }
+
+    fn discard_errors(&self) {
+        let discard =
+            |_: &usize| recv(self.socket.as_raw_fd(), &mut [], MsgFlags::MSG_ERRQUEUE).is_ok();
+        (0..16 * BATCH).take_while(discard).for_each(drop);
     }
 }
 
 /// Waits until some of `ports` have a datagram, a signal arrives or `timeout` passes.
-pub fn readable(ports: &[Port], timeout: Duration) -> io::Result<Vec<&Port>> {
+pub fn readable<P: Borrow<Port>>(ports: &[P], timeout: Duration) -> io::Result<Vec<&Port>> {
+    let ports = || ports.iter().map(Borrow::borrow);
     let mut fds: Vec<PollFd> =
-        ports.iter().map(|port| PollFd::new(port.socket.as_fd(), PollFlags::POLLIN)).collect();
-    match poll(&mut fds, PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX)) {
+        ports().map(|port: &Port| PollFd::new(port.socket.as_fd(), PollFlags::POLLIN)).collect();
+    match ppoll(&mut fds, Some(timeout.into()), None) {
         Ok(_) | Err(Errno::EINTR) => {}
         Err(errno) => return Err(errno.into()),
     }
-    Ok(ports
-        .iter()
-        .zip(fds)
-        .filter(|(_, fd)| fd.any() == Some(true))
-        .map(|(port, _)| port)
-        .collect())
+    let mut ready = Vec::new();
+    for (port, fd) in ports().zip(fds).filter(|(_, fd)| fd.any() == Some(true)) {
+        if fd.revents().is_some_and(|events| events.contains(PollFlags::POLLERR)) {
+            port.discard_errors();
+        }
+        ready.push(port);
+    }
+    Ok(ready)
 }

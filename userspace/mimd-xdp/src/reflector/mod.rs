@@ -1,7 +1,7 @@
 //! The reflector: user space answers handshakes, and an XDP program or sockets count and ack.
 
+mod admission;
 mod cookie;
-mod desk;
 mod metrics;
 pub mod socket;
 mod table;
@@ -13,10 +13,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use admission::{Admission, Policy};
 use anyhow::Result;
-pub use desk::{Desk, Policy};
 pub use metrics::Metrics;
-pub use table::Counters;
 pub use tally::Tallies;
 
 use crate::{
@@ -25,6 +24,7 @@ use crate::{
         udp::{self, Datagram, Port, Way},
     },
     signals::Signals,
+    wire::Counters,
 };
 
 pub const MOST_FLOWS: u32 = 1 << 17;
@@ -47,7 +47,7 @@ trait Front {
 /// Answers handshakes on `port` until a signal arrives.
 fn attend<C: Counters>(
     port: &Port,
-    desk: &mut Desk<C>,
+    admission: &mut Admission<C>,
     front: &impl Front,
     signals: &Signals,
 ) -> Result<()> {
@@ -64,7 +64,8 @@ fn attend<C: Counters>(
                     (ifindex, drops) if ifindex == datagram.ifindex => drops,
                     _ => front.drops(datagram.ifindex),
                 };
-                match desk.answer(datagram.ends, datagram.payload(), started.elapsed(), drops) {
+                match admission.answer(datagram.ends, datagram.payload(), started.elapsed(), drops)
+                {
                     Some(answer) => reply(port, &datagram, &answer),
                     None => front.other(port, &datagram),
                 }
@@ -73,9 +74,9 @@ fn attend<C: Counters>(
         let now = started.elapsed();
         if now >= next_tick {
             front.check()?;
-            desk.expire(now);
+            admission.expire(now);
             let before = std::mem::replace(&mut dropped, front.drops(0));
-            desk.metrics().drops.inc_by(dropped.wrapping_sub(before).into());
+            admission.metrics().drops.inc_by(dropped.wrapping_sub(before).into());
             next_tick = now + TICK;
         }
     }

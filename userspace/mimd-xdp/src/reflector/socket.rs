@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result};
 
-use super::{Desk, Front, Policy, Tallies, WAKE};
+use super::{Admission, Front, Policy, Tallies, WAKE};
 use crate::{
     net::{
         iface::{self, Interface},
@@ -46,12 +46,12 @@ pub fn serve(
         "this kernel does not tell a socket's drops, which would pass for the network's",
     )?;
     let sockets = &Sockets { ports, tallies: Tallies::new(policy.most_flows), done: false.into() };
-    let mut desk = Desk::new(&sockets.tallies, policy)?;
+    let mut admission = Admission::new(&sockets.tallies, policy)?;
     ready(threads);
     thread::scope(|scope| {
         let counting: Vec<_> =
             sockets.ports[1..].iter().map(|port| scope.spawn(|| sockets.count(port))).collect();
-        let attended = super::attend(&sockets.ports[0], &mut desk, sockets, signals);
+        let attended = super::attend(&sockets.ports[0], &mut admission, sockets, signals);
         sockets.done.store(true, Relaxed);
         counting
             .into_iter()

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::cookie::{self, Cookies};
 use crate::wire::{
-    Ends, Grant,
+    Counters, Ends, Grant,
     handshake::{Body, Message, VERSION},
     layout::{MIMD_BAD_VERSION, MIMD_FULL, MIMD_REPLAYED},
 };
@@ -16,15 +16,7 @@ const IDLE: Duration = Duration::from_secs(30);
 /// The same for a flow that has had load, while another sender waits for its place.
 const IDLE_WHEN_FULL: Duration = Duration::from_secs(4);
 
-/// Where packets are counted.
-pub trait Counters {
-    fn open(&mut self, grant: Grant, ends: Ends, flow: u32);
-    fn close(&mut self, slot: u32);
-    /// The latest round seen in `slot`, and its packets so far. Both wrap.
-    fn progress(&self, slot: u32) -> (u16, u32);
-}
-
-struct Flow {
+struct GrantedFlow {
     nonce: [u8; 8],
     grant: Grant,
     round: u16,
@@ -35,7 +27,7 @@ struct Flow {
 pub(super) struct Table<C> {
     counters: C,
     cookies: Cookies,
-    flows: HashMap<Ends, Flow>,
+    flows: HashMap<Ends, GrantedFlow>,
     free: Vec<u32>,
     reported: usize,
     /// When a sender was last refused for want of room.
@@ -102,8 +94,10 @@ impl<C: Counters> Table<C> {
         };
         let grant = Grant { slot, token };
         self.counters.open(grant, ends, request.flow);
-        self.flows
-            .insert(ends, Flow { nonce: request.nonce, grant, round: 0, total: 0, active_at: now });
+        self.flows.insert(
+            ends,
+            GrantedFlow { nonce: request.nonce, grant, round: 0, total: 0, active_at: now },
+        );
         Some(Body::Accept(grant))
     }
 

@@ -5,8 +5,7 @@ use std::{
     time::Instant,
 };
 
-use super::Counters;
-use crate::wire::{Ends, Grant, layout::*};
+use crate::wire::{Counters, Ends, Grant, layout::*};
 
 pub struct Tallies {
     slots: Vec<Mutex<mimd_slot>>,

@@ -2,10 +2,9 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Desk, Front, Policy};
+use super::{Admission, Front, Policy};
 use crate::{
-    bpf::{Attachment, Slots},
-    cli::XdpMode,
+    bpf::{Attachment, Slots, XdpMode},
     net::{
         privileges::{self, BPF, NET_ADMIN, PERFMON},
         udp::Port,
@@ -29,7 +28,10 @@ pub fn serve(
     signals: &Signals,
     ready: impl FnOnce(&str),
 ) -> Result<()> {
-    privileges::require("the reflector, unless it has --socket,", &[NET_ADMIN, BPF, PERFMON])?;
+    privileges::require(
+        "a reflector with --iface, unless it has --socket,",
+        &[NET_ADMIN, BPF, PERFMON],
+    )?;
     let uplink = Uplink::open(place.iface, place.vlan)?;
     let name = &uplink.iface.name;
     let (slots, attachment) = attach(&uplink, policy.most_flows, place.mode)?;
@@ -42,9 +44,9 @@ pub fn serve(
             "notice: {name} is a veth: acks reach its peer only if that has GRO on or runs XDP"
         );
     }
-    let mut desk = Desk::new(slots, policy)?;
+    let mut admission = Admission::new(slots, policy)?;
     ready(attachment.mode());
-    super::attend(&port, &mut desk, &uplink, signals)
+    super::attend(&port, &mut admission, &uplink, signals)
 }
 
 /// A VLAN's load is counted on its NIC where that has native XDP free, and else on the VLAN.

@@ -1,102 +1,113 @@
-//! Which queues are used, and which core drives each.
-
-use std::thread;
+//! How many workers there are, and the core of each.
 
 use anyhow::Result;
-use core_affinity::CoreId;
-use nix::{
-    sched::{CpuSet, sched_setaffinity},
-    unistd::Pid,
-};
 
+use super::job::Tuning;
 use crate::{
-    cli::WireArgs,
+    cores::{CoreClaims, allowed_cores},
     exit::bad_usage,
-    net::{ethtool, iface::Interface, sysfs},
+    net::sysfs,
 };
 
-/// The core of each queue in use.
-pub fn cores(iface: &Interface, args: &WireArgs) -> Result<Vec<usize>> {
-    let allowed = allowed_cores();
-    let cores = match &args.cores {
-        Some(asked) => {
-            if let Some(core) = asked.0.iter().find(|core| !allowed.contains(core)) {
-                bad_usage!(
-                    "--cores names core {core}, which this process may not use; choose among {}",
-                    sysfs::format_list(&allowed)
-                );
+/// The workers' cores, which other senders on this host keep off while this lives.
+pub struct Placement {
+    pub cores: Vec<usize>,
+    claims: CoreClaims,
+}
+
+impl Placement {
+    /// For a NIC with `queues` queues, whose NUMA node has the cores `local`.
+    pub fn choose(queues: u32, local: &[usize], tuning: &Tuning) -> Result<Self> {
+        let (allowed, claims) = (allowed_cores(), CoreClaims::open());
+        let wanted = tuning.queues.unwrap_or(queues) as usize;
+        let mut cores = match &tuning.cores {
+            Some(asked) => {
+                if let Some(core) = asked.iter().find(|core| !allowed.contains(core)) {
+                    bad_usage!(
+                        "--cores names core {core}, which this process may not use; choose among {}",
+                        sysfs::format_list(&allowed)
+                    );
+                }
+                asked.iter().take(wanted).for_each(|&core| claims.take(core));
+                asked.clone()
             }
-            asked.0.clone()
+            None => claim_free(&claims, &allowed, local, wanted, tuning.queues.is_some()),
+        };
+        // Two workers on one core would only take turns, so that needs asking for.
+        let workers = if tuning.queues.is_some() { wanted } else { wanted.min(cores.len()) };
+        cores = cores.into_iter().cycle().take(workers).collect();
+        Ok(Self { cores, claims })
+    }
+
+    /// Gives up the cores past the first `workers`, which have no flow to drive.
+    pub fn keep(&mut self, workers: usize) {
+        for core in self.cores.split_off(workers.min(self.cores.len())) {
+            if !self.cores.contains(&core) {
+                self.claims.release(core);
+            }
         }
-        None => preferred(&allowed, &sysfs::local_cores(iface), args.queues),
+    }
+}
+
+/// Up to `wanted` cores that no other sender has, or shared ones if none is free. Cores of another
+/// NUMA node are taken only to have one at all, or to have as many as the user `insists` on.
+fn claim_free(
+    claims: &CoreClaims,
+    allowed: &[usize],
+    local: &[usize],
+    wanted: usize,
+    insists: bool,
+) -> Vec<usize> {
+    let [near, far] = preferred(allowed, local);
+    let free = |cores: &[usize], most: usize| -> Vec<usize> {
+        cores.iter().copied().filter(|&core| claims.try_take(core)).take(most).collect()
     };
-    let present = ethtool::channels(&iface.name).in_use;
-    if let Some(asked) = args.queues.filter(|&asked| asked > present) {
-        bad_usage!(
-            "--queues {asked} is more than the {present} of {}; ask for fewer, or add queues with 'ethtool -L'",
-            iface.name
+    let mut cores = free(&near, wanted);
+    cores.extend(free(&far, if insists { wanted } else { 1 }.saturating_sub(cores.len())));
+    if cores.is_empty() {
+        log::warn!(
+            "notice: other senders use every core, so this one shares theirs and may be held up; give each fewer with --queues"
         );
+        return [near, far].concat();
     }
-    // Two workers on one core would only take turns, so that needs asking for.
-    let queues = args.queues.unwrap_or(present.min(cores.len() as u32));
-    Ok(cores.into_iter().cycle().take(queues as usize).collect())
+    cores
 }
 
-pub fn allowed_cores() -> Vec<usize> {
-    let cores: Vec<usize> =
-        core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect();
-    if cores.is_empty() { vec![0] } else { cores }
-}
-
-/// The cores of the NIC's NUMA node, and others only where those are too few. Core 0 takes most of
-/// the machine's own interrupts, so the highest come first.
-fn preferred(allowed: &[usize], local: &[usize], queues: Option<u32>) -> Vec<usize> {
-    let (mut near, far): (Vec<usize>, Vec<usize>) =
+/// The cores of the NIC's NUMA node, which are all if it has none, and the others. Core 0 takes most
+/// of the machine's own interrupts, so the highest come first.
+fn preferred(allowed: &[usize], local: &[usize]) -> [Vec<usize>; 2] {
+    let (near, far): (Vec<usize>, Vec<usize>) =
         allowed.iter().rev().partition(|core| local.contains(core));
-    if near.len() < queues.unwrap_or(1) as usize {
-        near.extend(far);
-    }
-    near
-}
-
-/// Pins the calling thread, and says whether that worked.
-pub fn pin(core: usize) -> bool {
-    core_affinity::set_for_current(CoreId { id: core })
-}
-
-/// Keeps the calling thread off `cores`, if it may use any other.
-pub fn avoid(cores: &[usize]) {
-    let mut others = CpuSet::new();
-    let count = allowed_cores()
-        .into_iter()
-        .filter(|core| !cores.contains(core))
-        .flat_map(|core| others.set(core))
-        .count();
-    if count > 0
-        && let Err(error) = sched_setaffinity(Pid::from_raw(0), &others)
-    {
-        log::debug!("cannot keep a thread off the workers' cores: {error}");
-    }
-}
-
-/// Runs `work` on `core`, so that the memory that it touches first is on that core's NUMA node.
-pub fn on_core<T: Send>(core: usize, work: impl FnOnce() -> T + Send) -> T {
-    let pinned = || {
-        pin(core);
-        work()
-    };
-    thread::scope(|scope| crate::join(scope.spawn(pinned)))
+    if near.is_empty() { [far, near] } else { [near, far] }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    /// Numbers that no machine's senders claim.
+    fn numbered(from: usize, cores: &[usize]) -> Vec<usize> {
+        cores.iter().map(|core| (std::process::id() as usize) << 8 | from | core).collect()
+    }
+
     #[test]
     fn the_nics_own_node_comes_first_and_core_0_last() {
-        let allowed = [0, 1, 2, 3, 4, 5];
-        assert_eq!(preferred(&allowed, &[0, 1, 2], None), [2, 1, 0]);
-        assert_eq!(preferred(&allowed, &[0, 1, 2], Some(4)), [2, 1, 0, 5, 4, 3]);
-        assert_eq!(preferred(&allowed, &[], None), [5, 4, 3, 2, 1, 0]);
+        let of = |cores: &[usize]| numbered(0, cores);
+        let chosen = |local: &[usize], insists| {
+            claim_free(&CoreClaims::open(), &of(&[0, 1, 2, 3, 4, 5]), &of(local), 4, insists)
+        };
+        assert_eq!(chosen(&[0, 1, 2], false), of(&[2, 1, 0]));
+        assert_eq!(chosen(&[0, 1, 2], true), of(&[2, 1, 0, 5]));
+        assert_eq!(chosen(&[], false), of(&[5, 4, 3, 2]));
+    }
+
+    #[test]
+    fn senders_take_different_cores_while_there_are_any() {
+        let (cores, senders) = (numbered(16, &[0, 1]), [(); 3].map(|()| CoreClaims::open()));
+        let chosen =
+            senders.each_ref().map(|claims| claim_free(claims, &cores, &cores[1..], 1, false)[0]);
+        assert_eq!(chosen, [cores[1], cores[0], cores[1]]);
+        senders[1].release(cores[0]);
+        assert_eq!(claim_free(&senders[2], &cores, &[], 2, false), [cores[0]]);
     }
 }

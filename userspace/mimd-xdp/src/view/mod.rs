@@ -10,7 +10,10 @@ mod save;
 mod table;
 mod words;
 
-use std::io::{self, Write};
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+};
 
 use anyhow::{Context, Result};
 pub use html::render as render_html;
@@ -19,7 +22,17 @@ pub use progress::Reporter;
 use save::SavedFile;
 pub use table::render as render_table;
 
-use crate::cli::OutputArgs;
+/// How the user wants a run shown, and where its result is to be saved.
+#[derive(Debug, Default)]
+pub struct Destinations {
+    pub json: bool,
+    pub jsonl: bool,
+    pub plain: bool,
+    pub output: Option<PathBuf>,
+    pub html: Option<PathBuf>,
+    pub csv: Option<PathBuf>,
+    pub prometheus: Option<PathBuf>,
+}
 
 type Writer = fn(&Saved, &mut dyn Write) -> io::Result<()>;
 
@@ -31,7 +44,7 @@ pub struct Output {
 
 impl Output {
     /// Fails now, rather than after the run, where a file cannot be written.
-    pub fn prepare(args: &OutputArgs) -> Result<Self> {
+    pub fn prepare(args: &Destinations) -> Result<Self> {
         let printer: Writer = match (args.json, args.jsonl) {
             (true, _) => json::write,
             (_, true) => json::write_last_line,
@@ -52,12 +65,12 @@ impl Output {
         Ok(Self { printer, files })
     }
 
-    /// Saves and prints the result; a failure of one does not keep the others from happening.
-    pub fn deliver(&self, saved: &Saved) -> Result<()> {
+    /// Saves and prints the result, and returns every failure. One does not keep the others from happening.
+    pub fn deliver(&self, saved: &Saved) -> Vec<anyhow::Error> {
         let written: Vec<_> =
             self.files.iter().map(|(file, writer)| file.write(|out| writer(saved, out))).collect();
         let printed = print_with(|out| (self.printer)(saved, out));
-        written.into_iter().chain([printed]).collect()
+        written.into_iter().chain([printed]).filter_map(Result::err).collect()
     }
 }
 

@@ -3,15 +3,19 @@
 use std::io::{self, Write};
 
 use mimd_core::{
+    input::printable,
     result::{SenderInfo, Trial},
     units::{FrameSize, format_rate},
 };
 use serde_json::{Value, json};
 
-use super::{count, live::Live, words::percent};
+use super::{
+    Destinations, count,
+    live::Live,
+    words::{percent, sending_mode},
+};
 use crate::{
-    cli::OutputArgs,
-    sender::{Board, Observer, Progress},
+    sender::{LiveCounts, Observer, Progress},
     signals::Signals,
 };
 
@@ -29,7 +33,7 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub fn new(args: &OutputArgs, frame: FrameSize, signals: &Signals) -> Self {
+    pub fn new(args: &Destinations, signals: &Signals) -> Self {
         let to_stderr = args.json || args.jsonl;
         Self {
             to_stderr,
@@ -37,7 +41,7 @@ impl Reporter {
             may_go_live: !to_stderr && !args.plain && Live::is_possible(),
             live: None,
             signals: signals.clone(),
-            frame,
+            frame: FrameSize::default(),
             heading: String::new(),
             last: Progress::default(),
         }
@@ -62,33 +66,30 @@ impl Reporter {
 }
 
 impl Observer for Reporter {
-    fn started(&mut self, sender: &SenderInfo, flows: usize) {
-        let queues = sender.queues.len();
-        let mode = match sender.queues.iter().filter(|queue| queue.zero_copy).count() {
-            0 => "copy mode".to_owned(),
-            all if all == queues => "zero-copy mode".to_owned(),
-            some => format!("zero-copy mode on {some}, else copy mode"),
-        };
-        self.heading = format!("{} on {}", self.frame.frames(), sender.iface);
+    fn started(&mut self, sender: &SenderInfo, flows: usize, size: FrameSize) {
+        (self.frame, self.last) = (size, Progress::default());
+        self.heading = format!("{} on {}", self.frame.frames(), printable(&sender.iface));
         self.announce(
-            &format!("Sending {}: {}, {}, {mode}, {} XDP", self.heading, count(flows, "flow"), count(queues, "queue"), sender.xdp_mode),
+            &format!("Sending {}: {}, {}", self.heading, count(flows, "flow"), sending_mode(sender)),
             &json!({ "event": "start", "frame_size": self.frame, "flows": flows, "sender": sender }),
         );
     }
 
-    fn wants_board(&self) -> bool {
+    fn wants_counts(&self) -> bool {
         self.may_go_live
     }
 
-    fn follow(&mut self, board: Board) {
-        self.live = Live::start(board, self.heading.clone(), self.signals.clone())
+    fn follow(&mut self, counts: LiveCounts) {
+        self.live = Live::start(counts, self.heading.clone(), self.signals.clone())
             .inspect_err(|error| log::warn!("notice: no live view ({error})"))
             .ok();
     }
 
-    fn tried(&mut self, trial: Trial) {
-        // Replays are told in lines, which stay on the screen.
+    fn finished(&mut self) {
         self.live = None;
+    }
+
+    fn tried(&mut self, trial: Trial) {
         let Trial { scale, sent_packets, lost_packets, .. } = trial;
         self.announce(
             &format!(

@@ -2,10 +2,12 @@
 
 use mimd_core::{
     input::printable,
-    result::{Limit, Rates, RunResult, Samples, State, Verdict},
+    result::{Limit, Rates, RunResult, Samples, SenderInfo, State, Transport, Verdict},
     saved::Saved,
     units::format_rate,
 };
+
+use super::count;
 
 /// Rows under headings. The first `words` columns hold words, and the rest figures.
 pub(super) struct Grid {
@@ -26,6 +28,20 @@ pub(super) fn loss(rates: &Rates) -> Option<f64> {
 /// Whether the bounds are on value, and so have no bit rate.
 pub(super) fn is_weighted(result: &RunResult) -> bool {
     result.targets.iter().any(|target| target.value != 1.0)
+}
+
+/// How `sender` put its packets on the wire.
+pub(super) fn sending_mode(sender: &SenderInfo) -> String {
+    let queues = sender.queues.len();
+    if sender.backend == Transport::Socket {
+        return format!("{}, UDP sockets", count(queues, "thread"));
+    }
+    let mode = match sender.queues.iter().filter(|queue| queue.zero_copy).count() {
+        0 => "copy mode".to_owned(),
+        all if all == queues => "zero-copy mode".to_owned(),
+        some => format!("zero-copy mode on {some}, else copy mode"),
+    };
+    format!("{}, {mode}, {} XDP", count(queues, "queue"), sender.xdp_mode)
 }
 
 /// Each target, and the total as the last row.

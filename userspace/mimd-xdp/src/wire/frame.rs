@@ -150,6 +150,11 @@ impl<const N: usize> Frame<N> {
         self.bytes[..next_hop.len()].copy_from_slice(&next_hop);
     }
 
+    /// The start of the UDP payload, after which it is zeros, and its length.
+    pub fn udp_payload(&self) -> (&[u8], usize) {
+        (&self.bytes[self.payload.into()..], usize::from(self.len) - usize::from(self.payload))
+    }
+
     pub fn whole(&self) -> Vec<u8> {
         let mut bytes = self.bytes.to_vec();
         bytes.resize(self.len.into(), 0);

@@ -30,6 +30,31 @@ pub struct Grant {
     pub token: u32,
 }
 
+/// Where a reflector counts the packets of the flows that it has granted.
+pub trait Counters {
+    fn open(&mut self, grant: Grant, ends: Ends, flow: u32);
+    fn close(&mut self, slot: u32);
+    /// The latest round seen in `slot`, and its packets so far. Both wrap.
+    fn progress(&self, slot: u32) -> (u16, u32);
+}
+
+/// An ack's figures as they travel, all of which wrap.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct RawAck {
+    pub round: u16,
+    pub count: u32,
+    pub clock_us: u32,
+}
+
+/// Where a flow's counters stand, which go on from one step to the next.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct WirePosition {
+    /// The last round that was begun.
+    pub round: u16,
+    /// The last ack that was read.
+    pub ack: RawAck,
+}
+
 /// The bytes of the IP and the UDP header.
 pub fn ip_and_udp_len(ip: IpAddr) -> usize {
     if ip.is_ipv4() { 20 + 8 } else { 40 + 8 }

@@ -86,7 +86,7 @@ fn stamp_replies_are_counted_by_round_and_other_packets_are_passed() {
     }
     for mut route in routes(Proto::Stamp) {
         route.grant.token = 0xf00d;
-        let mut counter = AckCounter::load_for(4, 1, 1500).unwrap();
+        let counter = AckCounter::load_for(4, 1, 1500).unwrap();
         counter.expect_stamp(FLOW, route.ends, route.grant.token).unwrap();
         let back = Route { ends: reversed(&route), ..route };
         let (data, poll) =

@@ -132,19 +132,10 @@ fn settings(saved: &Saved) -> Vec<(&'static str, String)> {
         saved.runs().iter().map(|run| run.settings.frame_size.frames()).collect();
     let rate = |pps: f64| format_rate(pps * settings.frame_size.bits(), "bit/s");
     let of_one_size = |pps: Option<f64>| pps.filter(|_| sizes.len() == 1).map(rate);
-    let sender = run.sender.as_ref().map(|sender| {
-        let mode = if sender.queues.iter().all(|queue| queue.zero_copy) {
-            "zero-copy"
-        } else {
-            "copy mode"
-        };
-        format!(
-            "{}, {}, {mode}, {} XDP",
-            sender.iface,
-            count(sender.queues.len(), "queue"),
-            sender.xdp_mode
-        )
-    });
+    let sender = run
+        .sender
+        .as_ref()
+        .map(|sender| format!("{}, {}", sender.iface, words::sending_mode(sender)));
     let senders = run.merged.as_ref().map(|merged| {
         let parts =
             merged.parts.iter().map(|part| format!("{} ({})", part.name, rate(part.delivered_pps)));

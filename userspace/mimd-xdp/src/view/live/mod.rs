@@ -23,10 +23,7 @@ use ratatui::{
 };
 use screen::Screen;
 
-use crate::{
-    sender::{Board, avoid_cores},
-    signals::Signals,
-};
+use crate::{cores, sender::LiveCounts, signals::Signals};
 
 const UPDATE: Duration = Duration::from_millis(500);
 /// How soon the view notices a new size, or that the run is over.
@@ -56,7 +53,7 @@ impl Live {
             && env::var_os("TERM").is_some_and(|term| !term.is_empty() && term != "dumb")
     }
 
-    pub(super) fn start(board: Board, heading: String, signals: Signals) -> io::Result<Self> {
+    pub(super) fn start(counts: LiveCounts, heading: String, signals: Signals) -> io::Result<Self> {
         let (keyboard, restore) = (Keyboard::open()?, Restore);
         let (terminal, done) = (ratatui::try_init()?, Arc::new(AtomicBool::new(false)));
         let ended = done.clone();
@@ -64,9 +61,9 @@ impl Live {
             let _restore = restore;
             // Its own drop reports a terminal that has hung up to that terminal, and so panics.
             let mut terminal = ManuallyDrop::new(terminal);
-            avoid_cores(&board.cores);
+            cores::avoid(&counts.cores);
             if let Err(error) =
-                show(&mut terminal, Screen::new(board, heading), &keyboard, &ended, &signals)
+                show(&mut terminal, Screen::new(counts, heading), &keyboard, &ended, &signals)
             {
                 log::debug!("the live view ended: {error}");
             }

@@ -17,7 +17,7 @@ use ratatui::{
 };
 
 use super::keys::Key;
-use crate::{sender::Board, view::words::percent};
+use crate::{sender::LiveCounts, view::words::percent};
 
 /// The table can be sorted by each of these but the last, which follows from the one before.
 const COLUMNS: [&str; 5] = ["Target", "Sent", "Loss", "Delivered", "L2"];
@@ -27,7 +27,7 @@ const MOST_POINTS: usize = 512;
 const HEADROOM: f64 = 2.0;
 
 pub(super) struct Screen {
-    board: Board,
+    counts: LiveCounts,
     heading: String,
     has_colour: bool,
     now: Snapshot,
@@ -42,12 +42,12 @@ pub(super) struct Screen {
 }
 
 impl Screen {
-    pub(super) fn new(mut board: Board, heading: String) -> Self {
+    pub(super) fn new(mut counts: LiveCounts, heading: String) -> Self {
         Self {
             has_colour: env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
-            now: board.read(),
-            order: (0..board.targets.len()).collect(),
-            board,
+            now: counts.read(),
+            order: (0..counts.targets.len()).collect(),
+            counts,
             heading,
             bounds: Default::default(),
             sorted_by: None,
@@ -59,12 +59,12 @@ impl Screen {
 
     /// After the load, the last figures stay.
     pub(super) fn update(&mut self) {
-        let time = self.board.begins.elapsed().as_secs_f64();
-        if time > self.board.settings.duration {
+        let time = self.counts.begins.elapsed().as_secs_f64();
+        if time > self.counts.settings.duration {
             return;
         }
-        self.now = self.board.read();
-        let (scale, spacing) = (self.unit().0, self.board.settings.duration / MOST_POINTS as f64);
+        self.now = self.counts.read();
+        let (scale, spacing) = (self.unit().0, self.counts.settings.duration / MOST_POINTS as f64);
         for (points, bound) in self
             .bounds
             .iter_mut()
@@ -103,7 +103,7 @@ impl Screen {
         };
         self.order.sort_unstable_by(|&a, &b| {
             let order = match self.sorted_by {
-                Some(0) => self.board.targets[a].0.cmp(&self.board.targets[b].0),
+                Some(0) => self.counts.targets[a].0.cmp(&self.counts.targets[b].0),
                 _ => figure(b).total_cmp(&figure(a)).then(a.cmp(&b)),
             };
             if self.is_reversed { order.reverse() } else { order }
@@ -112,10 +112,10 @@ impl Screen {
 
     /// What turns a weighted packet rate into the figure shown, and that figure's unit.
     fn unit(&self) -> (f64, &'static str) {
-        if self.board.is_weighted {
+        if self.counts.is_weighted {
             (1.0, "pps")
         } else {
-            (self.board.settings.frame_size.bits(), "bit/s")
+            (self.counts.settings.frame_size.bits(), "bit/s")
         }
     }
 
@@ -128,8 +128,8 @@ impl Screen {
             (Constraint::Length(1), Constraint::Length(frame.area().height.saturating_sub(6) / 2));
         let [progress, totals, plot, queues, table, help] =
             Layout::vertical([one, one, plot, one, Constraint::Fill(1), one]).areas(frame.area());
-        let duration = self.board.settings.duration;
-        let time = self.board.begins.elapsed().as_secs_f64().min(duration);
+        let duration = self.counts.settings.duration;
+        let time = self.counts.begins.elapsed().as_secs_f64().min(duration);
         let gauge = LineGauge::default()
             .ratio(time / duration)
             .filled_symbol("█")
@@ -157,7 +157,7 @@ impl Screen {
     fn totals(&self) -> Line<'static> {
         let (scale, unit) = self.unit();
         let show = |pps: f64| format_rate(scale * pps, unit);
-        let lower = if self.board.is_weighted { "Value" } else { "Delivered" };
+        let lower = if self.counts.is_weighted { "Value" } else { "Delivered" };
         let upper = self.now.upper_bound_weighted_pps.map_or("none yet".into(), show);
         Line::from(vec![
             Span::styled(
@@ -178,7 +178,7 @@ impl Screen {
             .each_ref()
             .map(|points| points.iter().map(|point| point.1).fold(0.0, f64::max));
         let (top, duration) =
-            (upper.min(HEADROOM * lower).max(1.1 * lower).max(1.0), self.board.settings.duration);
+            (upper.min(HEADROOM * lower).max(1.1 * lower).max(1.0), self.counts.settings.duration);
         let datasets = vec![
             Dataset::default()
                 .data(&self.bounds[0])
@@ -228,8 +228,8 @@ impl Screen {
         };
         let rows = self.order.iter().skip(self.first_row).take(self.page).map(|&target| {
             let ((name, gets_load), rates @ TargetNow { sent_pps, delivered_pps, .. }) =
-                (&self.board.targets[target], self.now.targets[target]);
-            let bps = delivered_pps * self.board.settings.frame_size.bits();
+                (&self.counts.targets[target], self.now.targets[target]);
+            let bps = delivered_pps * self.counts.settings.frame_size.bits();
             row(match gets_load {
                 true => [
                     printable(name),

@@ -1,0 +1,119 @@
+//! How long a round lasts.
+
+const USUAL: f64 = 0.01;
+const SHORTEST: f64 = 0.002;
+const LONGEST: f64 = 0.25;
+/// Packets of an average flow in a round: more than is needed, and too few.
+const PLENTY: f64 = 200.0;
+const FEWEST: f64 = 40.0;
+/// A round's 16th packet is acked too, so somewhat longer rounds save no acks.
+const ONE_ACK: f64 = 14.0;
+/// The floor of one packet a round and flow adds up to no more than this at the start.
+const OPENING_RATE: f64 = 100e3;
+
+/// A round has this long for each of a worker's flows, whose update then takes a small part of it.
+const SECONDS_A_FLOW: f64 = 4e-6;
+
+/// What a worker's active flows have measured.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Averages {
+    /// How many there are.
+    pub(super) flows: f64,
+    /// The mean of their delivered rates.
+    pub(super) mean_rate: f64,
+    /// The longest of their feedback delays.
+    pub(super) delay: f64,
+    /// Whether they are losing packets at full links.
+    pub(super) congested: bool,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct RoundLength {
+    pub(super) seconds: f64,
+    duration: f64,
+    /// The least that an overloaded sender asks for.
+    relief: f64,
+}
+
+/// The ledgers' single-precision sums stay exact to 0.1% over this many rounds.
+const MOST_ROUNDS: f64 = 1e6;
+
+impl RoundLength {
+    pub(super) fn new(flows: usize, rtt: f64, duration: f64) -> Self {
+        Self {
+            seconds: (rtt / 8.0)
+                .max(flows as f64 / OPENING_RATE)
+                .max(duration / MOST_ROUNDS)
+                .clamp(USUAL, LONGEST),
+            duration,
+            relief: 0.0,
+        }
+    }
+
+    /// Each flow's round costs the sender an update and an ack. Where it `shed` packets, and those
+    /// are spread over few, longer rounds let it send more.
+    pub(super) fn note_shedding(&mut self, shed: bool) {
+        self.relief = if shed { 1.25 * self.seconds } else { 0.95 * self.relief };
+    }
+
+    /// Fast flows get short rounds, and so more updates. Slow ones get long rounds, so that the
+    /// floor stays a small part of the load. Rounds far shorter than the delay would gain nothing.
+    pub(super) fn follow(&mut self, averages: Averages) {
+        if averages.mean_rate <= 0.0 {
+            return;
+        }
+        let time_for = |packets: f64| packets / averages.mean_rate;
+        let enough_rounds = (self.duration / 200.0).max(time_for(8.0));
+        let for_rate = USUAL.min(time_for(PLENTY)).max(time_for(FEWEST).min(enough_rounds));
+        // Low rates mean a slow network only once it drops packets.
+        let for_rate = for_rate.min(if averages.congested {
+            self.seconds * 1.05
+        } else {
+            self.seconds.max(USUAL)
+        });
+        self.seconds = for_rate
+            .max(self.relief.min(time_for(ONE_ACK)))
+            .max(averages.delay / 32.0)
+            .max(averages.flows * SECONDS_A_FLOW)
+            .max(self.duration / MOST_ROUNDS)
+            .clamp(SHORTEST, LONGEST);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn after(rounds: usize, mean_rate: f64, congested: bool) -> f64 {
+        let mut length = RoundLength::new(1, 0.0, 10.0);
+        (0..rounds)
+            .for_each(|_| length.follow(Averages { flows: 1.0, mean_rate, delay: 0.0, congested }));
+        length.seconds
+    }
+
+    #[test]
+    fn the_first_round_suits_the_round_trip_and_the_number_of_flows() {
+        let first = |flows, rtt| RoundLength::new(flows, rtt, 10.0).seconds;
+        assert_eq!(
+            [first(1, 0.0), first(1, 0.4), first(5000, 0.0), first(100_000, 0.0)],
+            [0.01, 0.05, 0.05, 0.25]
+        );
+    }
+
+    #[test]
+    fn fast_flows_get_short_rounds_and_slow_ones_long_once_they_lose() {
+        assert_eq!([after(1, 40e3, true), after(1, 1e6, true)], [0.005, SHORTEST]);
+        assert_eq!([after(99, 1000.0, false), after(99, 1000.0, true)], [USUAL, 0.04]);
+        assert_eq!(after(1, 1000.0, true), 0.0105);
+    }
+
+    #[test]
+    fn an_overloaded_worker_lengthens_rounds_until_a_flow_fills_one_ack() {
+        let mut length = RoundLength::new(1, 0.0, 10.0);
+        for _ in 0..20 {
+            length.note_shedding(true);
+            length.follow(Averages { flows: 1.0, mean_rate: 200.0, delay: 0.0, congested: false });
+        }
+        assert_eq!(length.seconds, ONE_ACK / 200.0);
+    }
+}

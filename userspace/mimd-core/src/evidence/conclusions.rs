@@ -1,0 +1,79 @@
+//! Verdicts, and why a bound or a verdict cannot be given. Strings are targets' names unless noted.
+
+/// Why there is no upper bound.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum NoBound {
+    Missing(String),
+    /// The run is one sender's part of a test.
+    Part,
+    /// Holds the result's own words for the fault.
+    Disturbed(String),
+    TargetDisturbed {
+        name: String,
+        cause: String,
+    },
+    /// What its reflector dropped itself is unknown.
+    DropsUnread(String),
+    RoundTrip(String),
+    Classes,
+    Fixed(String),
+    Sender,
+    Reflector,
+    Cap,
+    Unsettled,
+    LateChange,
+    /// Some window's losses allow less than was delivered.
+    Contradiction,
+    ShortQueue,
+    FewLosses(String),
+    TooShort,
+}
+
+/// Why the delivered rates may be more than the network can keep up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum WindowFlaw {
+    Duplicates,
+    BurstAllowance,
+    Change,
+}
+
+/// A verdict with its grounds.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Judgement {
+    Met,
+    NotMet {
+        most_pps: f64,
+        confidence: f64,
+    },
+    /// The expected rate lies between the bounds.
+    Between {
+        most_pps: f64,
+    },
+    Unsettled(Doubt),
+}
+
+/// Why the figures settle nothing.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Doubt {
+    Window(WindowFlaw),
+    /// The margin is within what a mix's largest frames could account for.
+    Mix,
+    /// The margin is within what the senders' clocks could account for.
+    Skew,
+    Interrupted,
+    /// Holds the result's own words for it.
+    NoBound(String),
+    Stopped(String),
+    UnequalValues,
+}
+
+/// Why there is no no-drop rate.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum NoConfirmation {
+    RunInterrupted,
+    TargetMissing,
+    BackgroundLoss,
+    ReplayInterrupted,
+    TargetFellSilent,
+    AlwaysLoses,
+}

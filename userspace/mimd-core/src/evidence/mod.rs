@@ -1,0 +1,9 @@
+//! What a run found besides its figures, as data. The module `words` makes the sentences.
+
+mod conclusions;
+mod faults;
+mod notes;
+
+pub(crate) use conclusions::{Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw};
+pub use faults::{Refusal, RunFault, TargetFault};
+pub(crate) use notes::{RunNote, TargetNote};

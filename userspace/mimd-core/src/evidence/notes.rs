@@ -1,0 +1,53 @@
+//! What a reader should know besides the figures.
+
+use super::WindowFlaw;
+
+/// A note on one target. Strings are its result's own words for a refusal or a fault.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum TargetNote {
+    Refused(String),
+    ReflectorDropped(u64),
+    NeverAcked,
+    FellSilent { at: f64, cause: Option<String> },
+    Disturbed(String),
+    ReflectorLimit { pps: f64 },
+    BackgroundLoss(f64),
+    NoLowLoadPhase,
+    PartlyActive,
+    Reordered(f64),
+}
+
+/// A note on the whole run.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum RunNote {
+    /// So many notes on targets.
+    LeftOut(usize),
+    Disturbed(String),
+    Part,
+    Merged {
+        senders: Vec<String>,
+        skew: f64,
+    },
+    RoundTrip,
+    Mix {
+        least_bps: f64,
+    },
+    VlanTag(u16),
+    OwnDrops(u64),
+    /// Sockets were the limit. Holds the command for AF_XDP, where there is one.
+    SocketsTooSlow(Option<String>),
+    Flaw(WindowFlaw),
+    Changed {
+        at: f64,
+    },
+    LossCapped {
+        most: f64,
+        updates: f64,
+    },
+    TryLonger {
+        seconds: f64,
+        settled: bool,
+    },
+    /// The names of the additions that were turned off.
+    Without(Vec<&'static str>),
+}

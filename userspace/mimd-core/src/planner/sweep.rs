@@ -1,0 +1,68 @@
+//! One measurement for each of several frame sizes.
+
+use super::Measure;
+use crate::{
+    input::InputError,
+    ledger::FlowProgress,
+    plan::{FlowPlan, check_flows},
+    result::RunResult,
+    session::{Change, Planner, Step},
+    settings::Settings,
+    summary::Observed,
+    target::Load,
+    units::FrameSize,
+};
+
+/// The plan for one result a size.
+#[derive(Debug)]
+pub struct Sweep {
+    loads: Vec<Load>,
+    settings: Settings,
+    workers: usize,
+    sizes: std::vec::IntoIter<FrameSize>,
+    current: Option<Measure>,
+    results: Vec<RunResult>,
+}
+
+impl Sweep {
+    /// For `loads`, sent by `workers` workers, with `settings` at each of `sizes`.
+    pub fn new(
+        loads: Vec<Load>,
+        settings: Settings,
+        sizes: Vec<FrameSize>,
+        workers: usize,
+    ) -> Result<Self, InputError> {
+        check_flows(&loads, &settings, workers)?;
+        let sizes = sizes.into_iter();
+        Ok(Self { loads, settings, workers, sizes, current: None, results: Vec::new() })
+    }
+
+    /// The results of the sizes that were begun, in their order.
+    pub fn finish(mut self) -> Vec<RunResult> {
+        self.results.extend(self.current.and_then(Measure::finish));
+        self.results
+    }
+}
+
+impl Planner for Sweep {
+    fn next_step(&mut self) -> Option<Step> {
+        if let Some(step) = self.current.as_mut().and_then(Measure::next_step) {
+            return Some(step);
+        }
+        self.results.extend(self.current.take().and_then(Measure::finish));
+        let settings = Settings { frame_size: self.sizes.next()?, ..self.settings };
+        let measure = Measure::new(&self.loads, settings, self.workers)
+            .expect("the flows were checked, and no check depends on the frame size");
+        self.current.insert(measure).next_step()
+    }
+
+    fn learn(&mut self, observed: Observed) {
+        if let Some(measure) = &mut self.current {
+            measure.learn(observed);
+        }
+    }
+
+    fn steer(&mut self, time: f64, counts: &[(FlowPlan, FlowProgress)]) -> Vec<Change> {
+        self.current.as_mut().map_or_else(Vec::new, |measure| measure.steer(time, counts))
+    }
+}

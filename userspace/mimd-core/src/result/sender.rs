@@ -1,0 +1,56 @@
+//! What a result holds of its sender.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// The kernel's interface through which the load is sent.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Transport {
+    /// AF_XDP rings on one NIC.
+    #[default]
+    AfXdp,
+    /// UDP sockets.
+    Socket,
+}
+
+/// How packets left the machine.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct SenderInfo {
+    /// What sent them.
+    #[serde(default)]
+    pub backend: Transport,
+    /// The interface. Sockets may use several, which commas separate.
+    pub iface: String,
+    /// The VLAN tag of its frames.
+    pub vlan: Option<u16>,
+    /// `native` or `generic`; `none` with sockets.
+    pub xdp_mode: String,
+    /// Acks that came back.
+    pub acks: u64,
+    /// Transmit drops and errors that the interface counted during the run; with sockets, its
+    /// queueing discipline's too.
+    pub interface_drops: u64,
+    /// One entry for each worker.
+    pub queues: Vec<QueueInfo>,
+}
+
+/// One worker and its transmit ring.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct QueueInfo {
+    /// The NIC's queue; with sockets, the worker's number.
+    pub queue: u32,
+    /// The core that the worker was pinned to.
+    pub core: Option<usize>,
+    /// Whether the driver sent straight from the worker's memory.
+    pub zero_copy: bool,
+    /// Whether that memory was in huge pages.
+    pub huge_pages: bool,
+    /// Data packets put on the ring.
+    pub sent_packets: u64,
+    /// Packets that the kernel or the driver took from the ring and dropped, or refused on a socket.
+    pub dropped_packets: u64,
+}

@@ -1,0 +1,74 @@
+//! The options of a run.
+
+use crate::{
+    additions::Additions,
+    units::{FrameSize, Rate},
+};
+
+/// How epsilon and beta are chosen.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub enum Schedule {
+    /// Epsilon starts high, so that rates grow and sort themselves quickly, and ends low, so that
+    /// they settle near the optimum.
+    Falling,
+    /// The paper's protocol, which Theorem 1 covers.
+    Constant {
+        /// A path settles where its loss is epsilon times its value.
+        epsilon: f64,
+        /// How much of its loss a path takes off its rate.
+        beta: f64,
+    },
+    /// The paper's special case: for each packet received, send 1 + epsilon.
+    OnePlusEpsilon(f64),
+}
+
+/// The options of a run that hold for every target.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Seconds of load.
+    pub duration: f64,
+    /// The size of every data frame.
+    pub frame_size: FrameSize,
+    /// How epsilon and beta are chosen.
+    pub schedule: Schedule,
+    /// A cap on the total over all targets.
+    pub max_rate: Option<Rate>,
+    /// A cap on the falling schedule's epsilon.
+    pub max_loss: Option<f64>,
+    /// The total to give a verdict on.
+    pub expect: Option<Rate>,
+    /// How much more than its fair share a flow may lose without the upper bound failing.
+    pub unfairness: f64,
+    /// Whether to look for a no-drop rate afterwards.
+    pub confirm: bool,
+    /// When the load begins, in seconds since 1970, for a run that is one part of a test from
+    /// several senders.
+    pub start_at: Option<f64>,
+    /// What is added to the paper's rule.
+    #[doc(hidden)]
+    pub additions: Additions,
+    pub(crate) fluid: bool,
+    /// A trial of `confirm`, which must never send faster than its rates.
+    pub(crate) replay: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            duration: 10.0,
+            frame_size: FrameSize::default(),
+            schedule: Schedule::Falling,
+            max_rate: None,
+            max_loss: None,
+            expect: None,
+            unfairness: 0.015,
+            confirm: false,
+            start_at: None,
+            additions: Additions::default(),
+            fluid: false,
+            replay: false,
+        }
+    }
+}

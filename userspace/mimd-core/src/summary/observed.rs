@@ -1,0 +1,155 @@
+//! What a backend hands back from a step.
+
+use std::net::SocketAddr;
+
+use crate::{
+    evidence::{Refusal, RunFault, TargetFault},
+    ledger::FlowRecord,
+    result::{Confirmation, Merged, Samples, SenderInfo},
+    settings::Settings,
+    target::Load,
+    units::FrameSize,
+};
+
+/// What a run found out about a target, apart from its counts.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Contact {
+    /// What was to be sent.
+    pub load: Load,
+    /// Where the reflector listens.
+    pub address: Option<SocketAddr>,
+    /// The handshake's round trip.
+    pub rtt: Option<f64>,
+    /// Why the target got no load.
+    pub refusal: Option<String>,
+    /// Packets that the reflector's interface dropped during the run.
+    pub reflector_drops: Option<u64>,
+    /// A random number for this start of its reflector.
+    pub reflector_instance: Option<u32>,
+    /// Its share of the rate limit that its reflector announced.
+    pub reflector_max_pps: Option<f64>,
+    /// The largest frame that passes, where the chosen size does not.
+    pub max_frame_size: Option<FrameSize>,
+    /// What its sample packets met.
+    pub samples: Option<Samples>,
+    /// Some of their round trips, each after the time of its sending.
+    pub round_trips: Vec<(f32, f32)>,
+    /// What went wrong with it during the run.
+    pub faults: Vec<TargetFault>,
+    /// The same where it is in words already, as a clause such as "its reflector was restarted".
+    pub disturbance: Option<String>,
+}
+
+impl Contact {
+    /// Says why the target gets no load, unless that is known already.
+    pub fn refuse(&mut self, refusal: &Refusal) {
+        self.refusal.get_or_insert_with(|| refusal.to_string());
+        if let Refusal::FrameTooBig(largest) = *refusal {
+            self.max_frame_size = Some(largest);
+        }
+    }
+}
+
+impl From<Load> for Contact {
+    fn from(load: Load) -> Self {
+        Self {
+            load,
+            address: None,
+            rtt: None,
+            refusal: None,
+            reflector_drops: None,
+            reflector_instance: None,
+            reflector_max_pps: None,
+            max_frame_size: None,
+            samples: None,
+            round_trips: Vec::new(),
+            faults: Vec::new(),
+            disturbance: None,
+        }
+    }
+}
+
+/// All that a run observed.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Observed {
+    pub(super) settings: Settings,
+    pub(crate) confirmation: Option<Confirmation>,
+    pub(super) merged: Option<Merged>,
+    /// In file order.
+    pub targets: Vec<Contact>,
+    /// The flows that carried load.
+    pub flows: Vec<FlowRecord>,
+    /// When the load began, in seconds since 1970.
+    pub started: Option<f64>,
+    /// Seconds of load.
+    pub elapsed: f64,
+    /// Whether a signal or a fault ended the run early.
+    pub interrupted: bool,
+    /// How packets left the machine.
+    pub sender: Option<SenderInfo>,
+    /// The command that would send the same through AF_XDP, where sockets sent it.
+    pub faster_command: Option<String>,
+    /// What went wrong at the sender during the run.
+    pub faults: Vec<RunFault>,
+    /// The same where it is in words already, as a clause such as "the link went down".
+    pub disturbance: Option<String>,
+}
+
+impl Observed {
+    /// A run that has sent no load yet.
+    pub fn new(settings: Settings, targets: Vec<Contact>) -> Self {
+        let flows = Vec::new();
+        Self {
+            settings,
+            targets,
+            confirmation: None,
+            merged: None,
+            flows,
+            started: None,
+            elapsed: 0.0,
+            interrupted: false,
+            sender: None,
+            faster_command: None,
+            faults: Vec::new(),
+            disturbance: None,
+        }
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        self.settings
+    }
+
+    /// Puts the flows in the order of their targets, and gives their ledgers the same bins.
+    pub(super) fn align(&mut self) {
+        let width = self.flows.iter().map(|flow| flow.ledger.width()).fold(0.0, f64::max);
+        // A fault may end the run in a round that no ledger has made room for.
+        let elapsed = self.elapsed.min(self.settings.duration);
+        self.flows.iter_mut().for_each(|flow| flow.ledger.fit(elapsed, width));
+        self.flows.sort_by_cached_key(|flow| (flow.plan.target, flow.plan.index));
+    }
+
+    /// Each target with its flows, once they are aligned.
+    pub(super) fn by_target(&self) -> impl Iterator<Item = (&Contact, &[FlowRecord])> {
+        let mut rest = self.flows.as_slice();
+        self.targets.iter().enumerate().map(move |(index, contact)| {
+            let flows;
+            (flows, rest) = rest.split_at(rest.partition_point(|flow| flow.plan.target == index));
+            (contact, flows)
+        })
+    }
+
+    pub(super) fn dropped_by_driver(&self) -> u64 {
+        let parts =
+            self.merged.iter().flat_map(|merged| &merged.parts).map(|part| part.driver_drops);
+        parts.fold(self.sender.as_ref().map_or(0, driver_drops), u64::saturating_add)
+    }
+}
+
+pub(super) fn driver_drops(sender: &SenderInfo) -> u64 {
+    let on_rings =
+        sender.queues.iter().map(|queue| queue.dropped_packets).fold(0, u64::saturating_add);
+    // Some drivers count the same drop in both places.
+    sender.interface_drops.max(on_rings)
+}

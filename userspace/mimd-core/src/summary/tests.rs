@@ -1,0 +1,164 @@
+//! Whole summaries of ledgers that are written by hand.
+
+use super::*;
+use crate::{
+    evidence::{RunFault, TargetFault},
+    ledger::{Bin, Ledger},
+    plan::plan_flows,
+    result::{SenderInfo, Verdict},
+    target::Load,
+    units::Rate,
+};
+
+/// A tenth of a second in which `pps` arrived, and `loss` of what was sent did not.
+fn slice(pps: f32, loss: f32) -> Bin {
+    let sent = 0.1 * pps / (1.0 - loss);
+    Bin {
+        loaded_seconds: 0.1,
+        acked_seconds: 0.1,
+        received: 0.1 * pps,
+        receiver_seconds: 0.1,
+        sent,
+        lost: sent * loss,
+        observed_seconds: 0.1,
+        loss_seconds: 0.1 * loss,
+        exposure: 0.01 / sent,
+        ..Bin::default()
+    }
+}
+
+/// `tenths` tenths of a second of a run of ten seconds, from what each flow did in each.
+fn observed(flows: usize, tenths: u32, did: impl Fn(usize, u32) -> Bin) -> Observed {
+    let settings = Settings::default();
+    let loads: Vec<Load> = (0..flows).map(|flow| Load::named(flow.to_string())).collect();
+    let record = |plan: FlowPlan| {
+        let mut record = FlowRecord::new(plan, Ledger::new(settings.duration, flows));
+        (record.background.sent, record.round_seconds) = (1e6, 0.01);
+        for tenth in 0..tenths {
+            let (bin, start) = (did(plan.index, tenth), 0.1 * f64::from(tenth));
+            record.ledger.add(start, (start + 0.1).min(0.1 * f64::from(tenths)), &bin);
+            record.count(bin.sent.into(), bin.lost.into(), false);
+        }
+        record
+    };
+    let records = plan_flows(&loads, &settings, 1).unwrap().into_iter().map(record).collect();
+    let mut observed = Observed::new(settings, loads.into_iter().map(Into::into).collect());
+    (observed.flows, observed.elapsed) = (records, 0.1 * f64::from(tenths));
+    observed
+}
+
+fn full_link() -> Observed {
+    observed(2, 100, |_, _| slice(1e6, 0.1))
+}
+
+fn reason(observed: Observed) -> String {
+    observed.summarize().no_upper_bound_reason.unwrap_or_default()
+}
+
+#[test]
+fn a_full_link_is_bracketed() {
+    let result = full_link().summarize();
+    assert!(
+        (result.rates.delivered_pps / 2e6 - 1.0).abs() < 1e-4
+            && result.limited_by == Limit::Network
+    );
+    // (0.1 / 0.9) / -ln(0.9) = 1.055, with 1.5% for unfairness, 0.5% for queues and 0.4% for chance.
+    assert!(
+        (result.upper_bound_pps.unwrap() / 2e6 - 1.08).abs() < 0.003,
+        "{:?}",
+        result.upper_bound_pps
+    );
+    assert!((7.9..8.0).contains(&result.window.start_s));
+}
+
+#[test]
+fn a_verdict_needs_the_expected_rate_outside_the_bounds() {
+    let verdict = |pps| {
+        let mut result = full_link().summarize();
+        result.judge(Rate::Packets(pps));
+        result.verdict.unwrap()
+    };
+    assert_eq!(
+        [1.99e6, 2.1e6, 2.2e6].map(verdict),
+        [Verdict::Met, Verdict::Inconclusive, Verdict::NotMet]
+    );
+}
+
+#[test]
+fn a_window_that_allows_less_than_was_delivered_leaves_no_bound_from_any() {
+    // Growth of 0.5% a tenth is no step, and the last windows alone would give a bound.
+    let creeping = observed(1, 100, |_, tenth| slice(1e6 * 1.005_f32.powi(tenth as i32), 0.1));
+    assert_eq!(reason(creeping), NoBound::Contradiction.to_string());
+}
+
+#[test]
+fn loss_is_not_the_networks_until_every_reflector_has_told_its_drops() {
+    let with = |drops: Option<u64>| {
+        let mut run = full_link();
+        run.sender = Some(SenderInfo::default());
+        (run.targets[0].reflector_drops, run.targets[1].reflector_drops) = (Some(0), drops);
+        reason(run)
+    };
+    assert_eq!(with(None), NoBound::DropsUnread("1".into()).to_string());
+    assert_eq!(with(Some(1_000_000)), NoBound::Reflector.to_string());
+    assert_eq!(with(Some(0)), "");
+}
+
+#[test]
+fn any_fault_leaves_no_bound() {
+    let (mut ours, mut theirs) = (full_link(), full_link());
+    ours.faults.push(RunFault::LinkDown("eth0".into()));
+    theirs.targets[1].faults.push(TargetFault::ReflectorRestarted);
+    assert_eq!(reason(ours), "the link of eth0 went down during the run");
+    assert_eq!(reason(theirs), "'1' was disturbed (its reflector was restarted)");
+}
+
+#[test]
+fn a_run_that_ends_just_past_what_its_ledgers_hold_is_summarized() {
+    // At 2.5 s the 64 bins are full, and the next round would have merged them.
+    let mut run = observed(1, 25, |_, _| slice(1e6, 0.1));
+    run.elapsed = 2.51;
+    assert_eq!(run.summarize().window.end_s, 2.51);
+}
+
+#[test]
+fn the_limit_is_ours_if_one_flow_was_shed_capped_or_still_growing() {
+    let full = slice(1e6, 0.1);
+    for (bin, limit) in [
+        (Bin { shed_seconds: 0.001, ..full }, Limit::Sender),
+        (Bin { stalled_seconds: 0.01, ..full }, Limit::Sender),
+        (Bin { capped_seconds: 0.05, ..full }, Limit::Cap),
+        (slice(1e6, 0.005), Limit::None),
+    ] {
+        assert_eq!(observed(2, 100, |flow, _| [full, bin][flow]).summarize().limited_by, limit);
+    }
+}
+
+#[test]
+fn a_step_in_the_total_is_a_change_and_the_bound_comes_from_after_it() {
+    let result =
+        observed(1, 100, |_, tenth| slice(if tenth < 50 { 2e6 } else { 1e6 }, 0.1)).summarize();
+    assert!((5.0..5.4).contains(&result.changed_at_s.unwrap()));
+    assert!(result.upper_bound.unwrap().window.start_s >= 5.0);
+}
+
+#[test]
+fn the_window_moves_away_from_a_stall() {
+    let stalled = Bin { stalled_seconds: 0.08, ..slice(2e5, 0.1) };
+    let result = observed(1, 100, |_, tenth| if tenth == 95 { stalled } else { slice(1e6, 0.1) })
+        .summarize();
+    assert!(
+        result.window.end_s <= 9.6 && result.rates.delivered_pps > 0.99e6,
+        "{:?}",
+        result.window
+    );
+}
+
+#[test]
+fn a_queue_that_drains_does_not_add_to_the_rate() {
+    let pps = |receiver_seconds| {
+        let bin = Bin { receiver_seconds, ..slice(1e6, 0.1) };
+        (observed(1, 100, |_, _| bin).summarize().rates.delivered_pps / 1e3).round()
+    };
+    assert_eq!([0.05, 0.2].map(pps), [1000.0, 500.0]);
+}

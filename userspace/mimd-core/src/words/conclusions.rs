@@ -1,0 +1,138 @@
+//! Verdicts as sentences, and reasons as clauses that read on from "since".
+
+use std::fmt::{self, Display};
+
+use crate::{
+    evidence::{Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw},
+    input::quote,
+    result::RunResult,
+    target::Proto,
+    units::{Rate, format_rate},
+};
+
+const SHARES: &str = "a path's share of this total is not that path's own capacity";
+
+/// The verdict on `expected` in one sentence, in the unit of `expected`.
+pub(crate) fn statement(result: &RunResult, expected: Rate, judgement: &Judgement) -> String {
+    let frame = result.settings.frame_size;
+    let show = |pps: f64| match expected {
+        Rate::Packets(_) => format_rate(pps, "pps"),
+        Rate::Bits(_) => format_rate(pps * frame.bits(), "bit/s"),
+    };
+    let (got, wanted) = (show(result.rates.delivered_pps), show(expected.pps(frame)));
+    let load = load(result);
+    let delivered = format!("the network delivered {got} {load}, against {wanted} expected");
+    match judgement {
+        Judgement::Met => format!("Met: {delivered}; {SHARES}."),
+        Judgement::NotMet { most_pps, confidence } => format!(
+            "Not met: with {:.0}% confidence, provided that full links drop packets fairly, at most {} was available to this test {load} ({got} was \
+             delivered), against {wanted} expected; what other traffic took from the same links is not \
+             counted, and {SHARES}.",
+            100.0 * confidence,
+            show(*most_pps),
+        ),
+        Judgement::Between { most_pps } => format!(
+            "Inconclusive: {delivered}, but up to {} may be possible, and a longer run narrows that gap; {SHARES}.",
+            show(*most_pps)
+        ),
+        Judgement::Unsettled(doubt) => {
+            format!("Inconclusive: {delivered}, but that settles nothing, since {doubt}; {SHARES}.")
+        }
+    }
+}
+
+/// The statement of a merged result whose senders, each named, did not expect the same packet rate.
+pub(crate) fn different_expectations(
+    result: &RunResult,
+    senders: &[(&str, Option<f64>)],
+) -> String {
+    let expectation = |&(name, pps): &(&str, Option<f64>)| {
+        format!("{} {}", quote(name), pps.map_or("none".into(), |pps| format_rate(pps, "pps")))
+    };
+    format!(
+        "Inconclusive: the network delivered {} {}, but the senders were not given the same --expect ({}); give 'mimd-xdp report' the total with --expect.",
+        format_rate(result.rates.delivered_pps, "pps"),
+        load(result),
+        senders.iter().map(expectation).collect::<Vec<_>>().join(", ")
+    )
+}
+
+fn load(result: &RunResult) -> String {
+    let frames = result.settings.frame_size.frames();
+    let mut load = match result.targets.len() {
+        1 => format!("in {frames} to 1 target"),
+        count => format!("in {frames} to {count} targets at once"),
+    };
+    if let Some(merged) = result.merged.as_ref().filter(|merged| merged.parts.len() > 1) {
+        load += &format!(", from {} senders", merged.parts.len());
+    }
+    if result.targets.iter().any(|target| target.proto == Proto::Stamp) {
+        load += " (round-trip, for STAMP targets)";
+    }
+    load
+}
+
+impl Display for NoBound {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&match self {
+            Self::Missing(name) => format!("{} was not measured throughout", quote(name)),
+            Self::Part => "one sender's losses say nothing of a test from several".into(),
+            Self::Disturbed(cause) => cause.clone(),
+            Self::TargetDisturbed { name, cause } => format!("{} was disturbed ({cause})", quote(name)),
+            Self::DropsUnread(name) => format!("the reflector of {} did not tell what it dropped itself", quote(name)),
+            Self::RoundTrip(name) => format!("the loss of {} is round-trip, and may be on the way back or in its STAMP reflector", quote(name)),
+            Self::Classes => "targets differ in DSCP, so their loss need not be fair".into(),
+            Self::Fixed(name) => format!("{} has a fixed rate", quote(name)),
+            Self::Sender => "the sender was the limit".into(),
+            Self::Reflector => "a reflector was the limit".into(),
+            Self::Cap => "a cap held rates down".into(),
+            Self::Unsettled => "rates had not settled".into(),
+            Self::LateChange => "the load or the network changed at the very end of the run".into(),
+            Self::Contradiction => "the losses seen do not fit a fair network that stays the same".into(),
+            Self::ShortQueue => "far more was delivered earlier, at high loss: a queue is very short, other traffic gives way, or the network slowed late in the run".into(),
+            Self::FewLosses(name) => format!("{} lost too few packets to tell congestion from background loss", quote(name)),
+            Self::TooShort => "the run was too short".into(),
+        })
+    }
+}
+
+impl Display for WindowFlaw {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Duplicates => "duplicates count as delivered, and hide loss",
+            Self::BurstAllowance => "the run was too short to tell capacity from a burst allowance",
+            Self::Change => "the network changed within the measured window",
+        })
+    }
+}
+
+impl Display for Doubt {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Window(flaw) => flaw.fmt(f),
+            Self::Mix => f.write_str("the lost frames may have been the largest of the mix"),
+            Self::Skew => {
+                f.write_str("the senders' clocks may differ by enough to account for the margin")
+            }
+            Self::Interrupted => f.write_str("the run was interrupted"),
+            Self::NoBound(reason) => f.write_str(reason),
+            Self::Stopped(name) => write!(f, "{} stopped before the end", quote(name)),
+            Self::UnequalValues => {
+                f.write_str("the run maximised unequal values, not plain throughput")
+            }
+        }
+    }
+}
+
+impl Display for NoConfirmation {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::RunInterrupted => "the run was interrupted",
+            Self::TargetMissing => "a target did not answer",
+            Self::BackgroundLoss => "a path loses packets whatever the load",
+            Self::ReplayInterrupted => "the replay was interrupted",
+            Self::TargetFellSilent => "a target stopped answering",
+            Self::AlwaysLoses => "even a third of the rates could not be sent without loss",
+        })
+    }
+}

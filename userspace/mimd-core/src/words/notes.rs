@@ -1,0 +1,79 @@
+//! Notes as sentences.
+
+use std::fmt::{self, Display};
+
+use crate::{
+    evidence::{RunNote, TargetNote},
+    input::quote,
+    units::format_rate,
+};
+
+/// The note on the target that is called `name`.
+pub(crate) fn on_target(name: &str, note: &TargetNote) -> String {
+    let name = quote(name);
+    match note {
+        TargetNote::Refused(refusal) => format!("{name} got no load: {refusal}."),
+        TargetNote::ReflectorDropped(drops) => format!(
+            "The reflector of {name} dropped {drops} packets itself; that loss is not the network's."
+        ),
+        TargetNote::NeverAcked => format!(
+            "{name} answered the handshake but sent no acks. If its reflector is on a veth, \
+             run 'ethtool -K PEER gro on' for the other end of that pair."
+        ),
+        TargetNote::FellSilent { at, cause } => format!(
+            "{name} stopped sending acks at {at:.1} s, and got no load while it was silent{}.",
+            cause.as_ref().map(|cause| format!(": {cause}")).unwrap_or_default()
+        ),
+        TargetNote::Disturbed(cause) => format!("{name} was disturbed: {cause}."),
+        TargetNote::ReflectorLimit { pps } => format!(
+            "The reflector of {name} allows it at most {}, and the sender kept to that.",
+            format_rate(*pps, "pps")
+        ),
+        TargetNote::BackgroundLoss(loss) => format!(
+            "{name} has {:.1}% background loss: it loses that much at low load too, as over a bad cable.",
+            100.0 * loss
+        ),
+        TargetNote::NoLowLoadPhase => format!(
+            "{name} had no low-load phase, so loss that does not depend on load would pass for a full link."
+        ),
+        TargetNote::PartlyActive => {
+            format!("{name} was not active throughout the measured window, which lowers its rates.")
+        }
+        TargetNote::Reordered(share) => format!(
+            "The path of {name} reordered {:.0}% of the sampled pairs. Late packets count as delivered.",
+            100.0 * share
+        ),
+    }
+}
+
+impl Display for RunNote {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&match self {
+            Self::LeftOut(more) => format!("{more} more notes on targets are left out."),
+            Self::Disturbed(cause) => format!("The run was disturbed: {cause}."),
+            Self::Part => "This is one sender's part of a test. 'mimd-xdp report' merges it with the others.".into(),
+            Self::Merged { senders, skew } => {
+                let names: Vec<String> = senders.iter().map(|name| quote(name)).collect();
+                format!("Merged from {}, whose clocks may differ by {:.0} ms.", names.join(", "), 1e3 * skew)
+            }
+            Self::RoundTrip => "The loss and the delivered rate of a STAMP target are round-trip: they include the way back, and what its reflector drops.".into(),
+            Self::Mix { least_bps } => format!(
+                "Bit rates assume that all sizes of the mix lose alike. If only the largest were lost, {} was delivered.",
+                format_rate(*least_bps, "bit/s")
+            ),
+            Self::VlanTag(id) => format!("Each frame also carries a 4-byte tag for VLAN {id}, which sizes and rates leave out."),
+            Self::OwnDrops(dropped) => format!("The sender's own queues or driver dropped {dropped} packets, which count as lost."),
+            Self::SocketsTooSlow(Some(command)) => format!("The sender's sockets were the limit. AF_XDP is faster, up to the NIC's own rate: {command}"),
+            Self::SocketsTooSlow(None) => "The sender's sockets were the limit. More threads (--queues) may send more; AF_XDP needs one Ethernet interface to all targets.".into(),
+            Self::Flaw(flaw) => format!("The rates may mislead, since {flaw}."),
+            Self::Changed { at } => format!("The total delivered changed at about {at:.1} s. The rates and bounds describe the time after that."),
+            Self::LossCapped { most, updates } => format!(
+                "With loss capped at {}%, rates take {updates:.0} updates to grow ten-thousandfold, against 25 without the cap.",
+                (1e4 * most).round() / 100.0
+            ),
+            Self::TryLonger { seconds, settled: false } => format!("Rates had not settled. Try --duration {seconds}s."),
+            Self::TryLonger { seconds, settled: true } => format!("The run was short for these paths, so the total may be low. Try --duration {seconds}s."),
+            Self::Without(names) => format!("This is an experiment without {}, so its figures may be wrong.", names.join(", ")),
+        })
+    }
+}

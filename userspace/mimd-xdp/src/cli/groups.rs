@@ -1,0 +1,147 @@
+//! The options that several commands share.
+
+use std::path::PathBuf;
+
+use clap::{Args, value_parser};
+use mimd_core::{
+    additions::{Addition, Additions},
+    settings::{Schedule, Settings},
+    units::{FrameSize, Rate},
+};
+
+use super::values::{Cores, parse_cores, parse_duration, parse_fraction, parse_share};
+use crate::{
+    bpf::XdpMode,
+    sender::{Tuning, XskMode},
+    view::Destinations,
+};
+
+/// Options of every run that sends real packets.
+#[derive(Debug, Clone, Args)]
+#[command(next_help_heading = "NIC")]
+pub struct WireArgs {
+    /// Send through UDP sockets even on an Ethernet interface; slower, and needs no root
+    #[arg(long, conflicts_with_all = ["xdp_mode", "xsk_mode", "busy_poll"])]
+    pub socket: bool,
+    /// How many NIC queues to send on, each with a pinned thread [default: all, at most one a core]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1024))]
+    pub queues: Option<u32>,
+    /// The cores of those threads, in the order of the queues, such as 2,4-7 [default: those of the NIC's NUMA node that no other sender uses]
+    #[arg(long, value_name = "LIST", value_parser = parse_cores)]
+    pub cores: Option<Cores>,
+    /// Force an XDP mode [default: native, else generic]
+    #[arg(long, value_name = "MODE")]
+    pub xdp_mode: Option<XdpMode>,
+    /// Force an AF_XDP mode [default: zero-copy, else copy]
+    #[arg(long, value_name = "MODE")]
+    pub xsk_mode: Option<XskMode>,
+    /// Run the driver's work on the sending threads' cores, not on those of its interrupts
+    #[arg(long)]
+    pub busy_poll: bool,
+}
+
+/// Options of every run.
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Run")]
+pub struct RunArgs {
+    /// How long to send
+    #[arg(short = 't', long, alias = "time", value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
+    duration: f64,
+    /// Bytes in an Ethernet frame, with the FCS and without a VLAN tag; or imix [default: 1518; with sockets, less if a route needs it]
+    #[arg(long, value_name = "BYTES")]
+    pub frame_size: Option<FrameSize>,
+    /// Run once for each of these frame sizes [default: those of RFC 2544, 64 to 1518]
+    #[arg(long, value_name = "SIZES", num_args = 0..=1, value_delimiter = ',', conflicts_with = "frame_size")]
+    pub sweep: Option<Vec<FrameSize>>,
+    /// A cap on the total rate, such as 500kpps or 2Gbit
+    #[arg(long, value_name = "RATE")]
+    max_rate: Option<Rate>,
+    /// The total that the contract promises; gives a verdict and its exit status
+    #[arg(long, value_name = "RATE")]
+    expect: Option<Rate>,
+    /// Afterwards, replay the rates found to get the highest scale of them that loses nothing
+    #[arg(long)]
+    confirm: bool,
+    /// A cap on epsilon, the loss that the run causes, such as 2%; rates then grow more slowly
+    #[arg(long, value_name = "SHARE", value_parser = parse_fraction, conflicts_with_all = ["epsilon", "one_plus_epsilon"])]
+    max_loss: Option<f64>,
+    /// How much more than its fair share a path may lose; the upper bound is raised by this [default: 1.5%]
+    #[arg(long, value_name = "SHARE", value_parser = parse_share)]
+    unfairness: Option<f64>,
+    /// Run the paper's special case: send 1 + E packets for each one received
+    #[arg(long, value_name = "E", value_parser = parse_fraction, conflicts_with = "epsilon")]
+    one_plus_epsilon: Option<f64>,
+    /// Run the paper's constant protocol: a path settles where it loses E times its value
+    #[arg(long, value_name = "E", requires = "beta", value_parser = parse_fraction)]
+    epsilon: Option<f64>,
+    /// The constant protocol's step: how much of its loss a path takes off its rate
+    #[arg(long, value_name = "B", requires = "epsilon", value_parser = parse_fraction)]
+    beta: Option<f64>,
+    /// Turn one of the additions to the paper's rule off, for the benchmark that shows what each earns
+    #[arg(long, value_name = "ADDITION", hide = true)]
+    without: Vec<Addition>,
+    #[command(flatten)]
+    pub output: OutputArgs,
+}
+
+#[derive(Debug, Clone, Args)]
+#[command(next_help_heading = "Output")]
+pub struct OutputArgs {
+    /// Print the result as JSON, and nothing else, on standard output
+    #[arg(short = 'J', long)]
+    pub json: bool,
+    /// Print a line of JSON each second, and the result as the last
+    #[arg(long, conflicts_with = "json")]
+    pub jsonl: bool,
+    /// Print plain lines even on a terminal, in place of the live view
+    #[arg(long)]
+    pub plain: bool,
+    /// Save the result as JSON
+    #[arg(long, value_name = "FILE")]
+    pub output: Option<PathBuf>,
+    /// Save it as one web page
+    #[arg(long, value_name = "FILE")]
+    pub html: Option<PathBuf>,
+    /// Save one row for each target as CSV
+    #[arg(long, value_name = "FILE")]
+    pub csv: Option<PathBuf>,
+    /// Save it as Prometheus metrics, for a textfile collector
+    #[arg(long, value_name = "FILE")]
+    pub prometheus: Option<PathBuf>,
+}
+
+impl RunArgs {
+    pub fn settings(&self) -> Settings {
+        let mut settings = Settings::default();
+        settings.duration = self.duration;
+        settings.frame_size = self.frame_size.unwrap_or_default();
+        settings.additions =
+            self.without.iter().copied().fold(Additions::default(), Additions::without);
+        settings.max_rate = self.max_rate;
+        settings.max_loss = self.max_loss;
+        settings.expect = self.expect;
+        settings.confirm = self.confirm;
+        settings.unfairness = self.unfairness.unwrap_or(settings.unfairness);
+        settings.schedule = match (self.epsilon.zip(self.beta), self.one_plus_epsilon) {
+            (Some((epsilon, beta)), _) => Schedule::Constant { epsilon, beta },
+            (None, Some(epsilon)) => Schedule::OnePlusEpsilon(epsilon),
+            (None, None) => Schedule::Falling,
+        };
+        settings
+    }
+}
+
+impl WireArgs {
+    pub fn tuning(&self) -> Tuning {
+        let Self { socket, queues, xdp_mode, xsk_mode, busy_poll, .. } = *self;
+        let cores = self.cores.clone().map(|cores| cores.0);
+        Tuning { socket, queues, cores, xdp_mode, xsk_mode, busy_poll }
+    }
+}
+
+impl OutputArgs {
+    pub fn destinations(&self) -> Destinations {
+        let Self { json, jsonl, plain, output, html, csv, prometheus } = self.clone();
+        Destinations { json, jsonl, plain, output, html, csv, prometheus }
+    }
+}

@@ -1,0 +1,276 @@
+//! The kernel sockets that hold the flows' ports, and all that is said on them besides load.
+//!
+//! Questions are the same for both protocols, and so are the replies that come out.
+
+use std::{
+    collections::HashMap,
+    io,
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
+};
+
+use anyhow::{Context, Result};
+use mimd_core::target::Proto;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use crate::{
+    net::udp::{self, BATCH, Datagram, Port},
+    sender::transport::{Endpoint, LoadReply, Transport},
+    wire::{
+        Ends, Grant, RawAck,
+        handshake::{Body, Message, Terms, VERSION},
+        ip_and_udp_len,
+        key::{self, Key},
+        layout::*,
+        stamp::Marks,
+    },
+};
+
+/// A flood cannot keep a reader at one port for more batches than this.
+const MOST_BATCHES: usize = 16;
+
+#[derive(Debug, Clone, Copy)]
+pub enum Query {
+    Shake(Body),
+    /// Does an IP packet of this length arrive?
+    Size(usize),
+    /// Send this number straight back.
+    Echo(Grant, u32),
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Reply {
+    Shake(Message),
+    /// A handshake reply that must not be acted on, and why.
+    Doubtful(Doubt),
+    Size(usize),
+    Echo(u32, SystemTime),
+    Load(LoadReply),
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Doubt {
+    /// We have a key, and it did not sign this.
+    Unsigned(Message),
+    /// It came in where our XDP program would not see the acks.
+    OtherInterface(u32),
+}
+
+/// Holds the source ports of a session's flows, whose ids are their places here.
+pub struct ControlSocket {
+    pub endpoints: Vec<Endpoint>,
+    ports: Vec<Arc<Port>>,
+    /// Flows to different peers share a port, so a long list needs few sockets. Each interface has
+    /// its own, since packets that wait in a slow one's queue take up their socket's buffer.
+    ports_of_interface: HashMap<u32, Vec<usize>>,
+    ports_used: HashMap<(u32, SocketAddr), usize>,
+    /// A STAMP reply does not name its flow.
+    stamped: HashMap<Ends, usize>,
+    /// A socket reaches a VRF only if it is bound to a device in it.
+    device: Option<String>,
+    /// The only interface on which acks would be counted, if there is such a one.
+    ack_ifindex: Option<u32>,
+    carries_load: bool,
+    key: Option<Key>,
+    nonce: u64,
+    began: Instant,
+}
+
+impl ControlSocket {
+    pub fn new(transport: &dyn Transport, key: Option<Key>) -> Result<Self> {
+        let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+        setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+        let (iface, carries_load) =
+            (transport.uplink().map(|uplink| &uplink.iface), transport.acks_use_sockets());
+        Ok(Self {
+            endpoints: Vec::new(),
+            ports: Vec::new(),
+            ports_of_interface: HashMap::new(),
+            ports_used: HashMap::new(),
+            stamped: HashMap::new(),
+            device: iface.filter(|iface| iface.is_enslaved).map(|iface| iface.name.clone()),
+            ack_ifindex: iface
+                .filter(|iface| !iface.is_enslaved && !carries_load)
+                .map(|iface| iface.index),
+            carries_load,
+            key,
+            nonce: getrandom::u64()?,
+            began: Instant::now(),
+        })
+    }
+
+    /// A port that no other flow to `peer` has, for packets that leave by interface `ifindex`.
+    pub fn reserve(&mut self, peer: SocketAddr, ifindex: u32) -> Result<Arc<Port>> {
+        let own = self.ports_of_interface.entry(ifindex).or_default();
+        let used = self.ports_used.entry((ifindex, peer)).or_default();
+        if *used == own.len() {
+            let port = Port::bind(self.device.as_deref(), 0).context("cannot open a UDP port")?;
+            port.time_arrivals()?;
+            if self.carries_load {
+                port.report_drops()?;
+            }
+            own.push(self.ports.len());
+            self.ports.push(port.into());
+        }
+        *used += 1;
+        Ok(self.ports[own[*used - 1]].clone())
+    }
+
+    /// Returns the flow's id.
+    pub fn add(&mut self, endpoint: Endpoint) -> usize {
+        let id = self.endpoints.len();
+        if endpoint.style.proto == Proto::Stamp {
+            self.stamped.insert(endpoint.ends, id);
+        }
+        self.endpoints.push(endpoint);
+        id
+    }
+
+    /// The clock in a handshake, in microseconds.
+    pub fn clock(&self) -> u32 {
+        self.began.elapsed().as_micros() as u32
+    }
+
+    /// The IP length of a flow's handshake, which its path is known to carry.
+    pub fn handshake_len(&self, id: usize) -> usize {
+        ip_and_udp_len(self.endpoints[id].ends.peer.ip())
+            + self.payload(id, Query::Size(0)).map_or(0, |payload| payload.len())
+    }
+
+    /// A query that the kernel refuses is one more that gets no answer.
+    pub fn ask(&self, id: usize, query: Query) {
+        let endpoint @ &Endpoint { ends, .. } = &self.endpoints[id];
+        let Some(mut payload) = self.payload(id, query) else { return };
+        if let Query::Size(len) = query {
+            payload
+                .resize(len.saturating_sub(ip_and_udp_len(ends.peer.ip())).max(payload.len()), 0);
+        }
+        if let Err(error) = endpoint.port.send(ends, &payload, endpoint.way()) {
+            log::debug!("cannot send to {}: {error}", ends.peer);
+        }
+    }
+
+    fn payload(&self, id: usize, query: Query) -> Option<Vec<u8>> {
+        if self.endpoints[id].style.proto == Proto::Stamp {
+            let (kind, sequence) = match query {
+                Query::Shake(Body::Hello) => (MIMD_STAMP_HELLO, self.clock()),
+                Query::Shake(_) => return None,
+                Query::Size(len) => (MIMD_STAMP_SIZE, len as u32),
+                Query::Echo(_, number) => (MIMD_STAMP_ECHO, number),
+            };
+            return Some(Marks { kind, sequence, fraction: self.stamp_nonce() }.request().into());
+        }
+        let message = match query {
+            Query::Shake(body) => self.message(id, body),
+            // The other nonce tells its reply from a handshake's.
+            Query::Size(len) => Message {
+                nonce: (!self.nonce).to_be_bytes(),
+                stamp: len as u32,
+                ..self.message(id, Body::Hello)
+            },
+            Query::Echo(Grant { slot, token }, number) => {
+                let header = mimd_header {
+                    count: number.to_be(),
+                    clock: self.nonce as u32,
+                    ..mimd_header::new(MIMD_ECHO, slot, token)
+                };
+                return Some(bytemuck::bytes_of(&header).into());
+            }
+        };
+        Some(key::seal(&message, self.key.as_ref()))
+    }
+
+    fn message(&self, id: usize, body: Body) -> Message {
+        Message {
+            version: VERSION,
+            nonce: self.nonce.to_be_bytes(),
+            flow: id as u32,
+            stamp: self.clock(),
+            drops: 0,
+            terms: Terms { features: MIMD_KEEPS_LIMITS as u8, ..Terms::default() },
+            body,
+        }
+    }
+
+    fn stamp_nonce(&self) -> [u16; 2] {
+        [self.nonce as u16, (self.nonce >> 16) as u16]
+    }
+
+    /// The replies that have come, or that come within `timeout`, each with its flow.
+    pub fn replies(&self, timeout: Duration) -> io::Result<Vec<(usize, Reply)>> {
+        let mut replies = Vec::new();
+        for port in udp::readable(&self.ports, timeout)? {
+            for _ in 0..MOST_BATCHES {
+                let batch = port.receive();
+                replies.extend(batch.iter().filter_map(|datagram| self.reply(datagram)));
+                if batch.len() < BATCH {
+                    break;
+                }
+            }
+        }
+        Ok(replies)
+    }
+
+    fn reply(&self, datagram: &Datagram) -> Option<(usize, Reply)> {
+        let (id, reply) = match self.stamped.get(&datagram.ends) {
+            Some(&id) => (id, self.stamp_reply(id, datagram)?),
+            None => self.own_reply(datagram)?,
+        };
+        let strays = self.ack_ifindex.is_some_and(|ifindex| ifindex != datagram.ifindex);
+        let reply =
+            if strays { Reply::Doubtful(Doubt::OtherInterface(datagram.ifindex)) } else { reply };
+        (self.endpoints.get(id)?.ends == datagram.ends).then_some((id, reply))
+    }
+
+    /// A STAMP reflector grants nothing: a valid reply is its consent, and the token is our own.
+    fn stamp_reply(&self, id: usize, datagram: &Datagram) -> Option<Reply> {
+        let marks = Marks::of_reply(datagram.payload())?;
+        match marks.kind {
+            MIMD_STAMP_DATA | MIMD_STAMP_POLL => {
+                let ([token, round], is_data) = (marks.fraction, marks.kind == MIMD_STAMP_DATA);
+                let clock_us =
+                    datagram.arrived?.duration_since(UNIX_EPOCH).ok()?.as_micros() as u32;
+                Some(Reply::Load(LoadReply::Stamp { token, round, is_data, clock_us }))
+            }
+            _ if marks.fraction != self.stamp_nonce() => None,
+            MIMD_STAMP_HELLO => {
+                let grant = Grant { slot: 0, token: ((self.nonce >> 48) as u32).max(1) };
+                let terms = Terms { features: MIMD_ECHOES as u8, ..Terms::default() };
+                Some(Reply::Shake(Message {
+                    stamp: marks.sequence,
+                    terms,
+                    ..self.message(id, Body::Accept(grant))
+                }))
+            }
+            MIMD_STAMP_SIZE => Some(Reply::Size(marks.sequence as usize)),
+            MIMD_STAMP_ECHO => Some(Reply::Echo(marks.sequence, datagram.arrived?)),
+            _ => None,
+        }
+    }
+
+    fn own_reply(&self, datagram: &Datagram) -> Option<(usize, Reply)> {
+        let (payload, header) = (datagram.payload(), mimd_header::read(datagram.payload())?);
+        if header.kind() == MIMD_ACK {
+            let (count, clock_us) = (u32::from_be(header.count), u32::from_be(header.clock));
+            let ack = RawAck { round: u16::from_be(header.round), count, clock_us };
+            let reply = LoadReply::Ack { token: u32::from_be(header.token), ack };
+            return Some((header.id() as usize, Reply::Load(reply)));
+        }
+        if header.kind() == MIMD_ECHOED && header.clock == self.nonce as u32 {
+            return Some((
+                header.id() as usize,
+                Reply::Echo(u32::from_be(header.count), datagram.arrived?),
+            ));
+        }
+        let message = Message::decode(payload)?;
+        let is_trusted = self.key.as_ref().is_none_or(|key| key.signed(payload));
+        let reply = match (u64::from_be_bytes(message.nonce) ^ self.nonce, is_trusted) {
+            (0, true) => Reply::Shake(message),
+            (0, false) => Reply::Doubtful(Doubt::Unsigned(message)),
+            (u64::MAX, true) => Reply::Size(message.stamp as usize),
+            _ => return None,
+        };
+        Some((message.flow as usize, reply))
+    }
+}

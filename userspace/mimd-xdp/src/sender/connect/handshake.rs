@@ -1,0 +1,203 @@
+//! Asks every target for its consent.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use mimd_core::evidence::Refusal;
+
+use super::control_socket::{ControlSocket, Doubt, Query, Reply};
+use crate::{
+    net::iface,
+    wire::{
+        Grant,
+        handshake::{Body, Message, Terms, VERSION},
+        layout::*,
+    },
+};
+
+const RETRY: Duration = Duration::from_millis(400);
+/// How long a flow keeps asking while others are ready to go, and while none is.
+const PATIENCE: Duration = Duration::from_secs(2);
+const LONE_PATIENCE: Duration = Duration::from_secs(5);
+/// At most this many requests a millisecond, so that a long list does not overflow a queue.
+const BURST: usize = 128;
+
+/// A reflector's consent to one flow.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Granted {
+    pub grant: Grant,
+    pub rtt: Duration,
+    pub drops: u32,
+    pub terms: Terms,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Answer {
+    /// None yet; holds the message to send next.
+    Pending(Body),
+    Granted(Granted),
+    Refused,
+}
+
+#[derive(Clone)]
+struct Handshake {
+    answer: Answer,
+    /// Why it has no grant, as far as replies have told.
+    objection: Option<Refusal>,
+    /// The last grant, which is given back at the end whatever came after it.
+    held: Option<Grant>,
+    first_asked: Option<Instant>,
+    /// Counts requests, so that a retry which a reply has overtaken can be told.
+    turn: u32,
+}
+
+const UNASKED: Handshake = Handshake {
+    answer: Answer::Pending(Body::Hello),
+    objection: None,
+    held: None,
+    first_asked: None,
+    turn: 0,
+};
+
+/// The handshakes of a session's flows, by id.
+#[derive(Default)]
+pub struct Handshakes {
+    flows: Vec<Handshake>,
+    /// A target that has not answered is asked on one flow only. Its others wait here.
+    waiting: HashMap<usize, Vec<usize>>,
+    ready: VecDeque<usize>,
+    retries: VecDeque<(Instant, usize, u32)>,
+    any_granted: bool,
+}
+
+impl Handshakes {
+    /// Begins handshakes on the flows `ids`, anew on those that have had one.
+    pub fn ask(&mut self, socket: &ControlSocket, ids: &[usize]) {
+        self.flows.resize(socket.endpoints.len(), UNASKED);
+        for ids in ids.chunk_by(|&a, &b| socket.endpoints[a].target == socket.endpoints[b].target) {
+            for &id in ids {
+                let Handshake { held, turn, .. } = self.flows[id];
+                self.flows[id] = Handshake { held, turn: turn + 1, ..UNASKED };
+            }
+            self.ready.push_back(ids[0]);
+            self.waiting.insert(ids[0], ids[1..].to_vec());
+        }
+    }
+
+    /// Asks until every flow has its answer or has waited long enough, or until it `must_stop`.
+    pub fn run(&mut self, socket: &ControlSocket, must_stop: impl Fn() -> bool) -> Result<()> {
+        while !must_stop() && self.advance(socket) {
+            for (id, reply) in socket.replies(Duration::from_millis(1))? {
+                self.take_reply(socket, id, reply);
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends the requests that are due, and says whether any flow still waits for its answer.
+    pub fn advance(&mut self, socket: &ControlSocket) -> bool {
+        let now = Instant::now();
+        while let Some(&(due, id, turn)) = self.retries.front() {
+            let flow = &self.flows[id];
+            let waits = flow.turn == turn && matches!(flow.answer, Answer::Pending(_));
+            if waits && due > now {
+                break;
+            }
+            self.retries.pop_front();
+            let patience = if self.any_granted { PATIENCE } else { LONE_PATIENCE };
+            if waits && flow.first_asked.is_some_and(|asked| now - asked < patience) {
+                self.ready.push_back(id);
+            }
+        }
+        for id in self.ready.drain(..BURST.min(self.ready.len())) {
+            let flow = &mut self.flows[id];
+            let Answer::Pending(body) = flow.answer else { continue };
+            socket.ask(id, Query::Shake(body));
+            flow.first_asked.get_or_insert(now);
+            flow.turn += 1;
+            self.retries.push_back((now + RETRY, id, flow.turn));
+        }
+        !self.ready.is_empty() || !self.retries.is_empty()
+    }
+
+    pub fn take_reply(&mut self, socket: &ControlSocket, id: usize, reply: Reply) {
+        let Some(flow) = self.flows.get_mut(id) else { return };
+        let (message, asked) = match (reply, flow.answer) {
+            (Reply::Shake(message), Answer::Pending(asked)) => (message, asked),
+            (Reply::Doubtful(doubt), Answer::Pending(_)) => {
+                return flow.objection = Some(doubted(doubt));
+            }
+            _ => return,
+        };
+        match message.body {
+            Body::Challenge(cookie) => {
+                flow.answer = Answer::Pending(Body::Open(cookie));
+                // A second challenge waits for the retry, so that no peer can keep us busy.
+                if asked == Body::Hello {
+                    flow.turn += 1;
+                    self.ready.push_front(id);
+                }
+            }
+            Body::Accept(grant) if grant.token != 0 => {
+                let rtt = Duration::from_micros(socket.clock().wrapping_sub(message.stamp).into());
+                flow.answer = Answer::Granted(Granted {
+                    grant,
+                    rtt,
+                    drops: message.drops,
+                    terms: message.terms,
+                });
+                (flow.objection, flow.held) = (None, Some(grant));
+                self.any_granted = true;
+                self.ready.extend(self.waiting.remove(&id).unwrap_or_default());
+            }
+            Body::Refuse(reason) => {
+                flow.objection = Some(refusal(reason, message.version));
+                // A full reflector drops the flows of senders that have vanished, so asking on may help.
+                if u32::from(reason) != MIMD_FULL {
+                    flow.answer = Answer::Refused;
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// What the flow's last handshake granted.
+    pub fn granted(&self, id: usize) -> Option<Granted> {
+        if let Answer::Granted(granted) = self.flows[id].answer { Some(granted) } else { None }
+    }
+
+    pub fn objection(&self, id: usize) -> Option<Refusal> {
+        self.flows[id].objection.clone()
+    }
+
+    pub fn close_all(&self, socket: &ControlSocket) {
+        for (id, flow) in self.flows.iter().enumerate() {
+            if let Some(grant) = flow.held {
+                socket.ask(id, Query::Shake(Body::Close(grant)));
+            }
+        }
+    }
+}
+
+fn doubted(doubt: Doubt) -> Refusal {
+    match doubt {
+        Doubt::Unsigned(Message { body: Body::Refuse(reason), version, .. }) => {
+            refusal(reason, version)
+        }
+        Doubt::Unsigned(_) => Refusal::Unsigned,
+        Doubt::OtherInterface(index) => Refusal::OtherInterface(iface::name_of(index)),
+    }
+}
+
+fn refusal(reason: u8, version: u8) -> Refusal {
+    match u32::from(reason) {
+        MIMD_BAD_VERSION => Refusal::Version { theirs: version, ours: VERSION },
+        MIMD_FULL => Refusal::ReflectorFull,
+        MIMD_BAD_KEY => Refusal::WrongKey,
+        MIMD_NOT_ALLOWED => Refusal::SourceNotAllowed,
+        _ => Refusal::Other(reason),
+    }
+}

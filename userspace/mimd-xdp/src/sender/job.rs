@@ -1,0 +1,108 @@
+//! What a session is asked to do.
+
+use std::net::IpAddr;
+
+use anyhow::Result;
+use clap::ValueEnum;
+use mimd_core::{
+    input::printable,
+    settings::Settings,
+    target::{Load, Proto, Target},
+    units::FrameSize,
+};
+
+use crate::{
+    bpf::XdpMode,
+    exit::bad_usage,
+    wire::{frame, key::Key},
+};
+
+/// What to measure.
+#[derive(Clone, Copy)]
+pub struct Job<'a> {
+    pub targets: &'a [Target],
+    pub settings: Settings,
+    /// Every size that a step may ask for, the first one first. Each has been through [`Needs::fit`].
+    pub sizes: &'a [FrameSize],
+    pub options: &'a Options,
+}
+
+/// Where, how and as whom the sender reaches its targets.
+#[derive(Default)]
+pub struct Options {
+    /// Without one, the kernel's routes decide.
+    pub iface: Option<String>,
+    pub vlan: Option<u16>,
+    /// For targets without a source of their own: the first of their IP version.
+    pub sources: Vec<IpAddr>,
+    pub key: Option<Key>,
+    pub tuning: Tuning,
+    /// The user's arguments without `--iface` and `--socket`, for suggesting a faster command.
+    pub arguments: Option<Vec<String>>,
+}
+
+/// The user's choices of threads and kernel interfaces.
+#[derive(Debug, Clone, Default)]
+pub struct Tuning {
+    /// Use sockets even where AF_XDP would work.
+    pub socket: bool,
+    pub queues: Option<u32>,
+    pub cores: Option<Vec<usize>>,
+    pub xdp_mode: Option<XdpMode>,
+    pub xsk_mode: Option<XskMode>,
+    pub busy_poll: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum XskMode {
+    ZeroCopy,
+    Copy,
+}
+
+impl Job<'_> {
+    pub fn loads(&self) -> Vec<Load> {
+        self.targets.iter().map(|target| target.load.clone()).collect()
+    }
+
+    /// The source address that the user chose for `target`, if any.
+    pub(super) fn source_for(&self, target: &Target) -> Option<IpAddr> {
+        let suits = |source: &IpAddr| source.is_ipv4() == target.address.is_ipv4();
+        target.load.source.or(self.options.sources.iter().copied().find(suits))
+    }
+
+    /// All that the user chose.
+    pub(super) fn sources(&self) -> impl Iterator<Item = IpAddr> {
+        let own = self.targets.iter().filter_map(|target| target.load.source);
+        self.options.sources.iter().copied().chain(own)
+    }
+}
+
+/// The frame that the targets' headers need.
+pub struct Needs<'a> {
+    pub least: FrameSize,
+    /// A target that needs it.
+    name: &'a str,
+}
+
+impl<'a> Needs<'a> {
+    /// Each target is given by its name, address and protocol.
+    pub fn of(targets: impl IntoIterator<Item = (&'a str, IpAddr, Proto)>) -> Self {
+        let each = targets
+            .into_iter()
+            .map(|(name, ip, proto)| Self { least: frame::smallest(ip, proto), name });
+        each.max_by_key(|needs| needs.least.ip_len())
+            .unwrap_or(Self { least: FrameSize::around(0), name: "" })
+    }
+
+    /// `size` with room for the headers.
+    pub fn fit(&self, size: FrameSize) -> Result<FrameSize> {
+        let Some(fitted) = size.at_least(self.least) else {
+            bad_usage!(
+                "the headers for '{}' do not fit a {size}-byte frame; use --frame-size {} or more",
+                printable(self.name),
+                self.least
+            );
+        };
+        Ok(fitted)
+    }
+}

@@ -1,0 +1,158 @@
+//! The per-packet path. It allocates and locks nothing, and reads the clock once a batch.
+
+use std::io;
+
+use mimd_core::{
+    control::{Round, Shortfall},
+    pacing::{Action, LARGEST_BATCH, Order, Pacer},
+    units::FrameSize,
+};
+
+use crate::{
+    sender::transport::Ring,
+    wire::frame::{Frame, NARROW},
+};
+
+/// Work between two batches gets at most this long, or as long as the last batch took.
+const LONGEST_CHORE: f64 = 20e-6;
+
+pub trait Clock {
+    fn now(&self) -> f64;
+    /// Returns at `until`, and should not return more than `grace` after it.
+    fn wait(&mut self, until: f64, grace: f64);
+}
+
+/// All that a packet of a flow touches: one cache line, or two for wide frames.
+#[derive(Clone, Default)]
+#[repr(align(64))]
+pub(super) struct Sending<const N: usize> {
+    pub(super) frame: Frame<N>,
+    pub(super) sent: u32,
+}
+const _: () = assert!(size_of::<Sending<NARROW>>() == 64);
+
+/// One round's packets, ready to be sent.
+pub(super) struct Stage<const N: usize> {
+    pub(super) flows: Vec<Sending<N>>,
+    pub(super) order: Order,
+    pub(super) packets: u64,
+    /// With the position of its flow.
+    pub(super) spacer: Option<(usize, Frame<N>)>,
+}
+
+impl<const N: usize> Stage<N> {
+    pub(super) fn new(flows: usize, seed: u64) -> Self {
+        Self {
+            flows: vec![Sending::default(); flows],
+            order: Order::new(flows, seed),
+            packets: 0,
+            spacer: None,
+        }
+    }
+
+    pub(super) fn resize(&mut self, flows: usize) {
+        self.flows.resize(flows, Sending::default());
+        self.order.resize(flows);
+    }
+}
+
+/// Sends one stage.
+pub(super) struct Transmitter<R, const N: usize> {
+    pub(super) ring: R,
+    pub(super) stage: Stage<N>,
+    pub(super) pacer: Pacer,
+    /// The first error from the ring. Nothing is sent after it.
+    pub(super) fault: Option<io::Error>,
+    chores_until: f64,
+    /// The flows that the ring has been told of.
+    assigned: usize,
+    /// For wide frames alone: each flow's packets so far, and the lengths of a mix.
+    numbers: Vec<u32>,
+    cycle: Option<[u16; 12]>,
+}
+
+impl<R: Ring, const N: usize> Transmitter<R, N> {
+    pub(super) fn new(ring: R, stage: Stage<N>, pacer: Pacer, size: FrameSize) -> Self {
+        assert!(N > NARROW || size.mix().is_none(), "a mix needs wide frames");
+        Self {
+            ring,
+            stage,
+            pacer,
+            fault: None,
+            chores_until: 0.0,
+            assigned: 0,
+            numbers: Vec::new(),
+            cycle: size.cycle(),
+        }
+    }
+
+    /// Takes the ids of all flows, in the order of their positions, and notes those that are new.
+    pub(super) fn assign(&mut self, ids: impl Iterator<Item = usize>) {
+        for id in ids.skip(self.assigned) {
+            self.ring.assign(self.assigned, id);
+            self.numbers.extend((N > NARROW).then_some(0));
+            self.assigned += 1;
+        }
+    }
+
+    /// Starts on `round`, swapping its stage for the last one's. Returns the flow whose spacer left.
+    pub(super) fn begin(&mut self, round: &Round, stage: &mut Stage<N>) -> Option<usize> {
+        std::mem::swap(&mut self.stage, stage);
+        self.pacer.begin(round, self.stage.packets);
+        self.chores_until = 0.0;
+        // It leaves with the round's first batch.
+        let (flow, spacer) = self.stage.spacer.take().filter(|_| self.ring.room() > 0)?;
+        self.ring.push(flow, &spacer);
+        Some(flow)
+    }
+
+    /// Sends until `time`, or returns the round's shortfall if that ends first.
+    pub(super) fn send_until(&mut self, time: f64, clock: &mut impl Clock) -> Option<Shortfall> {
+        loop {
+            let now = clock.now();
+            match self.pacer.step(now) {
+                Action::Done(shortfall) => return Some(shortfall),
+                _ if now >= time || self.fault.is_some() => return None,
+                Action::Send(due) => self.send(due),
+                Action::Wait { until, grace } => clock.wait(until.min(time), grace),
+            }
+        }
+    }
+
+    /// Sends what is due in the middle of other work, which can wait until `leisure_ends`. After
+    /// that the work gets its time between two batches.
+    pub(super) fn keep_up(&mut self, leisure_ends: f64, clock: &impl Clock) {
+        let mut now = clock.now();
+        while (now < leisure_ends || now >= self.chores_until)
+            && let Action::Send(due) = self.pacer.step(now)
+        {
+            self.send(due);
+            let before = std::mem::replace(&mut now, clock.now());
+            self.chores_until = now + (now - before).min(LONGEST_CHORE);
+            if now >= leisure_ends {
+                break;
+            }
+        }
+    }
+
+    fn send(&mut self, due: usize) {
+        let mut picks = [0; LARGEST_BATCH];
+        let picks = &mut picks[..due.min(self.ring.room())];
+        self.stage.order.draw(picks);
+        // A loop this short lets the core fetch many flows' cache lines side by side.
+        picks.iter().for_each(|&flow| self.stage.flows[flow as usize].sent += 1);
+        for flow in picks.iter().map(|&flow| flow as usize) {
+            let frame = &self.stage.flows[flow].frame;
+            if N == NARROW {
+                self.ring.push(flow, frame);
+            } else {
+                self.ring.push(flow, &frame.nth(self.numbers[flow], self.cycle.as_ref()));
+                self.numbers[flow] = self.numbers[flow].wrapping_add(1);
+            }
+        }
+        self.pacer.sent(picks.len());
+        if let Err(error) = self.ring.flush() {
+            self.fault.get_or_insert(error);
+        }
+    }
+}

@@ -1,0 +1,317 @@
+//! One worker's rounds: from acks, through the controller, to the frames of the next round.
+
+use std::{collections::HashMap, io, sync::Arc};
+
+use crossbeam_channel::{Receiver, Sender};
+use mimd_core::{
+    control::{Ack, Controller, Quota, Round, Shortfall},
+    pacing::{Pacer, Spacers},
+    units::FrameSize,
+};
+
+use super::transmit::{Clock, Sending, Stage, Transmitter};
+use crate::{
+    sender::{connect::OpenFlow, live_counts::FlowCounts, transport::Ring},
+    wire::{
+        RawAck, WirePosition,
+        frame::{Frame, Mac, NARROW, Route},
+    },
+};
+
+/// Up to this many flows are updated between two rounds, in the time that a backlog covers.
+const QUICK_FLOWS: usize = 128;
+/// With more, sending goes on during the update, with a chance for a batch after so many flows.
+const FLOWS_PER_CHORE: u32 = 16;
+/// The time to allow for reading a flow's ack and planning its next round, with sending in between.
+const SECONDS_A_FLOW: f64 = 2e-6;
+/// How often planning a round goes over the flows.
+const PLANNING_PASSES: usize = 5;
+
+/// What a worker is told between two rounds.
+pub enum Instruction {
+    /// The next hops of these flows, by id, have new MACs.
+    Readdress(HashMap<usize, Mac>),
+    /// This flow is open now, and the worker's.
+    Add(Box<OpenFlow>),
+}
+
+/// What a worker keeps of a flow between rounds.
+pub struct WireFlow<const N: usize = NARROW> {
+    /// The flow's index in the ack map.
+    id: usize,
+    data: Frame<N>,
+    poll: Frame<N>,
+    /// A round's number on the wire is this much more than the controller's. It wraps.
+    round_offset: u16,
+    last: RawAck,
+    /// The wrapping figures of all acks so far, added up.
+    delivered: u64,
+    clock_us: u64,
+}
+
+impl<const N: usize> WireFlow<N> {
+    pub fn new(id: usize, route: Route, size: FrameSize) -> Self {
+        let (data, poll) = (Frame::data(&route, size), Frame::poll(&route));
+        Self { id, data, poll, round_offset: 0, last: RawAck::default(), delivered: 0, clock_us: 0 }
+    }
+
+    /// The same for a flow that an earlier step left at `position`.
+    pub fn resumed(self, position: WirePosition) -> Self {
+        Self { round_offset: position.round, last: position.ack, ..self }
+    }
+
+    fn wire_round(&self, round: u64) -> u16 {
+        (round as u16).wrapping_add(self.round_offset)
+    }
+
+    /// Unwraps an ack that is new, and for a round that has begun.
+    fn widen(&mut self, raw: RawAck, current: u64) -> Option<Ack> {
+        let age = self.wire_round(current).wrapping_sub(raw.round);
+        let round = current
+            .checked_sub(age.into())
+            .filter(|_| raw.round != self.last.round && age < 1 << 15)?;
+        self.delivered += u64::from(raw.count.wrapping_sub(self.last.count));
+        self.clock_us += u64::from(raw.clock_us.wrapping_sub(self.last.clock_us));
+        self.last = raw;
+        Some(Ack { round, delivered: self.delivered as f64, clock: self.clock_us as f64 * 1e-6 })
+    }
+}
+
+/// No cache line, nor the pair that a core prefetches, is shared with the next worker.
+#[repr(align(128))]
+pub struct Worker<R, const N: usize = NARROW> {
+    transmitter: Transmitter<R, N>,
+    rounds: RoundKeeper<N>,
+}
+
+/// Everything that happens once a round.
+struct RoundKeeper<const N: usize> {
+    controller: Controller,
+    flows: Vec<WireFlow<N>>,
+    instructions: Receiver<Instruction>,
+    counts: Option<Arc<FlowCounts>>,
+    /// The round before or after the one that is being sent.
+    stage: Stage<N>,
+    spacers: Spacers,
+    last_round: u64,
+}
+
+impl<R: Ring, const N: usize> Worker<R, N> {
+    /// `flows` are in the controller's order.
+    pub fn new(controller: Controller, ring: R, flows: Vec<WireFlow<N>>, seed: u64) -> Self {
+        let [first, second] = [0, 1].map(|stage| Stage::new(flows.len(), seed ^ stage));
+        let spacers = Spacers::new(seed ^ 2);
+        Self {
+            transmitter: Transmitter::new(
+                ring,
+                first,
+                Pacer::new(seed ^ 3),
+                controller.frame_size(),
+            ),
+            rounds: RoundKeeper {
+                controller,
+                flows,
+                instructions: crossbeam_channel::never(),
+                counts: None,
+                stage: second,
+                spacers,
+                last_round: 0,
+            },
+        }
+    }
+
+    pub fn controller(&mut self) -> &mut Controller {
+        &mut self.rounds.controller
+    }
+
+    pub fn ring(&self) -> &R {
+        &self.transmitter.ring
+    }
+
+    pub(super) fn into_ring(self) -> R {
+        self.transmitter.ring
+    }
+
+    /// Has the worker post its flows' totals to `counts`, and returns the way to instruct it.
+    pub(super) fn connect(&mut self, counts: Option<Arc<FlowCounts>>) -> Sender<Instruction> {
+        let (sender, instructions) = crossbeam_channel::unbounded();
+        (self.rounds.instructions, self.rounds.counts) = (instructions, counts);
+        sender
+    }
+
+    /// Where each flow stands, by id.
+    pub(super) fn positions(&self) -> Vec<(usize, WirePosition)> {
+        let position = |flow: &WireFlow<N>| WirePosition {
+            round: flow.wire_round(self.rounds.last_round),
+            ack: flow.last,
+        };
+        self.rounds.flows.iter().map(|flow| (flow.id, position(flow))).collect()
+    }
+
+    /// Runs rounds until the controller ends them, and calls `between` before it plans each.
+    pub fn run(
+        &mut self,
+        clock: &mut impl Clock,
+        latest_ack: impl Fn(usize) -> Option<RawAck>,
+        mut between: impl FnMut(&mut Controller),
+    ) -> io::Result<()> {
+        let Self { transmitter, rounds } = self;
+        transmitter.assign(rounds.flows.iter().map(|flow| flow.id));
+        let mut next = rounds.plan(clock.now(), || {});
+        let mut unbooked = None;
+        while let Some(round) = next {
+            transmitter.assign(rounds.flows.iter().map(|flow| flow.id));
+            if let Some(flow) = transmitter.begin(&round, &mut rounds.stage) {
+                rounds.controller.polled(flow);
+            }
+            let overlaps = rounds.flows.len() > QUICK_FLOWS;
+            if overlaps {
+                let flows = rounds.flows.len();
+                // Halfway through, most counts for the round before are back. Very many flows cannot wait.
+                let lead =
+                    (flows as f64 * SECONDS_A_FLOW).clamp(0.5 * round.seconds, 0.8 * round.seconds);
+                let [booked, read, planned] =
+                    [1.0, 0.6, 0.2].map(|share| round.end() - share * lead);
+                if let Some(shortfall) = unbooked {
+                    book(
+                        &mut rounds.controller,
+                        &rounds.stage,
+                        shortfall,
+                        chores(transmitter, clock, flows, booked),
+                    );
+                }
+                transmitter.send_until(booked, clock);
+                rounds.read_acks(&latest_ack, chores(transmitter, clock, flows, read));
+                between(&mut rounds.controller);
+                next = rounds.plan(
+                    clock.now(),
+                    chores(transmitter, clock, PLANNING_PASSES * flows, planned),
+                );
+            }
+            unbooked = transmitter.send_until(f64::INFINITY, clock);
+            if let Some(fault) = transmitter.fault.take() {
+                // The rest of the round was not sent, through no overload.
+                let shortfall = Shortfall { shed: 0.0, stalled: 1.0 };
+                book(&mut rounds.controller, &transmitter.stage, shortfall, || {});
+                rounds.controller.stop_load();
+                return Err(fault);
+            }
+            if !overlaps || next.is_none() {
+                book(
+                    &mut rounds.controller,
+                    &transmitter.stage,
+                    unbooked.take().unwrap_or_default(),
+                    || {},
+                );
+            }
+            if !overlaps {
+                rounds.read_acks(&latest_ack, || {});
+                between(&mut rounds.controller);
+                next = rounds.plan(clock.now(), || {});
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What to call after each of the `steps` of an update, so that the current round goes on. A busy
+/// worker spreads them evenly up to `deadline`: done at once, they would cost it packets then, and
+/// the rule would keep it below its limit for the rest of the round.
+fn chores<R: Ring, const N: usize>(
+    transmitter: &mut Transmitter<R, N>,
+    clock: &impl Clock,
+    steps: usize,
+    deadline: f64,
+) -> impl FnMut() {
+    let (began, mut done) = (clock.now(), 0_u32);
+    let seconds_a_step = (deadline - began) / steps as f64;
+    move || {
+        done += 1;
+        if done % FLOWS_PER_CHORE == 0 {
+            transmitter.keep_up(deadline.min(began + f64::from(done) * seconds_a_step), clock);
+        }
+    }
+}
+
+fn book<const N: usize>(
+    controller: &mut Controller,
+    stage: &Stage<N>,
+    shortfall: Shortfall,
+    mut meanwhile: impl FnMut(),
+) {
+    controller.end_round(
+        stage.flows.iter().inspect(|_| meanwhile()).map(|flow| flow.sent.into()),
+        shortfall,
+    );
+}
+
+impl<const N: usize> RoundKeeper<N> {
+    fn follow_instructions(&mut self) {
+        for instruction in self.instructions.try_iter() {
+            match instruction {
+                Instruction::Readdress(macs) => {
+                    for WireFlow { id, data, poll, .. } in &mut self.flows {
+                        if let Some(&mac) = macs.get(id) {
+                            [data, poll].into_iter().for_each(|frame| frame.readdress(mac));
+                        }
+                    }
+                }
+                Instruction::Add(flow) => {
+                    // On the wire its rounds go on from where it stands, not from where the others do.
+                    let round = flow.position.round.wrapping_sub(self.last_round as u16);
+                    let wire = WireFlow::new(flow.id, flow.route, self.controller.frame_size());
+                    self.flows.push(wire.resumed(WirePosition { round, ..flow.position }));
+                    self.controller.add_flow(flow.plan);
+                }
+            }
+        }
+    }
+
+    fn read_acks(
+        &mut self,
+        latest_ack: impl Fn(usize) -> Option<RawAck>,
+        mut meanwhile: impl FnMut(),
+    ) {
+        for (index, flow) in self.flows.iter_mut().enumerate() {
+            if let Some(ack) = latest_ack(flow.id).and_then(|raw| flow.widen(raw, self.last_round))
+            {
+                self.controller.acked(index, ack);
+                if let Some(counts) = &self.counts {
+                    counts.post(flow.id, self.controller.flow_progress(index));
+                }
+            }
+            meanwhile();
+        }
+    }
+
+    /// Has the controller begin the next round, and stages its frames.
+    fn plan(&mut self, now: f64, mut meanwhile: impl FnMut()) -> Option<Round> {
+        self.follow_instructions();
+        let round = self.controller.begin_round_with(now, &mut meanwhile)?;
+        self.last_round = round.number;
+        self.stage.resize(self.flows.len());
+        let quotas = self.controller.quotas();
+        let flows = self.flows.iter().zip(&mut self.stage.flows).zip(quotas);
+        self.stage.packets = self.stage.order.begin(flows.map(|((flow, sending), &quota)| {
+            let frame = if quota == Quota::Poll { &flow.poll } else { &flow.data };
+            *sending = Sending { frame: frame.for_round(flow.wire_round(round.number)), sent: 0 };
+            meanwhile();
+            quota.packets() as u32
+        }));
+        while !self.stage.order.prepare(1) {
+            meanwhile();
+        }
+        let spacer = self.spacers.pick(&round, quotas, self.stage.packets);
+        self.stage.spacer = spacer.filter(|_| self.controller.wants_spacers()).map(|spacer| {
+            let flow = &self.flows[spacer.flow];
+            let frame = flow.poll.spacer(self.controller.frame_size(), spacer.share);
+            (spacer.flow, frame.for_round(flow.wire_round(round.number)))
+        });
+        Some(round)
+    }
+}
+
+#[cfg(test)]
+mod tests;
+#[cfg(test)]
+mod wrap_test;

@@ -1,0 +1,213 @@
+//! A session on the wire. It attaches and binds once, and then runs a planner's steps.
+
+use std::collections::HashMap;
+
+use anyhow::{Result, anyhow};
+use mimd_core::{
+    evidence::RunFault,
+    plan::plan_flows,
+    result::Trial,
+    session::{Backend, Outcome, Planner, Purpose, Step},
+    summary::Observed,
+    units::FrameSize,
+};
+
+use super::{
+    connect::{Connected, Connections, OpenFlow},
+    job::Job,
+    load::start,
+    placement::Placement,
+    step::{HostCounters, Observer, StepLoad},
+    transport::{self, Opened, Rings, Transport},
+};
+use crate::{
+    net::iface::Interface,
+    signals::Signals,
+    wire::frame::{NARROW, WIDE},
+};
+
+pub struct Session<'a> {
+    // Flows are closed first, while the NIC is sure to have its carrier. Then the rings go, and
+    // last the XDP program that they need.
+    connections: Connections<'a>,
+    rings: Rings,
+    transport: Box<dyn Transport>,
+    placement: Placement,
+    workers: usize,
+    job: Job<'a>,
+    signals: &'a Signals,
+    observer: &'a mut dyn Observer,
+}
+
+impl<'a> Session<'a> {
+    pub fn open(
+        job: Job<'a>,
+        signals: &'a Signals,
+        observer: &'a mut dyn Observer,
+    ) -> Result<Self> {
+        let Opened { transport, rings, placement, workers } = transport::open(&job)?;
+        if let Some(uplink) = transport.uplink() {
+            uplink.iface.wait_for_carrier(signals)?;
+        }
+        start::wait_for_handshakes(&job.settings, signals);
+        let connections = Connections::new(job, &*transport, signals)?;
+        Ok(Self { connections, rings, transport, placement, workers, job, signals, observer })
+    }
+
+    /// How many workers a planner should deal its flows out to.
+    pub fn workers(&self) -> usize {
+        self.workers
+    }
+
+    /// With sockets, the largest frame up to `most` that the routes to all targets carry.
+    pub fn largest_frame(&mut self, most: FrameSize) -> Result<FrameSize> {
+        if !matches!(self.rings, Rings::Sockets(_)) {
+            return Ok(most);
+        }
+        let plans = plan_flows(&self.job.loads(), &self.job.settings, self.workers)?;
+        self.connections.largest_frame(&*self.transport, &plans, most)
+    }
+
+    fn measure(
+        &mut self,
+        step: &Step,
+        planner: &mut dyn Planner,
+    ) -> Result<(Observed, Option<RunFault>)> {
+        let (settings, size) = (step.settings, step.settings.frame_size);
+        if let Some(uplink) = self.transport.uplink() {
+            transport::check_mtu(&uplink.iface, size)?;
+        }
+        let Connected { contacts, mut flows } =
+            self.connections.open(&*self.transport, &step.flows, size)?;
+        let mut observed = Observed::new(settings, contacts);
+        if !flows.is_empty() {
+            start::wait_for_load(&settings, self.signals)?;
+        }
+        if flows.is_empty() || self.is_interrupted() {
+            (observed.sender, observed.interrupted) =
+                (Some(self.transport.describe()), self.is_interrupted());
+            return Ok((observed, None));
+        }
+
+        let fault = self.load(step, planner, &mut flows, &mut observed)?;
+        // The result is worth more than the reason for a gap in it.
+        if fault.is_none()
+            && let Err(error) =
+                self.connections.diagnose(&*self.transport, &flows, size, &mut observed)
+            && observed.faults.is_empty()
+        {
+            observed.faults.push(RunFault::ReflectorsNotAsked(error.to_string()));
+        }
+        observed.interrupted |= self.is_interrupted();
+        observed.faster_command = self.faster_command();
+        self.observer.finished();
+        Ok((observed, fault))
+    }
+
+    fn replay(
+        &mut self,
+        step: &Step,
+        scale: f64,
+        planner: &mut dyn Planner,
+    ) -> Result<(Observed, Option<RunFault>)> {
+        let Connected { contacts, mut flows } = self.connections.reuse(&step.flows);
+        let mut observed = Observed::new(step.settings, contacts);
+        let fault = self.load(step, planner, &mut flows, &mut observed)?;
+        observed.interrupted |= self.is_interrupted();
+        if !observed.interrupted {
+            self.observer.tried(Trial::of(scale, &observed.flows));
+        }
+        Ok((observed, fault))
+    }
+
+    /// Sends the step's load on `flows`, and returns the fault that cut it short, if one did.
+    fn load(
+        &mut self,
+        step: &Step,
+        planner: &mut dyn Planner,
+        flows: &mut Vec<OpenFlow>,
+        observed: &mut Observed,
+    ) -> Result<Option<RunFault>> {
+        let transport = &*self.transport;
+        let before = HostCounters::read(transport, flows);
+        let mut load = StepLoad {
+            step,
+            planner,
+            connections: &mut self.connections,
+            transport,
+            cores: &self.placement.cores,
+            signals: self.signals,
+            observer: Some(&mut *self.observer).filter(|_| step.purpose == Purpose::Measure),
+        };
+        let reports = match &mut self.rings {
+            Rings::Narrow(rings) => load.run::<_, NARROW>(rings, flows, observed),
+            Rings::Wide(rings) => load.run::<_, WIDE>(rings, flows, observed),
+            Rings::Sockets(rings) => load.run::<_, WIDE>(rings, flows, observed),
+        }?;
+
+        let (mut sender, mut fault, mut positions) = (transport.describe(), None, HashMap::new());
+        for (number, (report, queue)) in reports.into_iter().zip(&mut sender.queues).enumerate() {
+            (queue.core, queue.sent_packets, queue.dropped_packets) =
+                (report.core, report.sent, report.dropped);
+            observed.elapsed = observed.elapsed.max(report.elapsed);
+            observed.flows.extend(report.records);
+            positions.extend(report.positions);
+            let failed = |error: std::io::Error| RunFault::SendFailed {
+                iface: sender.iface.clone(),
+                queue: number,
+                cause: error.to_string(),
+            };
+            fault = fault.or(report.fault.map(failed));
+        }
+        // A flow that opened as the load ended reached no worker.
+        flows.retain_mut(|flow| {
+            positions.get(&flow.id).map(|&position| flow.position = position).is_some()
+        });
+        self.connections.remember(flows);
+
+        let host_fault = before.add_changes(transport, flows, &mut sender).err();
+        observed.faults.extend(host_fault.or(fault.clone()));
+        observed.sender = Some(sender);
+        observed.interrupted = fault.is_some() || observed.elapsed < step.settings.duration;
+        Ok(fault)
+    }
+
+    /// The user's command for AF_XDP, where sockets sent everything through one Ethernet interface.
+    fn faster_command(&self) -> Option<String> {
+        let arguments = self
+            .job
+            .options
+            .arguments
+            .as_ref()
+            .filter(|_| matches!(self.rings, Rings::Sockets(_)))?;
+        let [iface] = &self.transport.interfaces()[..] else { return None };
+        let words = ["sudo", "mimd-xdp", "--iface", &iface.name]
+            .into_iter()
+            .chain(arguments.iter().map(String::as_str));
+        shlex::try_join(words).ok().filter(|_| iface.is_ethernet)
+    }
+}
+
+impl Backend for Session<'_> {
+    type Fault = anyhow::Error;
+
+    fn run(&mut self, step: Step, planner: &mut dyn Planner) -> Outcome<anyhow::Error> {
+        let ran = match step.purpose {
+            Purpose::Measure => self.measure(&step, planner),
+            Purpose::Replay { scale } => self.replay(&step, scale, planner),
+        };
+        let exists = self.transport.interfaces().iter().all(Interface::exists);
+        let gone = if exists { "" } else { "; the interface was removed" };
+        match ran {
+            Ok((observed, fault)) => Outcome {
+                observed: Some(observed),
+                fault: fault.map(|fault| anyhow!("{fault}{gone}")),
+            },
+            Err(error) => Err(error).into(),
+        }
+    }
+
+    fn is_interrupted(&self) -> bool {
+        self.signals.received().is_some()
+    }
+}

@@ -1,0 +1,141 @@
+//! The time in which a step's load runs: workers on their threads, and the supervisor beside them.
+
+use anyhow::Result;
+use mimd_core::{
+    evidence::RunFault,
+    result::{SenderInfo, Trial},
+    session::{Planner, Step},
+    summary::Observed,
+    units::FrameSize,
+};
+
+use super::{
+    connect::{Connections, OpenFlow},
+    live_counts::{FlowCounts, LiveCounts},
+    load::{
+        start,
+        workers::{Progress, Shared, WorkerReport, Workers},
+    },
+    supervise::Supervisor,
+    transport::{Ring, Transport},
+};
+use crate::{net::iface::Interface, signals::Signals};
+
+/// Told what happens while a session goes on.
+pub trait Observer {
+    /// The handshakes of a measurement are over, and load begins on `flows` flows.
+    fn started(&mut self, sender: &SenderInfo, flows: usize, size: FrameSize);
+    /// Whether it wants [`LiveCounts`], which cost the workers a little.
+    fn wants_counts(&self) -> bool;
+    fn follow(&mut self, counts: LiveCounts);
+    fn progressed(&mut self, progress: Progress);
+    /// The measurement is over.
+    fn finished(&mut self);
+    /// One replay of `--confirm` is over.
+    fn tried(&mut self, trial: Trial);
+}
+
+pub(super) struct StepLoad<'a, 'session> {
+    pub(super) step: &'a Step,
+    pub(super) planner: &'a mut dyn Planner,
+    pub(super) connections: &'a mut Connections<'session>,
+    pub(super) transport: &'a dyn Transport,
+    pub(super) cores: &'a [usize],
+    pub(super) signals: &'a Signals,
+    /// Only a measurement is shown as it goes.
+    pub(super) observer: Option<&'a mut (dyn Observer + 'session)>,
+}
+
+impl StepLoad<'_, '_> {
+    /// Sends frames whose headers lie within `N` bytes. `flows` gains those that open on the way.
+    pub(super) fn run<R: Ring + Send, const N: usize>(
+        &mut self,
+        rings: &mut Vec<R>,
+        flows: &mut Vec<OpenFlow>,
+        observed: &mut Observed,
+    ) -> Result<Vec<WorkerReport>> {
+        let Self { step, transport, cores, signals, .. } = *self;
+        let is_shown = self.observer.as_ref().is_some_and(|observer| observer.wants_counts());
+        let counts = (is_shown || step.steer_every.is_some())
+            .then(|| FlowCounts::new(transport.most_flows()));
+        if let Some(counts) = &counts {
+            flows.iter().for_each(|flow| counts.add_flow(flow.id, flow.plan));
+        }
+        let workers = Workers::<R, N>::new(rings, flows, &step.settings, counts.as_ref())?;
+        if let Some(observer) = &mut self.observer {
+            observer.started(&transport.describe(), flows.len(), step.settings.frame_size);
+        }
+        let (begins, started) = start::origin(step.settings.start_at);
+        observed.started = Some(started);
+        if let Some((observer, counts)) =
+            self.observer.as_mut().zip(counts.clone()).filter(|_| is_shown)
+        {
+            observer.follow(LiveCounts::new(
+                step.settings,
+                &observed.targets,
+                counts,
+                cores,
+                begins,
+            ));
+        }
+
+        let shared = Shared { begins, answered: self.connections.answered, transport, signals };
+        let supervisor = Supervisor {
+            connections: self.connections,
+            transport,
+            planner: self.planner,
+            step,
+            begins,
+            flows,
+            instructions: workers.instructions.clone(),
+            counts: counts.as_deref(),
+        };
+        let on_progress =
+            |progress| self.observer.iter_mut().for_each(|observer| observer.progressed(progress));
+        Ok(supervisor.during(cores, &mut observed.targets, || {
+            workers.run(rings, cores, &shared, on_progress)
+        }))
+    }
+}
+
+/// What this host had counted before a step.
+pub(super) struct HostCounters {
+    links: Vec<(Interface, Option<(bool, u32)>)>,
+    drops: Result<u64, RunFault>,
+    acks: u64,
+}
+
+impl HostCounters {
+    pub(super) fn read(transport: &dyn Transport, flows: &[OpenFlow]) -> Self {
+        let with_changes = |iface: Interface| {
+            let changes = iface.link_changes();
+            (iface, changes)
+        };
+        let links = transport.interfaces().into_iter().map(with_changes).collect();
+        Self { links, drops: transport.own_drops(), acks: acks(transport, flows) }
+    }
+
+    /// Puts what was counted since into `sender`, and fails if an interface did not stay as it was.
+    pub(super) fn add_changes(
+        self,
+        transport: &dyn Transport,
+        flows: &[OpenFlow],
+        sender: &mut SenderInfo,
+    ) -> Result<(), RunFault> {
+        sender.acks = acks(transport, flows).saturating_sub(self.acks);
+        let drops = self.drops.and_then(|then| Ok(transport.own_drops()?.saturating_sub(then)));
+        sender.interface_drops = drops.clone().unwrap_or(0);
+        for (iface, changes) in self.links {
+            if !iface.exists() {
+                return Err(RunFault::InterfaceRemoved(iface.name));
+            } else if iface.link_changes() != changes {
+                return Err(RunFault::LinkDown(iface.name));
+            }
+        }
+        drops.map(drop)
+    }
+}
+
+fn acks(transport: &dyn Transport, flows: &[OpenFlow]) -> u64 {
+    flows.iter().map(|flow| transport.acks(flow.id)).sum()
+}

@@ -1,0 +1,190 @@
+//! Sends through AF_XDP rings on one NIC, whose XDP program counts the acks.
+
+mod xsk;
+
+use std::{io, net::IpAddr};
+
+use anyhow::{Context, Result};
+use mimd_core::{
+    evidence::{Refusal, RunFault},
+    plan::check_flows,
+    result::{QueueInfo, SenderInfo},
+    target::{Proto, Target},
+};
+pub use xsk::{RingSetup, Xsk, umem_bytes};
+
+use super::{Endpoint, Opened, Origin, Rings, SPARE_FLOWS, Transport, check_mtu};
+use crate::{
+    bpf::{AckCounter, Attachment},
+    cores::on_core,
+    exit::bad_usage,
+    net::{
+        ethtool,
+        iface::Interface,
+        neighbours::Neighbours,
+        privileges::{self, BPF, Capability, NET_ADMIN, NET_RAW, PERFMON},
+        route::{Egress, Router},
+        sysfs,
+        uplink::Uplink,
+    },
+    sender::{
+        job::{Job, XskMode},
+        placement::Placement,
+    },
+    wire::{Ends, RawAck, frame::TAG_LEN},
+};
+
+pub const CAPABILITIES: [Capability; 4] = [NET_ADMIN, NET_RAW, BPF, PERFMON];
+
+struct AfXdp {
+    uplink: Uplink,
+    router: Router,
+    neighbours: Neighbours,
+    acks: AckCounter,
+    most_flows: usize,
+    info: SenderInfo,
+    _attachment: Attachment,
+}
+
+/// Attaches and binds. Each can reset the NIC, so a session does them once, before all that is timed.
+pub(super) fn open(uplink: Uplink, job: &Job) -> Result<Opened> {
+    privileges::require("sending with --iface, unless it has --socket,", &CAPABILITIES)?;
+    check_mtu(&uplink.iface, job.sizes[0])?;
+    let (nic, tuning) = (&uplink.nic, &job.options.tuning);
+    let queues = ethtool::channels(&nic.name).in_use;
+    if let Some(asked) = tuning.queues.filter(|&asked| asked > queues) {
+        bad_usage!(
+            "--queues {asked} is more than the {queues} of {}; ask for fewer, or add queues with 'ethtool -L'",
+            nic.name
+        );
+    }
+    let mut placement = Placement::choose(queues, &sysfs::local_cores(nic), tuning)?;
+    let (workers, loads) = (placement.cores.len(), job.loads());
+    let flows = check_flows(&loads, &job.settings, workers)?;
+    placement.keep(flows);
+
+    let (most_flows, has_stamp) =
+        (flows + SPARE_FLOWS, loads.iter().any(|load| load.proto == Proto::Stamp));
+    let acks = AckCounter::load_for(
+        most_flows as u32,
+        if has_stamp { most_flows as u32 } else { 0 },
+        nic.mtu,
+    )?;
+    let attachment = acks.attach(nic, tuning.xdp_mode)?;
+    let rings = bind(&uplink, &placement.cores, job, attachment.native)?;
+    let transport = AfXdp {
+        router: Router::new(&uplink.iface).context("cannot ask the kernel for routes")?,
+        neighbours: Neighbours::new(&uplink.iface)
+            .context("cannot read the kernel's neighbours")?,
+        info: describe(&uplink, attachment.mode(), &rings),
+        uplink,
+        acks,
+        most_flows,
+        _attachment: attachment,
+    };
+    // A buffer keeps the bytes of the frame before, so a ring has frames of one width for good.
+    let is_narrow = !has_stamp
+        && job.sizes.iter().all(|size| size.mix().is_none())
+        && job.targets.iter().all(|target| target.address.is_ipv4());
+    let rings = if is_narrow { Rings::Narrow(rings) } else { Rings::Wide(rings) };
+    Ok(Opened { transport: Box::new(transport), rings, placement, workers })
+}
+
+/// Binds one queue for each of `cores`, with its memory on that core's NUMA node.
+fn bind(uplink: &Uplink, cores: &[usize], job: &Job, native_xdp: bool) -> Result<Vec<Xsk>> {
+    let tuning = &job.options.tuning;
+    if !native_xdp && tuning.xsk_mode == Some(XskMode::ZeroCopy) {
+        bad_usage!(
+            "zero-copy needs native XDP, and {} runs generic XDP; leave out --xsk-mode",
+            uplink.nic.name
+        );
+    }
+    let sizes = job.sizes.iter().filter(|size| size.ip_len() <= uplink.iface.mtu);
+    let setup = RingSetup {
+        mode: if native_xdp { tuning.xsk_mode } else { Some(XskMode::Copy) },
+        busy_poll: tuning.busy_poll,
+        longest_frame: sizes.map(|size| size.without_fcs()).max().unwrap_or(0)
+            + uplink.vlan.map_or(0, |_| TAG_LEN),
+    };
+    (0..)
+        .zip(cores)
+        .map(|(queue, &core)| on_core(core, || Xsk::bind(&uplink.nic, queue, setup)))
+        .collect()
+}
+
+fn describe(uplink: &Uplink, xdp_mode: &str, rings: &[Xsk]) -> SenderInfo {
+    let mut sender = SenderInfo::default();
+    (sender.iface, sender.vlan) = (uplink.nic.name.clone(), uplink.vlan);
+    sender.xdp_mode = xdp_mode.to_owned();
+    for (queue, ring) in (0..).zip(rings) {
+        let mut info = QueueInfo::default();
+        (info.queue, info.zero_copy, info.huge_pages) = (queue, ring.zero_copy, ring.huge_pages);
+        sender.queues.push(info);
+    }
+    sender
+}
+
+impl AfXdp {
+    fn no_route(&self, error: &io::Error) -> Refusal {
+        Refusal::NoRoute { iface: Some(self.uplink.iface.name.clone()), cause: error.to_string() }
+    }
+}
+
+impl Transport for AfXdp {
+    fn uplink(&self) -> Option<&Uplink> {
+        Some(&self.uplink)
+    }
+
+    fn neighbours(&self) -> Option<&Neighbours> {
+        Some(&self.neighbours)
+    }
+
+    fn origin(&self, target: &Target, source: Option<IpAddr>) -> Result<Origin, Refusal> {
+        let source = source.map_or_else(|| self.router.source(target.address.ip()), Ok);
+        Ok(Origin {
+            source: source.map_err(|error| self.no_route(&error))?,
+            ifindex: self.uplink.iface.index,
+        })
+    }
+
+    fn hop(&self, target: &Target, ends: Ends) -> Result<Egress, Refusal> {
+        self.router.hop(ends, target.load.dscp).map_err(|error| self.no_route(&error))
+    }
+
+    fn most_flows(&self) -> usize {
+        self.most_flows
+    }
+
+    fn expect(&self, id: usize, endpoint: &Endpoint, token: u32) -> Result<()> {
+        if endpoint.style.proto == Proto::Stamp {
+            return self.acks.expect_stamp(id, endpoint.ends, token);
+        }
+        self.acks.expect(id, endpoint.ends, token);
+        Ok(())
+    }
+
+    fn acks_use_sockets(&self) -> bool {
+        false
+    }
+
+    fn latest_ack(&self, id: usize) -> Option<RawAck> {
+        self.acks.latest(id)
+    }
+
+    fn acks(&self, id: usize) -> u64 {
+        self.acks.acks(id)
+    }
+
+    fn interfaces(&self) -> Vec<Interface> {
+        vec![self.uplink.iface.clone()]
+    }
+
+    fn own_drops(&self) -> Result<u64, RunFault> {
+        let nic = &self.uplink.nic;
+        nic.drops().map(|drops| drops.sent).ok_or_else(|| RunFault::DropsUnread(nic.name.clone()))
+    }
+
+    fn describe(&self) -> SenderInfo {
+        self.info.clone()
+    }
+}

@@ -1,0 +1,276 @@
+//! One queue's AF_XDP socket. Nothing else knows of `xsk-rs`.
+#![allow(unsafe_code)]
+
+use std::{
+    error::Error,
+    io,
+    os::fd::AsRawFd,
+    ptr,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, anyhow};
+use xsk_rs::{
+    CompQueue, FillQueue, FrameDesc, Socket, TxQueue, Umem,
+    config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig},
+};
+
+use crate::{
+    net::{iface::Interface, retry_while_busy, sockopt},
+    sender::{job::XskMode, transport::Ring},
+    wire::frame::Frame,
+};
+
+/// The kernel keeps this much of every buffer for itself.
+const XDP_HEADROOM: usize = 256;
+/// The frame goes on in the next descriptor.
+const XDP_PKT_CONTD: u32 = 1;
+const TX_FRAMES: u32 = 2048;
+/// A zero-copy bind takes over the queue's receive side, which dies without buffers. This covers
+/// the deepest hardware rings.
+const FILL_FRAMES: u32 = 8192;
+/// In copy mode every kick empties the ring, so a backlog means a link that is stuck. Keep the
+/// burst that follows small.
+const COPY_BACKLOG: usize = 128;
+
+/// Busy polling that takes nothing from the ring for so long does not reach its driver.
+const LONGEST_STUCK: Duration = Duration::from_millis(5);
+
+/// What a socket is bound for.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct RingSetup {
+    /// By default zero-copy where the driver has it, which needs a native XDP program in place.
+    pub mode: Option<XskMode>,
+    pub busy_poll: bool,
+    /// Without the FCS.
+    pub longest_frame: usize,
+}
+
+pub struct Xsk {
+    tx: TxQueue,
+    completions: CompQueue,
+    _fill: FillQueue,
+    umem: Umem,
+    /// `frames[..free]` are ours to write; the rest is scratch for completions.
+    frames: Vec<FrameDesc>,
+    free: usize,
+    batch: Vec<FrameDesc>,
+    /// The bytes of a frame that one buffer holds, and the buffers of the longest frame.
+    piece: usize,
+    pieces: usize,
+    pub zero_copy: bool,
+    pub huge_pages: bool,
+    busy_poll: bool,
+    /// Since when busy polling has taken nothing from the ring.
+    stuck_since: Option<Instant>,
+    dropped: u64,
+}
+
+/// Drivers want room for a received frame too: the MTU, its headers and their own padding.
+fn buffer_bytes(iface: &Interface) -> u32 {
+    if iface.mtu <= 1500 { 2048 } else { 4096 }
+}
+
+/// A veth has no zero-copy. Either count makes the UMEM a whole number of huge pages.
+fn fill_frames(iface: &Interface) -> u32 {
+    if iface.is_veth { 1024 } else { FILL_FRAMES }
+}
+
+/// The memory that one socket locks.
+pub fn umem_bytes(iface: &Interface) -> usize {
+    ((TX_FRAMES + fill_frames(iface)) * buffer_bytes(iface)) as usize
+}
+
+impl Xsk {
+    pub fn bind(iface: &Interface, queue: u32, setup: RingSetup) -> Result<Self> {
+        let RingSetup { mode, busy_poll, longest_frame } = setup;
+        let piece = buffer_bytes(iface) as usize - XDP_HEADROOM;
+        let pieces = longest_frame.div_ceil(piece).max(1);
+        let (name, fill_frames) = (&iface.name, fill_frames(iface));
+        let config = UmemConfig::builder()
+            .frame_size(FrameSize::new(buffer_bytes(iface))?)
+            .fill_queue_size(QueueSize::new(fill_frames)?)
+            .comp_queue_size(QueueSize::new(TX_FRAMES)?)
+            .build()?;
+        let mut flags = BindFlags::XDP_USE_NEED_WAKEUP;
+        flags.set(BindFlags::XDP_COPY, mode == Some(XskMode::Copy));
+        flags.set(BindFlags::XDP_ZEROCOPY, mode == Some(XskMode::ZeroCopy));
+        flags.set(BindFlags::XDP_USE_SG, pieces > 1);
+        let socket = SocketConfig::builder()
+            .tx_queue_size(QueueSize::new(TX_FRAMES)?)
+            .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+            .bind_flags(flags)
+            .build();
+        let count = (TX_FRAMES + fill_frames).try_into()?;
+        let huge = Umem::new(config, count, true);
+        let huge_pages = huge.is_ok();
+        let (umem, mut frames) = huge.or_else(|_| Umem::new(config, count, false)).context(
+            "cannot set up AF_XDP memory; check 'ulimit -l' and the kernel's CONFIG_XDP_SOCKETS",
+        )?;
+        let interface = name.parse()?;
+        let (mut tx, _rx, rings) = retry_while_busy(|| {
+            // SAFETY: the UMEM is new and serves this one socket, so its rings are not shared.
+            unsafe { Socket::new(socket, &umem, &interface, queue) }
+                .map_err(|error| os_error(&error))
+        })
+        .map_err(|error| {
+            let cure = match error.raw_os_error() {
+                Some(libc::EBUSY) => "stop the other AF_XDP program that uses it",
+                Some(libc::EINVAL) if pieces > 1 => "frames this long need multi-buffer AF_XDP (Linux 6.6), so use --frame-size 3840 or less",
+                _ if mode == Some(XskMode::ZeroCopy) => {
+                    "its driver may have no zero-copy, so leave out --xsk-mode"
+                }
+                _ => "'mimd-xdp doctor' shows what the driver can do",
+            };
+            anyhow!("cannot bind to queue {queue} of {name}: {error}; {cure}")
+        })?;
+        let (mut fill, completions) = rings.context("a new UMEM comes with its rings")?;
+        // SAFETY: these frames are of this UMEM, and leave `frames` for good.
+        unsafe { fill.produce(&frames.split_off(TX_FRAMES as usize)) };
+        fill.wakeup(tx.fd_mut(), 0).context("cannot stock the fill ring")?;
+        if busy_poll {
+            set_busy_poll(&tx, true).context(
+                "cannot turn on busy polling, which needs Linux 5.11; leave out --busy-poll",
+            )?;
+        }
+        Ok(Self {
+            huge_pages,
+            busy_poll,
+            stuck_since: None,
+            zero_copy: is_zero_copy(&tx).context("cannot read XDP_OPTIONS")?,
+            tx,
+            completions,
+            _fill: fill,
+            umem,
+            free: frames.len(),
+            frames,
+            batch: Vec::with_capacity(TX_FRAMES as usize),
+            piece,
+            pieces,
+            dropped: 0,
+        })
+    }
+
+    /// Takes a free buffer for `len` bytes, which begin with `head`.
+    #[inline]
+    fn fill<const N: usize>(&mut self, head: &[u8; N], len: usize, options: u32) {
+        self.free -= 1;
+        let mut desc = self.frames[self.free];
+        desc.set_options(options);
+        // SAFETY: the frame is of this UMEM and was free, so neither the kernel nor we refer to it.
+        let mut data = unsafe { self.umem.data_mut(&mut desc) };
+        // The rest of the buffer is still the zeros that it was mapped with.
+        data.cursor().set_pos(N);
+        data.contents_mut().copy_from_slice(head);
+        data.cursor().set_pos(len);
+        self.batch.push(desc);
+    }
+
+    fn backlog(&mut self) -> usize {
+        (TX_FRAMES - self.tx.nb_free_exact()) as usize
+    }
+
+    /// The kernel polls the queue's receive side, and no longer wakes the driver. Where sending has an
+    /// interrupt of its own, frames would wait for other traffic, and then leave in bursts.
+    fn check_busy_poll(&mut self) -> io::Result<()> {
+        if self.busy_poll
+            && self.zero_copy
+            && self.stuck_since.get_or_insert_with(Instant::now).elapsed() > LONGEST_STUCK
+        {
+            log::warn!(
+                "notice: busy polling does not drive this NIC's sending, so a queue goes on without it"
+            );
+            self.busy_poll = false;
+            set_busy_poll(&self.tx, false)?;
+        }
+        Ok(())
+    }
+
+    /// `TxQueue::wakeup` would hide the errors that tell a drop from a full ring.
+    fn kick(&self) -> io::Result<()> {
+        let fd = self.tx.fd().as_raw_fd();
+        // SAFETY: no buffer and no address are passed.
+        match unsafe { libc::sendto(fd, ptr::null(), 0, libc::MSG_DONTWAIT, ptr::null(), 0) } {
+            0.. => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+}
+
+impl Ring for Xsk {
+    fn dropped(&self) -> u64 {
+        self.dropped + self.tx.fd().xdp_statistics().map_or(0, |stats| stats.tx_invalid_descs())
+    }
+
+    fn room(&mut self) -> usize {
+        // SAFETY: the completion ring is this UMEM's, and only hands back frames that we sent.
+        self.free += unsafe { self.completions.consume(&mut self.frames[self.free..]) };
+        let buffers = if self.zero_copy {
+            self.free
+        } else {
+            self.free.min((COPY_BACKLOG * self.pieces).saturating_sub(self.backlog()))
+        };
+        buffers / self.pieces
+    }
+
+    #[inline]
+    fn push<const N: usize>(&mut self, _: usize, frame: &Frame<N>) {
+        let (mut head, mut left) = (&frame.bytes, usize::from(frame.len));
+        while left > self.piece {
+            self.fill(head, self.piece, XDP_PKT_CONTD);
+            // A later buffer may have begun a frame before.
+            (head, left) = (&[0; N], left - self.piece);
+        }
+        self.fill(head, left, 0);
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        // SAFETY: the frames are of this UMEM, and are not touched again until they complete. The
+        // ring has a place for every frame, so it takes them all.
+        unsafe { self.tx.produce(&self.batch) };
+        self.batch.clear();
+        let mut backlog = self.backlog();
+        // Each turn shortens the backlog or is the last.
+        while backlog > 0 && (self.busy_poll || self.tx.needs_wakeup()) {
+            match self.kick().map_err(|error| (error.raw_os_error(), error)) {
+                Ok(()) if self.busy_poll => {}
+                Ok(()) | Err((Some(libc::ENETDOWN | libc::ENOBUFS), _)) => break,
+                // Copy mode sends 32 frames a call.
+                Err((Some(libc::EAGAIN | libc::EINTR), _)) => {}
+                Err((Some(libc::EBUSY), _)) => self.dropped += 1,
+                Err((_, error)) => return Err(error),
+            }
+            let before = std::mem::replace(&mut backlog, self.backlog());
+            if backlog == before {
+                return self.check_busy_poll();
+            }
+            self.stuck_since = None;
+        }
+        Ok(())
+    }
+}
+
+/// Has each kick run the driver's work on the worker's core, instead of on that of the interrupt.
+fn set_busy_poll(tx: &TxQueue, on: bool) -> io::Result<()> {
+    const MICROSECONDS: libc::c_int = 20;
+    const BUDGET: libc::c_int = 64;
+    for (option, value) in [
+        (libc::SO_PREFER_BUSY_POLL, on.into()),
+        (libc::SO_BUSY_POLL, if on { MICROSECONDS } else { 0 }),
+        (libc::SO_BUSY_POLL_BUDGET, BUDGET),
+    ] {
+        sockopt::set(tx.fd().as_raw_fd(), libc::SOL_SOCKET, option, value)?;
+    }
+    Ok(())
+}
+
+/// A bind falls back to copy mode silently.
+fn is_zero_copy(tx: &TxQueue) -> io::Result<bool> {
+    let [flags] = sockopt::get(tx.fd().as_raw_fd(), libc::SOL_XDP, libc::XDP_OPTIONS)?;
+    Ok(flags & libc::XDP_OPTIONS_ZEROCOPY != 0)
+}
+
+fn os_error(error: &dyn Error) -> io::Error {
+    let code = error.source().and_then(|source| source.downcast_ref::<io::Error>()?.raw_os_error());
+    code.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
+}

@@ -1,0 +1,194 @@
+//! The two ways to put packets on the wire and count their acks.
+
+pub mod af_xdp;
+pub mod socket;
+
+use std::{io, net::IpAddr, sync::Arc};
+
+use anyhow::Result;
+use mimd_core::{
+    evidence::{Refusal, RunFault},
+    input::printable,
+    result::SenderInfo,
+    target::Target,
+    units::FrameSize,
+};
+
+use super::{job::Job, placement::Placement};
+use crate::{
+    exit::bad_usage,
+    net::{
+        iface::Interface,
+        neighbours::Neighbours,
+        route::Egress,
+        udp::{Port, Way},
+        uplink::Uplink,
+    },
+    wire::{
+        Ends, RawAck,
+        frame::{Frame, Style},
+    },
+};
+
+/// Room for flows that a planner opens during a step.
+const SPARE_FLOWS: usize = 4096;
+
+/// Where one worker's frames go. This is the per-packet path, so workers are built for each kind.
+pub trait Ring {
+    /// Says that the worker's flow at `position` is now the session's flow `id`.
+    fn assign(&mut self, _position: usize, _id: usize) {}
+    /// How many frames may be pushed now.
+    fn room(&mut self) -> usize;
+    /// Takes a frame of the flow at `position`. All frames on one ring have the same `N`.
+    fn push<const N: usize>(&mut self, position: usize, frame: &Frame<N>);
+    /// Sends what was pushed.
+    fn flush(&mut self) -> io::Result<()>;
+    /// Packets so far that the kernel took and did not send.
+    fn dropped(&self) -> u64 {
+        0
+    }
+}
+
+/// One ring for each worker.
+pub enum Rings {
+    /// For frames whose headers lie within one cache line.
+    Narrow(Vec<af_xdp::Xsk>),
+    Wide(Vec<af_xdp::Xsk>),
+    Sockets(Vec<socket::SocketRing>),
+}
+
+/// How a flow's packets are addressed and leave this host.
+#[derive(Debug, Clone)]
+pub struct Endpoint {
+    pub target: usize,
+    pub ends: Ends,
+    pub style: Style,
+    pub hop: Egress,
+    /// The socket that holds its source port.
+    pub port: Arc<Port>,
+}
+
+impl Endpoint {
+    pub fn way(&self) -> Way {
+        Way {
+            ifindex: if self.hop.is_forced { self.hop.ifindex } else { 0 },
+            dscp: self.style.dscp,
+        }
+    }
+}
+
+/// Where a target's flows come from.
+#[derive(Debug, Clone, Copy)]
+pub struct Origin {
+    pub source: IpAddr,
+    pub ifindex: u32,
+}
+
+/// An answer to the load that came through the kernel's stack.
+#[derive(Debug, Clone, Copy)]
+pub enum LoadReply {
+    Ack {
+        token: u32,
+        ack: RawAck,
+    },
+    /// A STAMP reflector's copy of a packet.
+    Stamp {
+        token: u16,
+        round: u16,
+        is_data: bool,
+        clock_us: u32,
+    },
+}
+
+/// All that a session needs of a way to send, besides its [`Ring`]s. Flows go by their ids.
+pub trait Transport: Sync {
+    /// The interface that the user chose.
+    fn uplink(&self) -> Option<&Uplink>;
+    /// Where next hops' MACs are found, unless the kernel frames the packets itself.
+    fn neighbours(&self) -> Option<&Neighbours>;
+    /// `source` is the user's choice.
+    fn origin(&self, target: &Target, source: Option<IpAddr>) -> Result<Origin, Refusal>;
+    fn hop(&self, target: &Target, ends: Ends) -> Result<Egress, Refusal>;
+    /// Ids must stay below this.
+    fn most_flows(&self) -> usize;
+
+    /// Gets ready for the load of a flow that was granted `token`, and counts its acks from zero.
+    fn expect(&self, id: usize, endpoint: &Endpoint, token: u32) -> Result<()>;
+    /// Whether acks come through the kernel's stack, and must be given to [`Self::take_reply`].
+    fn acks_use_sockets(&self) -> bool;
+    fn take_reply(&self, _id: usize, _reply: LoadReply) {}
+    /// The latest ack, or `None` if one is just being written.
+    fn latest_ack(&self, id: usize) -> Option<RawAck>;
+    /// How many acks have come.
+    fn acks(&self, id: usize) -> u64;
+
+    /// Those that the expected flows leave by.
+    fn interfaces(&self) -> Vec<Interface>;
+    /// Packets of any process that this host has dropped so far on their way out of those.
+    fn own_drops(&self) -> Result<u64, RunFault>;
+    /// What a result says of it before any load.
+    fn describe(&self) -> SenderInfo;
+}
+
+/// A transport that is ready to send.
+pub struct Opened {
+    pub transport: Box<dyn Transport>,
+    pub rings: Rings,
+    pub placement: Placement,
+    /// The number of workers that flows are to be dealt out to. Those past the rings get none.
+    pub workers: usize,
+}
+
+/// Opens AF_XDP on the chosen interface if that has Ethernet frames, and otherwise sockets.
+pub fn open(job: &Job) -> Result<Opened> {
+    let options = job.options;
+    let uplink =
+        options.iface.as_deref().map(|name| Uplink::open(name, options.vlan)).transpose()?;
+    if let Some(uplink) = &uplink {
+        check_addresses(&uplink.iface, job)?;
+    }
+    match uplink {
+        Some(uplink) if uplink.nic.is_ethernet && !options.tuning.socket => {
+            af_xdp::open(uplink, job)
+        }
+        _ => socket::open(uplink, job),
+    }
+}
+
+/// Refuses frames that the interface cannot send.
+pub fn check_mtu(Interface { name, mtu, .. }: &Interface, size: FrameSize) -> Result<()> {
+    if size.ip_len() > *mtu {
+        bad_usage!(
+            "{} do not fit the MTU of {mtu} on {name}; use --frame-size {} or less, or raise the MTU",
+            size.frames(),
+            FrameSize::around(*mtu)
+        );
+    }
+    Ok(())
+}
+
+/// Refuses sources and zones that belong to another interface.
+fn check_addresses(iface: &Interface, job: &Job) -> Result<()> {
+    let name = &iface.name;
+    if let Some(source) = job.sources().find(|source| !iface.addresses.contains(source)) {
+        bad_usage!(
+            "the source {source} is not an address of {name}, and load is sent from no other; 'ip address show dev {}' lists them",
+            iface.quoted()
+        );
+    }
+    for load in job.targets.iter().map(|target| &target.load) {
+        if load
+            .zone
+            .as_deref()
+            .map(Interface::index_of_zone)
+            .transpose()?
+            .is_some_and(|zone| zone != iface.index)
+        {
+            bad_usage!(
+                "'{}' is on another link than {name}; leave out --iface to send on several",
+                printable(&load.name)
+            );
+        }
+    }
+    Ok(())
+}

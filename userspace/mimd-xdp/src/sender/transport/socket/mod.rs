@@ -1,0 +1,254 @@
+//! Sends through the kernel's UDP sockets, by its routes. It needs no privileges.
+
+mod acks;
+mod ring;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+    net::{IpAddr, UdpSocket},
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
+};
+
+use acks::AckTable;
+use anyhow::{Context, Result};
+use mimd_core::{
+    evidence::{Refusal, RunFault},
+    plan::check_flows,
+    result::{self, QueueInfo, SenderInfo},
+    target::{Proto, Target},
+};
+use ring::Outlet;
+pub use ring::SocketRing;
+
+use super::{Endpoint, LoadReply, Opened, Origin, Rings, SPARE_FLOWS, Transport};
+use crate::{
+    exit::bad_usage,
+    net::{
+        ethtool,
+        iface::{self, Interface, is_link_local},
+        neighbours::Neighbours,
+        qdisc,
+        route::{Egress, KernelRoutes},
+        udp::{Envelope, Port},
+        uplink::Uplink,
+    },
+    sender::{job::Job, placement::Placement},
+    wire::{Ends, RawAck},
+};
+
+/// The routes of so many targets show which NICs there are to size the workers for.
+const SAMPLED_ROUTES: usize = 256;
+
+struct Sockets {
+    uplink: Option<Uplink>,
+    routes: KernelRoutes,
+    outlets: Arc<[OnceLock<Outlet>]>,
+    acks: AckTable,
+    workers: usize,
+    in_use: Mutex<InUse>,
+}
+
+/// What the expected flows use.
+#[derive(Default)]
+struct InUse {
+    interfaces: BTreeMap<u32, Interface>,
+    /// A STAMP reply that finds no room in its socket is a packet lost.
+    stamp_ports: BTreeMap<u16, Arc<Port>>,
+}
+
+pub(super) fn open(uplink: Option<Uplink>, job: &Job) -> Result<Opened> {
+    check(job)?;
+    let routes = KernelRoutes::new().context("cannot ask the kernel for routes")?;
+    let queues = most_queues(&routes, uplink.as_ref(), job);
+    let mut placement = Placement::choose(queues, &[], &job.options.tuning)?;
+    let workers = placement.cores.len();
+    let flows = check_flows(&job.loads(), &job.settings, workers)?;
+    placement.keep(flows);
+
+    let outlets: Arc<[OnceLock<Outlet>]> =
+        (0..flows + SPARE_FLOWS).map(|_| OnceLock::new()).collect();
+    let longest = job.sizes.iter().map(|size| size.ip_len()).max().unwrap_or(0);
+    let rings: Vec<_> =
+        placement.cores.iter().map(|_| SocketRing::new(outlets.clone(), longest)).collect();
+    let acks = AckTable::new(outlets.len());
+    let transport =
+        Sockets { uplink, routes, outlets, acks, workers: rings.len(), in_use: Mutex::default() };
+    Ok(Opened { transport: Box::new(transport), rings: Rings::Sockets(rings), placement, workers })
+}
+
+fn check(job: &Job) -> Result<()> {
+    let tuning = &job.options.tuning;
+    let for_af_xdp = [
+        ("--xdp-mode", tuning.xdp_mode.is_some()),
+        ("--xsk-mode", tuning.xsk_mode.is_some()),
+        ("--busy-poll", tuning.busy_poll),
+    ];
+    if let Some((option, _)) = for_af_xdp.iter().find(|(_, is_given)| *is_given) {
+        bad_usage!(
+            "{option} is for AF_XDP, and this run uses sockets; leave it out, or give an Ethernet --iface and no --socket"
+        );
+    }
+    for source in job.sources().collect::<BTreeSet<_>>() {
+        if UdpSocket::bind((source, 0))
+            .is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable)
+        {
+            bad_usage!(
+                "the source {source} is not an address of this machine; 'ip address' lists them"
+            );
+        }
+    }
+    for zone in job.targets.iter().filter_map(|target| target.load.zone.as_deref()) {
+        Interface::index_of_zone(zone)?;
+    }
+    Ok(())
+}
+
+/// Threads beyond a NIC's queues would only wait for each other.
+fn most_queues(routes: &KernelRoutes, uplink: Option<&Uplink>, job: &Job) -> u32 {
+    let names: BTreeSet<String> = match uplink {
+        Some(uplink) => [uplink.nic.name.clone()].into(),
+        None => {
+            let targets =
+                job.targets.iter().step_by(job.targets.len().div_ceil(SAMPLED_ROUTES).max(1));
+            let ways =
+                targets.flat_map(|target| routes.source(target.address.ip(), zone_of(target)));
+            ways.filter_map(|(_, ifindex)| iface::name_of(ifindex)).collect()
+        }
+    };
+    names.iter().map(|name| ethtool::channels(name).in_use).max().unwrap_or(1)
+}
+
+fn zone_of(target: &Target) -> Option<u32> {
+    Interface::index_of_zone(target.load.zone.as_deref()?).ok()
+}
+
+impl Sockets {
+    fn in_use(&self) -> MutexGuard<'_, InUse> {
+        self.in_use.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The interface that the kernel must be told to use for `target`.
+    fn forced(&self, target: &Target) -> Option<u32> {
+        self.uplink.as_ref().map(|uplink| uplink.iface.index).or_else(|| zone_of(target))
+    }
+
+    fn no_route(&self, error: &io::Error) -> Refusal {
+        let iface = self.uplink.as_ref().map(|uplink| uplink.iface.name.clone());
+        Refusal::NoRoute { iface, cause: error.to_string() }
+    }
+}
+
+impl Transport for Sockets {
+    fn uplink(&self) -> Option<&Uplink> {
+        self.uplink.as_ref()
+    }
+
+    fn neighbours(&self) -> Option<&Neighbours> {
+        None
+    }
+
+    fn origin(&self, target: &Target, source: Option<IpAddr>) -> Result<Origin, Refusal> {
+        let (peer, forced) = (target.address.ip(), self.forced(target));
+        if is_link_local(peer) && forced.is_none() {
+            return Err(Refusal::NoZone(peer));
+        }
+        let origin = match source {
+            // Rules may route this source, and no other, to the target.
+            Some(source) => {
+                let ends = Ends { local: (source, 0).into(), peer: target.address };
+                self.routes.hop(ends, target.load.dscp, forced).map(|hop| (source, hop.ifindex))
+            }
+            None => self.routes.source(peer, forced),
+        };
+        origin
+            .map(|(source, ifindex)| Origin { source, ifindex })
+            .map_err(|error| self.no_route(&error))
+    }
+
+    fn hop(&self, target: &Target, ends: Ends) -> Result<Egress, Refusal> {
+        self.routes
+            .hop(ends, target.load.dscp, self.forced(target))
+            .map_err(|error| self.no_route(&error))
+    }
+
+    fn most_flows(&self) -> usize {
+        self.outlets.len()
+    }
+
+    fn expect(&self, id: usize, endpoint: &Endpoint, token: u32) -> Result<()> {
+        let Endpoint { ends, style, hop, port, .. } = endpoint;
+        self.outlets[id].get_or_init(|| Outlet {
+            port: port.clone(),
+            envelope: Envelope::new(*ends, endpoint.way()),
+        });
+        self.acks.expect(id, token);
+        let mut in_use = self.in_use();
+        if style.proto == Proto::Stamp {
+            in_use.stamp_ports.insert(port.number(), port.clone());
+        }
+        if let std::collections::btree_map::Entry::Vacant(entry) =
+            in_use.interfaces.entry(hop.ifindex)
+        {
+            entry.insert(Interface::by_index(hop.ifindex)?);
+        }
+        Ok(())
+    }
+
+    fn acks_use_sockets(&self) -> bool {
+        true
+    }
+
+    fn take_reply(&self, id: usize, reply: LoadReply) {
+        self.acks.take(id, reply);
+    }
+
+    fn latest_ack(&self, id: usize) -> Option<RawAck> {
+        self.acks.latest(id)
+    }
+
+    fn acks(&self, id: usize) -> u64 {
+        self.acks.acks(id)
+    }
+
+    fn interfaces(&self) -> Vec<Interface> {
+        self.in_use().interfaces.values().cloned().collect()
+    }
+
+    /// A send tells of a packet that a queue refuses, but not of one that it drops later, as CoDel does.
+    fn own_drops(&self) -> Result<u64, RunFault> {
+        let in_use = self.in_use();
+        let mut dropped: u64 =
+            in_use.stamp_ports.values().flat_map(|port| port.drops()).map(u64::from).sum();
+        let lower = |iface: &Interface| iface.vlan.and(iface.lower);
+        let mut counted = BTreeSet::new();
+        for iface in in_use.interfaces.values() {
+            for index in
+                [iface.index].into_iter().chain(lower(iface)).filter(|&index| counted.insert(index))
+            {
+                let both = iface::drops(index).zip(qdisc::drops(index).ok());
+                let (device, queued) =
+                    both.ok_or_else(|| RunFault::DropsUnread(iface.name.clone()))?;
+                dropped += device.sent + queued;
+            }
+        }
+        Ok(dropped)
+    }
+
+    fn describe(&self) -> SenderInfo {
+        let names: Vec<String> = match &self.uplink {
+            Some(uplink) => vec![uplink.iface.name.clone()],
+            None => self.interfaces().into_iter().map(|iface| iface.name).collect(),
+        };
+        let mut sender = SenderInfo::default();
+        (sender.backend, sender.iface, sender.xdp_mode) =
+            (result::Transport::Socket, names.join(","), "none".into());
+        sender.vlan = self.in_use().interfaces.values().find_map(|iface| iface.vlan);
+        for queue in 0..self.workers as u32 {
+            let mut info = QueueInfo::default();
+            info.queue = queue;
+            sender.queues.push(info);
+        }
+        sender
+    }
+}

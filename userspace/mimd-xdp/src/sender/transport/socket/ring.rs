@@ -1,0 +1,99 @@
+//! Batches of a worker's packets, on the sockets that hold their flows' ports.
+//!
+//! UDP GSO would be faster, but it sends one flow's packets back to back, which would undo the
+//! shuffle that keeps loss fair.
+
+use std::{
+    io,
+    sync::{Arc, OnceLock},
+};
+
+use mimd_core::pacing::LARGEST_BATCH;
+
+use crate::{
+    net::udp::{Envelope, Port},
+    sender::transport::Ring,
+    wire::frame::{Frame, WIDE},
+};
+
+/// A round's spacer leaves with its first batch.
+const SLOTS: usize = LARGEST_BATCH + 1;
+
+/// How one flow's datagrams are sent.
+pub(super) struct Outlet {
+    pub(super) port: Arc<Port>,
+    pub(super) envelope: Envelope,
+}
+
+pub struct SocketRing {
+    /// By flow id.
+    outlets: Arc<[OnceLock<Outlet>]>,
+    /// The id of the flow at each of the worker's positions.
+    ids: Vec<usize>,
+    /// A payload in each slot of `stride` bytes, which is zeros past its headers.
+    payloads: Vec<u8>,
+    stride: usize,
+    /// The flow id and the length of each payload that waits.
+    batch: Vec<(usize, usize)>,
+    dropped: u64,
+}
+
+impl SocketRing {
+    /// For IP packets of up to `longest` bytes.
+    pub(super) fn new(outlets: Arc<[OnceLock<Outlet>]>, longest: usize) -> Self {
+        // The spacer of a short frame may be twice as long.
+        let stride = longest.max(4 * WIDE).next_multiple_of(64);
+        let (payloads, batch) = (vec![0; SLOTS * stride], Vec::with_capacity(SLOTS));
+        Self { outlets, ids: Vec::new(), payloads, stride, batch, dropped: 0 }
+    }
+
+    fn outlet(&self, slot: usize) -> &Outlet {
+        self.outlets[self.batch[slot].0].get().expect("a flow is expected before it gets load")
+    }
+
+    /// Sends the payloads from slot `first` on, as far as they share its socket. Returns how many left.
+    fn send_from(&self, first: usize) -> io::Result<usize> {
+        let port = &self.outlet(first).port;
+        let slots = (first..self.batch.len())
+            .take_while(|&slot| Arc::ptr_eq(&self.outlet(slot).port, port));
+        let payload = |slot: usize| &self.payloads[slot * self.stride..][..self.batch[slot].1];
+        port.send_many(slots.map(|slot| (&self.outlet(slot).envelope, payload(slot))))
+    }
+}
+
+impl Ring for SocketRing {
+    fn assign(&mut self, position: usize, id: usize) {
+        self.ids.truncate(position);
+        self.ids.push(id);
+    }
+
+    fn room(&mut self) -> usize {
+        SLOTS - self.batch.len()
+    }
+
+    fn push<const N: usize>(&mut self, position: usize, frame: &Frame<N>) {
+        let (head, len) = frame.udp_payload();
+        let slot = &mut self.payloads[self.batch.len() * self.stride..][..N];
+        slot[..head.len()].copy_from_slice(head);
+        slot[head.len()..].fill(0);
+        self.batch.push((self.ids[position], len));
+    }
+
+    /// A packet that the kernel refuses is lost to its flow, as at any full queue: one slow interface
+    /// then slows no flow on another.
+    fn flush(&mut self) -> io::Result<()> {
+        let mut slot = 0;
+        while slot < self.batch.len() {
+            slot += self.send_from(slot).unwrap_or_else(|_| {
+                self.dropped += 1;
+                1
+            });
+        }
+        self.batch.clear();
+        Ok(())
+    }
+
+    fn dropped(&self) -> u64 {
+        self.dropped
+    }
+}

@@ -5,9 +5,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use mimd_core::scenario::Scenario;
+use mimd_core::{saved::parse_result, scenario::Scenario, summary::merge};
 use mimd_testkit::{
-    FarEnd, Fleet, Network, PARKING_LOT, Run, number, one_link, output_of, reference_scenarios,
+    Access, FarEnd, Fleet, Network, PARKING_LOT, Run, number, one_link, output_of,
+    reference_scenarios,
 };
 use serde_json::Value;
 
@@ -19,7 +20,7 @@ use crate::{
 const PARKING_LOT_OPTIMUM: f64 = 30_000.0;
 
 /// The spread of a figure as a share of `whole`. A missing one is infinite.
-fn percent(results: &[Value], key: &str, whole: f64) -> String {
+pub fn percent(results: &[Value], key: &str, whole: f64) -> String {
     let share = |result: &Value| 100.0 * result[key].as_f64().unwrap_or(f64::INFINITY) / whole;
     results.iter().map(share).collect::<Sample>().spread(1)
 }
@@ -103,6 +104,50 @@ pub fn far_ends(runs: u16) {
         let limits: Vec<&str> =
             results.iter().filter_map(|result| result["limited_by"].as_str()).collect();
         println!("| {far_end:?} | {lower} | {upper} | {} |", limits.join(", "));
+    }
+}
+
+pub fn without_root(runs: u16) {
+    heading(&["Scenario", "Over", "Delivered, % of the optimum", "Upper bound"]);
+    for reference in reference_scenarios().iter().filter(|reference| reference.fits_lab()) {
+        let cases = [Access::Ipv4, Access::Ipv6, Access::Tunnel];
+        let results = interleave(&cases, runs, |&access| {
+            Network::without_root(&program(), &reference.toml, access).send_to_hosts("").result()
+        });
+        for (access, results) in cases.iter().zip(results) {
+            let bounds = ["weighted_pps", "upper_bound_weighted_pps"]
+                .map(|key| percent(&results, key, reference.optimum));
+            println!("| {} | {access:?} | {} |", reference.name, bounds.join(" | "));
+        }
+    }
+}
+
+/// The parking lot's long and left path from one sender, and its right one from another. Forwarding
+/// shares their two cores, so its links have 5 kpps.
+pub fn two_senders(runs: u16) {
+    let toml = PARKING_LOT.replace("15kpps", "5kpps");
+    let cases = ["--iface send0", ""];
+    let results = interleave(&cases, runs, |options| {
+        let network = Network::scenario(&program(), &toml, 1518);
+        let (east, start) =
+            (network.second_sender(), jiff::Timestamp::now() + Duration::from_secs(1));
+        let parts = [(&network.sender, "198.19.0.2 198.19.1.2"), (&east, "198.19.2.2")].map(
+            |(host, targets)| {
+                let arguments = format!("{targets} --json --start-at {start} {options}");
+                (
+                    targets.to_owned(),
+                    Run::start(host.command(program()).args(arguments.split_whitespace()), ""),
+                )
+            },
+        );
+        let parts = parts.map(|(name, run)| (name, parse_result(&run.finish().stdout).unwrap()));
+        serde_json::to_value(merge(&parts, &[], 0.05).unwrap()).unwrap()
+    });
+    heading(&["Two senders on", "Delivered, % of the joint optimum", "Upper bound"]);
+    for (name, results) in ["AF_XDP", "Sockets"].iter().zip(results) {
+        let bounds =
+            ["weighted_pps", "upper_bound_weighted_pps"].map(|key| percent(&results, key, 10e3));
+        println!("| {name} | {} |", bounds.join(" | "));
     }
 }
 

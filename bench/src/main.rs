@@ -2,8 +2,10 @@
 #![allow(clippy::print_stdout, reason = "a closed pipe may as well end a benchmark")]
 
 mod accuracy;
+mod additions;
 mod live;
 mod memory_ring;
+mod released;
 mod scale;
 mod simulated;
 mod speed;
@@ -49,6 +51,26 @@ enum Benchmark {
     Accuracy,
     /// The parking lot over IPv6, through NAT, and against sockets and STAMP
     FarEnds,
+    /// The small scenarios with no root at either end: over IPv4, over IPv6 and through a tunnel
+    Sockets,
+    /// Two senders on this host, merged
+    TwoSenders,
+    /// What each addition to the paper's rule earns in the simulator
+    Additions {
+        /// How many random networks
+        #[arg(default_value_t = 1000)]
+        networks: u64,
+    },
+    /// The same in the lab, for those that the simulator cannot show
+    LabAdditions,
+    /// The AF_XDP sender's rate beside the released version's
+    ReleasedSpeed,
+    /// The same for the send loop in memory
+    ReleasedLoop,
+    /// Both bounds in the kernel lab, beside the released version's
+    ReleasedAccuracy,
+    /// The rate of sockets beside iperf3's
+    SocketSpeed,
     /// How soon a target list past a limit is refused, in 256 MB
     Limits,
     /// The playbook's test from two senders, over SSH
@@ -100,6 +122,14 @@ fn main() {
     match benchmark.unwrap_or(Benchmark::Speed) {
         Benchmark::Accuracy => accuracy::scenarios(runs),
         Benchmark::FarEnds => accuracy::far_ends(runs),
+        Benchmark::Sockets => accuracy::without_root(runs),
+        Benchmark::TwoSenders => accuracy::two_senders(runs),
+        Benchmark::Additions { networks } => additions::simulated(networks),
+        Benchmark::LabAdditions => additions::in_the_lab(runs),
+        Benchmark::ReleasedSpeed => released::sender(runs),
+        Benchmark::ReleasedLoop => released::send_loop(runs),
+        Benchmark::ReleasedAccuracy => released::accuracy(runs),
+        Benchmark::SocketSpeed => speed::sockets(&ports, runs),
         Benchmark::Limits => scale::limits(runs),
         Benchmark::Fleet => accuracy::fleet(runs),
         Benchmark::Live => live::cost(runs),

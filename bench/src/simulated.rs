@@ -18,12 +18,33 @@ fn simulate(toml: &str, duration: f64, schedule: Schedule, seed: Option<u16>) ->
     simulation.run(&Scenario::parse(toml).unwrap(), &settings).unwrap()
 }
 
-fn lower(result: &RunResult) -> f64 {
+pub fn lower(result: &RunResult) -> f64 {
     result.weighted_pps / result.optimum_weighted_pps.unwrap()
 }
 
-fn upper(result: &RunResult) -> f64 {
-    result.upper_bound_weighted_pps.unwrap_or(f64::INFINITY) / result.optimum_weighted_pps.unwrap()
+pub fn upper(result: &RunResult) -> Option<f64> {
+    Some(result.upper_bound_weighted_pps? / result.optimum_weighted_pps?)
+}
+
+/// A missing bound is shown as an infinite one.
+fn shown_upper(result: &RunResult) -> f64 {
+    upper(result).unwrap_or(f64::INFINITY)
+}
+
+/// The outcome of each seed below `seeds`, in their order, worked out on all cores.
+pub fn in_parallel<T: Send>(seeds: u64, outcome: impl Fn(u64) -> T + Sync) -> Vec<T> {
+    let (threads, outcome) =
+        (thread::available_parallelism().map_or(1, usize::from) as u64, &outcome);
+    let each = seeds.div_ceil(threads);
+    thread::scope(|scope| {
+        let share = |thread: u64| {
+            scope.spawn(move || {
+                (thread * each..seeds.min((thread + 1) * each)).map(outcome).collect::<Vec<_>>()
+            })
+        };
+        let shares: Vec<_> = (0..threads).map(share).collect();
+        shares.into_iter().flat_map(|share| share.join().unwrap()).collect()
+    })
 }
 
 /// The worst of `runs` seeds.
@@ -45,7 +66,7 @@ pub fn scenarios(runs: u16) {
         };
         let lowest =
             |results: &[RunResult]| 100.0 * results.iter().map(lower).fold(f64::INFINITY, f64::min);
-        let highest = |results: &[RunResult]| results.iter().map(upper).fold(0.0, f64::max);
+        let highest = |results: &[RunResult]| results.iter().map(shown_upper).fold(0.0, f64::max);
         let began = Instant::now();
         let default = seeds(10.0, Schedule::Falling);
         let seconds = began.elapsed().as_secs_f64() / f64::from(runs);
@@ -54,7 +75,7 @@ pub fn scenarios(runs: u16) {
             reference.name,
             lowest(&default),
             lowest(&seeds(10.0, PAPER)),
-            upper(&simulate(&reference.toml, 10.0, Schedule::Falling, None)),
+            shown_upper(&simulate(&reference.toml, 10.0, Schedule::Falling, None)),
             highest(&default),
             highest(&seeds(60.0, Schedule::Falling)),
         );
@@ -79,26 +100,15 @@ pub fn scenarios(runs: u16) {
 }
 
 pub fn random(networks: u64) {
-    let threads = thread::available_parallelism().map_or(1, usize::from);
     let outcome = |seed: u64| {
         let result = RandomCase::new(seed).run();
         // Without the target's name, reasons can be counted.
         let reason = result.no_upper_bound_reason.as_ref().map(|why| {
             why.split_once("' ").map_or(why.clone(), |(_, rest)| format!("a target {rest}"))
         });
-        (seed, lower(&result), upper(&result), reason)
+        (seed, lower(&result), shown_upper(&result), reason)
     };
-    let outcomes: Vec<_> = thread::scope(|scope| {
-        let share = |first: u64| {
-            scope.spawn(move || (first..networks).step_by(threads).map(outcome).collect::<Vec<_>>())
-        };
-        (0..threads as u64)
-            .map(share)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .flat_map(|share| share.join().unwrap())
-            .collect()
-    });
+    let outcomes = in_parallel(networks, outcome);
     heading(&[&format!("Of {networks} networks"), "Runs", "Seed: bound over optimum"]);
     let row = |name: &str, found: Vec<(u64, f64)>| {
         let seeds: Vec<String> =

@@ -58,12 +58,10 @@ impl Network {
         command
     }
 
-    /// Replaces every reflector with `reflect --socket`, run by an ordinary user.
+    /// Replaces every reflector with one on sockets, run by an ordinary user.
     pub fn reflect_on_sockets(&mut self) {
         self.stop_reflectors();
-        let start = |host| {
-            Process::serving(self.as_nobody(host, &[]).args(["reflect", "--socket"])).unwrap()
-        };
+        let start = |host| Process::serving(self.as_nobody(host, &[]).arg("reflect")).unwrap();
         self.reflectors = self.hosts.iter().map(start).collect();
     }
 

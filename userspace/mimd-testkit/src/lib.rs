@@ -12,6 +12,8 @@ mod random;
 pub mod released;
 mod run;
 mod scenarios;
+mod sockets;
+mod steering;
 mod terminal;
 
 use std::{
@@ -32,6 +34,8 @@ pub use run::{Finished, Run, number};
 pub use scenarios::{
     PARKING_LOT, Reference, hard_cases, one_link, reference_scenarios, with_first_link,
 };
+pub use sockets::{Access, TUNNEL_MTU};
+pub use steering::Widening;
 pub use terminal::Terminal;
 
 /// A file of the source tree.

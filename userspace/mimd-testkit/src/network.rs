@@ -33,7 +33,7 @@ pub struct Network {
     pub targets: String,
     /// The `mimd-xdp` binary.
     pub program: PathBuf,
-    _delays: Vec<DelayLine>,
+    pub(crate) delays: Vec<DelayLine>,
     /// Further namespaces on the way, which live as long as this does.
     pub(crate) boxes: Vec<Namespace>,
     /// A copy of it that any user may run, once one is needed.
@@ -55,7 +55,7 @@ impl Network {
             sender: lab.sender,
             router: Some(lab.router),
             hosts: lab.hosts,
-            _delays: lab.delays,
+            delays: lab.delays,
             boxes: vec![],
             public_copy: OnceLock::new(),
             program: program.to_owned(),
@@ -112,7 +112,7 @@ impl Network {
             sender,
             router: None,
             hosts: vec![host],
-            _delays: vec![],
+            delays: vec![],
             boxes: vec![],
             public_copy: OnceLock::new(),
             program,

@@ -11,7 +11,7 @@ use mimd_core::{
     units::{FrameSize, Rate, parse_seconds},
 };
 use mimd_xdp::internals::{
-    Body, Admission, Ends, Key, Marks, Message, Metrics, Policy, Tallies, render_html, render_table,
+    Admission, Body, Ends, Key, Marks, Message, Metrics, Policy, Tallies, render_html, render_table,
 };
 
 fn assert_printable(error: &InputError) {

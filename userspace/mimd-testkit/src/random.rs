@@ -4,7 +4,11 @@ use std::fmt::Write;
 
 use fastrand::Rng;
 use mimd_core::{
-    plan::Settings, result::RunResult, scenario::Scenario, sim::Simulation, units::Rate,
+    plan::Settings,
+    result::RunResult,
+    scenario::Scenario,
+    sim::{Simulation, Stalls},
+    units::Rate,
 };
 
 /// A random network, and a random way to run it.
@@ -16,6 +20,7 @@ pub struct RandomCase {
     pub settings: Settings,
     /// When a signal ends the run.
     pub interrupt_at: f64,
+    stalls: Stalls,
     seed: u64,
 }
 
@@ -76,13 +81,22 @@ impl RandomCase {
         if caps && dice.chance(0.3) {
             settings.max_rate = Some(Rate::Packets(scale * dice.spread(0.3, 6.0)));
         }
-        Self { toml, settings, interrupt_at, seed }
+        Self { toml, settings, interrupt_at, stalls: Stalls::default(), seed }
+    }
+
+    /// The same with a sender that is held up for 0.2% to 10% of the time, for 1 to 300 ms at once.
+    pub fn with_stalls(self) -> Self {
+        let mut dice = Dice(Rng::with_seed(!self.seed));
+        Self {
+            stalls: Stalls { share: dice.spread(0.002, 0.1), seconds: dice.spread(0.001, 0.3) },
+            ..self
+        }
     }
 
     /// Simulates it with whole packets.
     pub fn run(&self) -> RunResult {
         let mut simulation = Simulation::default();
-        simulation.seed = self.seed;
+        (simulation.seed, simulation.stalls) = (self.seed, self.stalls);
         let scenario = Scenario::parse(&self.toml).unwrap();
         simulation.run_until(&scenario, &self.settings, |time| time >= self.interrupt_at).unwrap()
     }

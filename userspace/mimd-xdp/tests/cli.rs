@@ -156,3 +156,36 @@ fn a_start_that_is_past_or_has_no_zone_is_refused() {
     with("2020-01-31T12:00:00+01:00").assert_refused(2, &["--start-at was", "give a later time"]);
     assert!(with("2099-01-31T12:00:00").stderr.contains("with its zone"));
 }
+
+#[test]
+fn hosts_are_arguments_before_those_of_a_list() {
+    let checked =
+        run("198.19.0.10-11 -c [fe80::2%eth0]:9 --targets - --check", "198.19.0.8/31 max=1MB/s");
+    let lines = [
+        "198.19.0.10:7862",
+        "198.19.0.11:7862",
+        "[fe80::2%eth0]:9",
+        "198.19.0.8:7862 max=8Mbit",
+        "198.19.0.9:7862 max=8Mbit",
+    ];
+    assert_eq!(checked.stdout.lines().collect::<Vec<_>>(), lines);
+    run("10.0.0.0/2 --check", "").assert_refused(2, &["1048576"]);
+    assert!(run("--json", "").stderr.contains("<HOST>"));
+}
+
+#[test]
+fn an_iperf3_habit_works_or_is_told_its_equivalent() {
+    assert_eq!(run("sim - -J -t 2", PARKING_LOT).json(0)["elapsed_s"], 2.0);
+    for (habit, equivalent) in [
+        ("-s", "mimd-xdp reflect"),
+        ("-c 198.19.0.2 -b 1G", "--max-rate"),
+        ("-c 198.19.0.2 -P8", "flows=8"),
+        ("198.19.0.2 --reverse", "at the far end"),
+        ("-uc 198.19.0.2", "always UDP"),
+        ("reflect -p 9", "--port"),
+    ] {
+        run(&format!("{habit} --check"), "").assert_refused(2, &["iperf3", equivalent]);
+    }
+    run("reflekt --socket --allow 198.18.0.0/24", "")
+        .assert_refused(2, &["did you mean 'mimd-xdp reflect'?"]);
+}

@@ -201,3 +201,25 @@ fn runs_that_are_not_parts_of_one_test_are_refused_by_name() {
     merge(&[parts[0].clone(), alone], "")
         .assert_refused(2, &["b.json' was not run with --start-at"]);
 }
+
+#[test]
+fn parts_that_expected_different_totals_are_inconclusive_until_one_is_given() {
+    let expecting = |rates: [Option<f64>; 3]| {
+        let mut parts = parts(PARKING_LOT);
+        parts
+            .iter_mut()
+            .zip(rates)
+            .for_each(|(part, pps)| part["settings"]["expect_pps"] = json!(pps));
+        parts
+    };
+    merge(&expecting([Some(2e4); 3]), "").json(0);
+    for other in [Some(1e4), None] {
+        let parts = expecting([Some(2e4), other, Some(2e4)]);
+        let statement = merge(&parts, "").json(5)["statement"].to_string();
+        assert!(
+            statement.contains("not given the same --expect") && statement.contains("20.00 kpps"),
+            "{statement}"
+        );
+        assert_eq!(merge(&parts, "--expect 20kpps").json(0)["verdict"], "met");
+    }
+}

@@ -4,11 +4,12 @@ use mimd_core::{
     plan::Settings,
     result::{Limit, RunResult, Verdict},
     scenario::Scenario,
-    sim::Simulation,
+    session,
+    sim::{Simulation, Stalls},
     units::Rate,
 };
 use mimd_testkit::{
-    PARKING_LOT, RandomCase, hard_cases, one_link, reference_scenarios, with_first_link,
+    PARKING_LOT, RandomCase, Widening, hard_cases, one_link, reference_scenarios, with_first_link,
 };
 
 fn run(toml: &str, options: impl FnOnce(&mut Settings, &mut Simulation)) -> RunResult {
@@ -21,22 +22,34 @@ fn plain(toml: &str) -> RunResult {
     run(toml, |_, _| {})
 }
 
-/// The bounds as shares of the optimum. A missing upper bound is infinite.
-fn bracket(result: &RunResult) -> (f64, f64) {
+/// The bounds as shares of the optimum.
+fn bracket(result: &RunResult) -> (f64, Option<f64>) {
     let optimum = result.optimum_weighted_pps.unwrap();
-    (
-        result.weighted_pps / optimum,
-        result.upper_bound_weighted_pps.unwrap_or(f64::INFINITY) / optimum,
-    )
+    (result.weighted_pps / optimum, result.upper_bound_weighted_pps.map(|upper| upper / optimum))
 }
 
 #[track_caller]
 fn assert_bracket(name: &str, result: &RunResult, lowest: f64, highest: f64) {
     let (lower, upper) = bracket(result);
     assert!(
-        (lowest..=1.01).contains(&lower) && (1.0..=highest).contains(&upper),
-        "{name}: {lower} to {upper}"
+        (lowest..=1.01).contains(&lower)
+            && upper.is_some_and(|upper| (1.0..=highest).contains(&upper)),
+        "{name}: {lower} to {upper:?}, {:?}",
+        result.no_upper_bound_reason
     );
+}
+
+/// Checks the bounds of 150 cases, and returns how many of them have an upper one.
+fn bounded(case: impl Fn(u64) -> RandomCase) -> usize {
+    let has_bound = |&seed: &u64| {
+        let result = case(seed).run();
+        let (lower, upper) = bracket(&result);
+        let holds = lower <= 1.01 && upper.is_none_or(|upper| upper >= 1.0);
+        assert!(result.weighted_pps == 0.0 || holds, "seed {seed}: {lower} to {upper:?}");
+        assert_eq!(upper.is_none(), result.no_upper_bound_reason.is_some());
+        upper.is_some()
+    };
+    (0..150).filter(has_bound).count()
 }
 
 #[test]
@@ -64,19 +77,39 @@ fn reference_scenarios_are_bracketed_tightly() {
 }
 
 #[test]
-fn bounds_hold_on_random_networks() {
-    let mut bounded = 0;
-    for seed in 0..150 {
-        let result = RandomCase::new(seed).run();
-        let (lower, upper) = bracket(&result);
-        assert!(
-            result.weighted_pps == 0.0 || (lower <= 1.01 && upper >= 1.0),
-            "seed {seed}: {lower} to {upper}"
-        );
-        assert_eq!(result.upper_bound.is_none(), result.no_upper_bound_reason.is_some());
-        bounded += usize::from(result.upper_bound.is_some());
-    }
-    assert!(bounded > 90, "{bounded}");
+fn bounds_hold_on_random_networks_and_most_have_both() {
+    let count = bounded(RandomCase::new);
+    assert!(count >= 100, "{count}");
+}
+
+#[test]
+fn bounds_hold_where_the_sender_stalls() {
+    let count = bounded(|seed| RandomCase::new(seed).with_stalls());
+    assert!(count >= 70, "{count}");
+}
+
+#[test]
+fn short_stalls_cost_little_and_long_ones_are_the_senders_limit() {
+    let stalled = |share, seconds| {
+        run(PARKING_LOT, |_, simulation| simulation.stalls = Stalls { share, seconds })
+    };
+    assert_bracket("1%", &stalled(0.01, 0.002), 0.975, 1.3);
+    let held_up = stalled(0.3, 0.02);
+    assert!(held_up.stalled_share > 0.15 && held_up.limited_by == Limit::Sender, "{held_up:?}");
+}
+
+#[test]
+fn a_planner_opens_flows_while_load_runs() {
+    let scenario = Scenario::parse(&one_link("50kpps", &["rate = '1kpps'"])).unwrap();
+    let mut planner = Widening::new(&scenario.loads()[0], Settings::default(), 2);
+    let Ok(()) =
+        session::run(&mut planner, &mut Simulation::default().backend(&scenario, |_| false));
+    let result = planner.result();
+    assert_eq!((result.targets[0].flows, result.rates.delivered_pps.round()), (3, 3000.0));
+    assert!(
+        result.packets.delivered == result.packets.sent
+            && (26_950..=27_000).contains(&result.packets.sent)
+    );
 }
 
 #[test]
@@ -140,6 +173,7 @@ fn unfair_loss_needs_its_allowance() {
                 (settings.unfairness, simulation.seed) = (allowance, seed)
             }))
             .1
+            .unwrap()
         };
         (0..8).map(upper).fold(f64::INFINITY, f64::min)
     };
@@ -196,12 +230,15 @@ fn a_limit_of_ours_is_never_held_against_the_network() {
 
 #[test]
 fn a_queue_shorter_than_assumed_does_not_lower_the_bound() {
-    for queue in [1, 2, 3, 4, 6, 8, 12] {
-        let result =
-            run(&(one_link("10kpps", &["", ""]) + &format!("queue = {queue}")), |settings, _| {
-                settings.duration = 60.0
-            });
-        assert!(bracket(&result).1 >= 1.0, "{queue}: {:?}", bracket(&result));
+    let upper = |queue: u32| {
+        let toml = one_link("10kpps", &["", ""]) + &format!("queue = {queue}");
+        bracket(&run(&toml, |settings, _| settings.duration = 60.0)).1
+    };
+    for queue in [1, 2, 3, 4] {
+        assert!(upper(queue).is_none_or(|upper| upper >= 1.0), "{queue}");
+    }
+    for queue in [6, 8, 12] {
+        assert!(upper(queue).unwrap() >= 1.0, "{queue}");
     }
 }
 

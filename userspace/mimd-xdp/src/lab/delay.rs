@@ -25,24 +25,40 @@ const IDLE_WAKE: Duration = Duration::from_millis(100);
 
 /// A tun device from which every packet comes back after a fixed time, until this is dropped.
 pub struct DelayLine {
-    _alive: Arc<()>,
+    alive: Arc<()>,
 }
 
 impl DelayLine {
     /// Makes the device `name`; routes must lead packets to it.
     pub fn new(namespace: &Namespace, name: &str, seconds: f64, mtu: usize) -> Result<Self> {
-        let tun =
-            namespace.enter(|| open_tun(name).context("cannot create a tun device for a delay"))?;
-        namespace.ip(&format!("link set {name} mtu {mtu} txqueuelen 100000 up"))?;
-        let alive = Arc::new(());
-        let watched = Arc::downgrade(&alive);
+        let (line, tun) = (Self { alive: Arc::default() }, create(namespace, name, mtu)?);
+        line.carry(tun.try_clone()?, tun, Duration::from_secs_f64(seconds));
+        Ok(line)
+    }
+
+    /// An IP tunnel with no delay, whose ends are called `name` in both `namespaces`.
+    pub fn tunnel(namespaces: [&Namespace; 2], name: &str, mtu: usize) -> Result<Self> {
+        let [near, far] = namespaces.map(|namespace| create(namespace, name, mtu));
+        let (line, near, far) = (Self { alive: Arc::default() }, near?, far?);
+        line.carry(near.try_clone()?, far.try_clone()?, Duration::ZERO);
+        line.carry(far, near, Duration::ZERO);
+        Ok(line)
+    }
+
+    fn carry(&self, from: File, to: File, delay: Duration) {
+        let alive = Arc::downgrade(&self.alive);
         thread::spawn(move || {
-            if let Err(error) = echo(tun, Duration::from_secs_f64(seconds), &watched) {
+            if let Err(error) = copy(from, to, delay, &alive) {
                 log::error!("a delay line failed, and its paths are cut: {error}");
             }
         });
-        Ok(Self { _alive: alive })
     }
+}
+
+fn create(namespace: &Namespace, name: &str, mtu: usize) -> Result<File> {
+    let tun = namespace.enter(|| open_tun(name).context("cannot create a tun device"))?;
+    namespace.ip(&format!("link set {name} mtu {mtu} txqueuelen 100000 up"))?;
+    Ok(tun)
 }
 
 fn open_tun(name: &str) -> io::Result<File> {
@@ -60,21 +76,21 @@ fn open_tun(name: &str) -> io::Result<File> {
     Ok(tun)
 }
 
-fn echo(mut tun: File, delay: Duration, alive: &Weak<()>) -> io::Result<()> {
+fn copy(mut from: File, mut to: File, delay: Duration, alive: &Weak<()>) -> io::Result<()> {
     let mut held: VecDeque<(Instant, Vec<u8>)> = VecDeque::new();
     let mut buffer = vec![0; 1 << 16];
     while alive.strong_count() > 0 {
         let now = Instant::now();
         while let Some((_, packet)) = held.pop_front_if(|(due, _)| *due <= now) {
-            tun.write_all(&packet)?;
+            to.write_all(&packet)?;
         }
-        match tun.read(&mut buffer) {
+        match from.read(&mut buffer) {
             Ok(len) => held.push_back((now + delay, buffer[..len].to_vec())),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 let wait = held.front().map_or(IDLE_WAKE, |(due, _)| *due - now);
                 // A signal only ends the wait early.
                 let _ = ppoll(
-                    &mut [PollFd::new(tun.as_fd(), PollFlags::POLLIN)],
+                    &mut [PollFd::new(from.as_fd(), PollFlags::POLLIN)],
                     Some(wait.into()),
                     None,
                 );

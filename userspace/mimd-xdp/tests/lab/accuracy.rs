@@ -4,20 +4,17 @@ use mimd_testkit::{
     Network, PARKING_LOT, Run, SENDER_IFACE, number, one_link, reference_scenarios,
 };
 
-use crate::{assert_within, program};
+use crate::{assert_within, bounded, program, retried};
 
 #[test]
 fn demo_nears_the_optimum_of_every_small_scenario() {
     lab!();
     for reference in reference_scenarios().iter().filter(|reference| reference.fits_lab()) {
         let (result, optimum) =
-            (Run::demo(program(), &reference.toml, "").result(), reference.optimum);
+            (bounded(|| Run::demo(program(), &reference.toml, "").result()), reference.optimum);
         assert_within(&result, "/optimum_weighted_pps", optimum - 0.01..optimum + 0.01);
         assert_within(&result, "/weighted_pps", 0.87 * optimum..1.02 * optimum);
-        // A noisy machine may leave no bound, but never a wrong one.
-        if number(&result, "/stalled_share") < 0.005 || !result["upper_bound"].is_null() {
-            assert_within(&result, "/upper_bound_weighted_pps", optimum..);
-        }
+        assert_within(&result, "/upper_bound_weighted_pps", optimum..);
     }
 }
 
@@ -86,19 +83,15 @@ fn caps_hold_over_flows_and_queues() {
     lab!();
     let network = Network::pair(program(), 2);
     for (settings, options) in [("max=4kpps flows=3", ""), ("", "--max-rate 48.576Mbit")] {
-        let result = network
-            .send_to(
-                &format!("198.18.0.2 {settings}"),
-                &format!("--queues 2 --duration 3s {options}"),
-            )
-            .result();
+        let (list, options) =
+            (format!("198.18.0.2 {settings}"), format!("--queues 2 --duration 3s {options}"));
+        let result = retried(
+            || network.send_to(&list, &options).result(),
+            |result| result["limited_by"] == "cap",
+        );
         assert_within(&result, "/delivered_pps", 3500.0..4040.0);
         assert_within(&result, "/packets/sent", ..=12_004.0);
         assert_eq!(result["targets"][0]["loss"], 0.0);
-        assert!(
-            result["limited_by"] == "cap" || number(&result, "/stalled_share") > 0.02,
-            "{result}"
-        );
     }
 }
 

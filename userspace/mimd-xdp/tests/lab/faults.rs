@@ -285,3 +285,46 @@ fn a_full_disk_keeps_the_earlier_file_and_the_result_is_printed() {
         "{finished:?}"
     );
 }
+
+#[test]
+fn a_fault_in_the_run_hides_no_failure_to_save() {
+    lab!();
+    let (network, directory) = (two_paths(), tempfile::tempdir().unwrap());
+    let path = directory.path().display().to_string();
+    let mut run = network.send(&format!("--duration 5s --output {path}/saved --csv {path}/rows"));
+    run.wait_for_second(1);
+    drop(directory);
+    network.sender.ip("link delete send0").unwrap();
+    let finished = run.finish();
+    assert_eq!(finished.json(1)["interrupted"], true);
+    for words in ["the interface was removed", &format!("save the result to {path}/saved"), "/rows"]
+    {
+        assert!(finished.stderr.contains(words), "{}", finished.stderr);
+    }
+}
+
+#[test]
+fn a_demo_whose_router_cannot_be_read_has_a_result_and_no_bound() {
+    lab!();
+    let mut run = Run::demo(program(), &one_link("5kpps", &[""]), "--duration 2s");
+    run.wait_for("Sending");
+    // The demo holds its namespaces as open files, and one of them has the interface.
+    let rename = |file: fs::DirEntry| {
+        let mut command = std::process::Command::new("nsenter");
+        command.arg(format!("--net={}", file.path().display()));
+        Run::start(
+            command.args(["ip", "-batch", "-"]),
+            "link set edge down name hidden\nlink set hidden up\n",
+        )
+        .finish()
+        .status
+    };
+    let files = fs::read_dir(format!("/proc/{}/fd", run.id())).unwrap().flatten();
+    let is_namespace = |file: &fs::DirEntry| {
+        fs::read_link(file.path()).is_ok_and(|link| link.to_string_lossy().starts_with("net:"))
+    };
+    assert!(files.filter(is_namespace).map(rename).any(|status| status == Some(0)));
+    let result: Value = serde_json::from_str(&run.finish().stdout).unwrap();
+    assert_noted(&result, "the lab's own drops could not be read");
+    assert!(result["upper_bound"].is_null());
+}

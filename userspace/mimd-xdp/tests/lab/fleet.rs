@@ -5,19 +5,22 @@ use std::{fs, process::Command, time::Duration};
 use mimd_testkit::{Fleet, Machine, Namespace, Network, PARKING_LOT, Run, judges, number};
 use serde_json::Value;
 
-use crate::{assert_noted, assert_within, program};
+use crate::{assert_noted, assert_within, bounded, program};
 
 #[test]
 fn the_playbook_brackets_the_joint_optimum_and_names_a_sender_that_fails() {
     lab!();
     let mut fleet = Fleet::new(program());
-    let (_, merged, page) = fleet.play("mimd_duration=12 mimd_expect=100kpps");
+    let mut page = String::new();
+    let merged = bounded(|| {
+        let merged;
+        (_, merged, page) = fleet.play("mimd_duration=12 mimd_expect=100kpps");
+        merged
+    });
     // An even split gets two thirds.
     assert_within(&merged, "/weighted_pps", 0.85 * Fleet::OPTIMUM..1.02 * Fleet::OPTIMUM);
-    if number(&merged, "/stalled_share") < 0.005 || !merged["upper_bound"].is_null() {
-        assert_within(&merged, "/upper_bound_pps", Fleet::OPTIMUM..);
-        assert!(page.contains("<h1>Not met</h1>") && page.contains("from 2 senders"));
-    }
+    assert_within(&merged, "/upper_bound_pps", Fleet::OPTIMUM..);
+    assert!(page.contains("<h1>Not met</h1>") && page.contains("from 2 senders"));
     assert_eq!(judges::validate(&merged.to_string()), (true, String::new()));
 
     fleet.machines.remove(1);
@@ -56,7 +59,7 @@ fn a_sender_that_is_out_of_step_or_interrupted_still_merges_and_a_part_alone_is_
         let mut first = network.send_to("198.19.0.2\n198.19.1.2", &options(1.5));
         let mut command = east.command(program());
         command
-            .args("--iface send0 --targets - --json --cores 0".split(' '))
+            .args("--iface send0 --targets - --json".split(' '))
             .args(options(1.5 + later).split(' '));
         let second = Run::start(&mut command, "198.19.2.2\n198.19.0.2");
         if interrupt {

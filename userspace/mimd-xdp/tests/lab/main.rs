@@ -24,6 +24,8 @@ mod refusals;
 mod released;
 mod reports;
 mod routes;
+mod sessions;
+mod sockets;
 mod tuning;
 mod verdicts;
 
@@ -52,6 +54,29 @@ fn assert_within(result: &Value, pointer: &str, range: impl RangeBounds<f64>) {
 #[track_caller]
 fn assert_noted(result: &Value, words: &str) {
     assert!(result["notes"].to_string().contains(words), "'{words}' is not in {}", result["notes"]);
+}
+
+/// Runs until `shows` what the test is about. A run in which the machine held the sender up may fail
+/// to, but only so often.
+#[track_caller]
+fn retried(mut run: impl FnMut() -> Value, shows: impl Fn(&Value) -> bool) -> Value {
+    const TRIES: usize = 4;
+    let mut stalls = Vec::new();
+    while stalls.len() < TRIES {
+        let result = run();
+        if shows(&result) {
+            return result;
+        }
+        stalls.push(number(&result, "/stalled_share"));
+        assert!(stalls.last() >= Some(&0.005), "an undisturbed run fell short: {result}");
+    }
+    panic!("the machine held the sender up in every run, for these shares: {stalls:?}");
+}
+
+/// A run with an upper bound.
+#[track_caller]
+fn bounded(run: impl FnMut() -> Value) -> Value {
+    retried(run, |result| !result["upper_bound"].is_null())
 }
 
 fn states(result: &Value) -> Vec<&str> {

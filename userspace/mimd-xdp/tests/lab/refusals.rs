@@ -31,7 +31,6 @@ fn an_interface_that_cannot_be_used_is_named_with_the_cure() {
         )
     };
     on("none0").finish().assert_refused(2, &["no interface 'none0'", "ip link"]);
-    on("lo").finish().assert_refused(2, &["not an Ethernet interface"]);
     network
         .send("--frame-size 1519")
         .finish()

@@ -14,6 +14,7 @@ const REFLECTORS: [&str; 2] = ["--iface reflect0", "--socket"];
 /// The options that select each way in which this version sends, besides `--iface`.
 const SENDERS: &[&str] = &[
     "", // AF_XDP
+    "--socket",
 ];
 /// Both hosts, over both IP versions.
 const ADDRESSES: [&str; 4] = ["198.19.0.2", "2001:db8:13::2", "198.19.1.2", "2001:db8:13:1::2"];

@@ -5,23 +5,22 @@ use std::thread;
 use mimd_testkit::{Finished, Network, PARKING_LOT, Run, number, one_link, with_first_link};
 use serde_json::Value;
 
-use crate::{assert_within, program};
+use crate::{assert_within, bounded, program, retried};
 
-/// The result of a run that should say "not met", unless the machine held its sender up.
-fn not_met(finished: &Finished) -> Option<Value> {
-    if finished.status == Some(5) && number(&finished.json(5), "/stalled_share") > 0.02 {
-        return None;
-    }
-    Some(finished.json(4))
+/// The result of `run`, which must say "not met" unless the machine held its sender up.
+#[track_caller]
+fn not_met(mut run: impl FnMut() -> Finished) -> Value {
+    let result = || {
+        let finished = run();
+        finished.json(if finished.status == Some(5) { 5 } else { 4 })
+    };
+    retried(result, |result| result["verdict"] == "not-met")
 }
 
 #[test]
 fn a_contract_far_above_the_optimum_is_not_met() {
     lab!();
-    let Some(result) = not_met(&Run::demo(program(), PARKING_LOT, "--expect 60kpps").finish())
-    else {
-        return;
-    };
+    let result = not_met(|| Run::demo(program(), PARKING_LOT, "--expect 60kpps").finish());
     assert_within(&result, "/upper_bound_pps", 30_000.0..60_000.0);
 }
 
@@ -52,12 +51,13 @@ fn a_slow_sender_or_a_missing_target_is_inconclusive() {
 fn foreign_traffic_leaves_a_share_and_the_verdict_speaks_of_that() {
     lab!();
     let network = Network::scenario(program(), &one_link("20kpps", &[""]), 1518);
-    let run = network.send("--expect 40kpps");
-    let finished = thread::scope(|scope| {
-        scope.spawn(|| network.send_foreign(10_000.0, 12.0));
-        run.finish()
+    let result = not_met(|| {
+        let run = network.send("--expect 40kpps");
+        thread::scope(|scope| {
+            scope.spawn(|| network.send_foreign(10_000.0, 12.0));
+            run.finish()
+        })
     });
-    let Some(result) = not_met(&finished) else { return };
     assert_within(&result, "/delivered_pps", 8000.0..14_000.0);
     assert!(result["statement"].as_str().unwrap().contains("available to this test"));
 }
@@ -67,7 +67,7 @@ fn the_lab_plays_changes_and_delays_and_the_rates_follow() {
     lab!();
     let toml = one_link("20kpps", &["delay = '10ms'", "stop = '3s'"])
         + "delay = '5ms'\nchanges = [{ at = '5s', capacity = '10kpps' }]";
-    let result = Run::demo(program(), &toml, "").result();
+    let result = bounded(|| Run::demo(program(), &toml, "").result());
     assert_within(&result, "/targets/0/handshake_rtt_ms", 15.0..100.0);
     assert_within(&result, "/targets/0/series/delivered_pps/28", 14_000.0..);
     assert_within(&result, "/delivered_pps", 8500.0..10_200.0);
@@ -75,9 +75,7 @@ fn the_lab_plays_changes_and_delays_and_the_rates_follow() {
         (number(&result, "/optimum_weighted_pps"), number(&result, "/targets/1/delivered_pps")),
         (10_000.0, 0.0)
     );
-    if !result["upper_bound"].is_null() {
-        assert_within(&result, "/upper_bound/window/start_s", 4.9..);
-    }
+    assert_within(&result, "/upper_bound/window/start_s", 4.9..);
 }
 
 #[test]
@@ -91,4 +89,26 @@ fn confirm_replays_the_rates_until_nothing_is_lost() {
     let replayed: f64 = trials.iter().map(|trial| number(trial, "/sent_packets")).sum();
     assert_eq!(number(&result, "/packets/sent") + replayed, network.counted("data"));
     assert!(trials.iter().any(|trial| trial["scale"] == result["confirm"]["scale"] && trial["lost_packets"] == 0));
+}
+
+#[test]
+fn an_interrupted_run_gives_a_bound_only_with_the_reflectors_drops() {
+    lab!();
+    let network = Network::scenario(program(), &one_link("10kpps", &[""]), 1518);
+    let interrupted = |harm: &dyn Fn()| {
+        let mut run = network.send("--duration 6s");
+        run.wait_for_second(3);
+        harm();
+        run.signal("SIGINT");
+        let finished = run.finish();
+        assert!(finished.seconds < 6.0, "{finished:?}");
+        finished.json(130)
+    };
+    assert_eq!(bounded(|| interrupted(&|| {}))["targets"][0]["reflector_drops"], 0);
+    // The handshake that tells the drops is a message with 64 bytes of payload.
+    let unasked = interrupted(&|| network.add_rule("deaf", "udp length 72 @th,64,8 0xe0 drop"));
+    assert_eq!(
+        [&unasked["upper_bound"], &unasked["targets"][0]["reflector_drops"]],
+        [&Value::Null; 2]
+    );
 }

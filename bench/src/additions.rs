@@ -1,5 +1,7 @@
 //! What each addition to the paper's rule earns: the same runs, with one of them turned off.
 
+use std::{process::Command, thread, time::Duration};
+
 use mimd_core::{
     additions::{Addition, Additions},
     result::RunResult,
@@ -8,13 +10,14 @@ use mimd_core::{
     sim::Simulation,
 };
 use mimd_testkit::{
-    Network, PARKING_LOT, RandomCase, Run, hard_cases, number, one_link, reference_scenarios,
+    Network, PARKING_LOT, RandomCase, Run, hard_cases, one_link, reference_scenarios,
 };
+use serde_json::Value;
 
 use crate::{
     program,
     simulated::{in_parallel, lower, upper},
-    stats::{Sample, heading, interleave, ratio},
+    stats::{Sample, heading, interleave},
 };
 
 /// None, and then each in turn.
@@ -81,39 +84,104 @@ pub fn simulated(networks: u64) {
     }
 }
 
-/// For what the simulator cannot show: phase effects, other traffic, and a sender at its limit.
-pub fn in_the_lab(runs: u16) {
-    let option =
-        |name: &str| if name == "nothing" { String::new() } else { format!("--without {name}") };
-    let pacing = ["nothing", "random-times", "spacers"];
-    let results = interleave(&pacing, runs, |name| {
-        Run::demo(&program(), PARKING_LOT, &option(name)).result()
-    });
-    heading(&["Without", "Parking lot: delivered, %", "Upper bound"]);
-    for (name, results) in pacing.iter().zip(results) {
-        let bounds = ["weighted_pps", "upper_bound_weighted_pps"]
-            .map(|key| crate::accuracy::percent(&results, key, 30e3));
-        println!("| {name} | {} |", bounds.join(" | "));
-    }
+/// A run in which one addition should matter, given the options that turn it off or none.
+type Case = fn(&str) -> Value;
 
+/// An addition, what is run for it, and the figures that are compared.
+const CASES: [(&str, &str, Case, &[&str]); 10] = [
+    ("round-length", "`sim`, 4 paths on 100 pps, 60 s", slow_link, &["/loss"]),
+    ("take-off-check", "`sim`, a small link grows tenfold at 9.2 s", late_growth, &[UPPER]),
+    ("random-times", "Parking lot", parking_lot, &[LOWER, UPPER]),
+    ("spacers", "Parking lot", parking_lot, &[LOWER, UPPER]),
+    ("blending", "100 ms queues", |off| hard_case(1, off), &[LOWER, UPPER]),
+    ("short-run-allowance", "Short paths 100 ms", |off| hard_case(2, off), &[LOWER, UPPER]),
+    ("skipped-stalls", "Stopped for 7 ms, 10 times a second", paused, &[LOWER]),
+    (
+        "low-load-retry",
+        "Beside TCP on one link",
+        beside_tcp,
+        &[LOWER, "/targets/0/background_loss"],
+    ),
+    ("shedding-discount", "The sender's limit, 1 target", |off| overloaded(1, off), &[LOWER]),
+    ("overload-rounds", "The same, 10,000 targets", |off| overloaded(10_000, off), &[LOWER]),
+];
+const LOWER: &str = "/weighted_pps";
+const UPPER: &str = "/upper_bound_weighted_pps";
+
+fn simulate(toml: &str, options: &str) -> Value {
+    let mut command = Command::new(program());
+    Run::start(command.args(["sim", "-", "--json"]).args(options.split_whitespace()), toml).result()
+}
+
+fn slow_link(off: &str) -> Value {
+    simulate(&one_link("100pps", &[""; 4]), &format!("--duration 60s {off}"))
+}
+
+fn late_growth(off: &str) -> Value {
+    let rest = "changes = [{ at = '9.2s', capacity = '100kpps' }]
+        [[link]]\nname = 'big'\ncapacity = '100kpps'\n[[path]]\nname = 'big'\nlinks = ['big']";
+    simulate(&(one_link("10kpps", &["delay = '100ms'"]) + rest), off)
+}
+
+fn parking_lot(off: &str) -> Value {
+    Run::demo(&program(), PARKING_LOT, off).result()
+}
+
+fn hard_case(index: usize, off: &str) -> Value {
+    Run::demo(&program(), &hard_cases()[index].1, off).result()
+}
+
+fn paused(off: &str) -> Value {
+    let run = Run::demo(&program(), PARKING_LOT, off);
+    for _ in 0..100 {
+        thread::sleep(Duration::from_millis(93));
+        run.pause(0.007);
+    }
+    run.result()
+}
+
+fn beside_tcp(off: &str) -> Value {
+    let network = Network::scenario(&program(), &one_link("10kpps", &[""]), 1518);
+    let _server = network.iperf3_server(0);
+    let _client = Run::start(
+        network.sender.command("iperf3").args("-c 198.19.0.2 -t 12 -P 32".split(' ')),
+        "",
+    );
+    network.send(&format!("--socket {off}")).result()
+}
+
+fn overloaded(targets: u32, off: &str) -> Value {
     let network = Network::pair(&program(), 1);
-    for (targets, names) in
-        [(1, ["nothing", "shedding-discount"]), (10_000, ["nothing", "overload-rounds"])]
-    {
-        let list = network.many_targets(targets);
-        let rates = interleave(&names, runs, |name| {
-            number(
-                &network
-                    .send_to(&list, &format!("--frame-size 64 --duration 6s {}", option(name)))
-                    .result(),
-                "/delivered_pps",
-            )
-        });
-        println!();
-        heading(&[
-            "Without",
-            &format!("The most that is sent to {targets} targets, over that with it"),
-        ]);
-        println!("| {} | {} |", names[1], ratio(&rates[1], &rates[0]).spread(2));
+    network
+        .send_to(&network.many_targets(targets), &format!("--frame-size 64 --duration 6s {off}"))
+        .result()
+}
+
+/// For what random networks do not show: phase effects, other traffic, and a sender at its limit.
+pub fn in_their_cases(only: &[String], runs: u16) {
+    heading(&["Addition", "Case", "Figure", "With it", "Without"]);
+    for (name, case, run, figures) in CASES {
+        if !only.is_empty() && !only.iter().any(|asked| asked == name) {
+            continue;
+        }
+        let results =
+            interleave(&[String::new(), format!("--without {name}")], runs, |off| run(off));
+        for figure in figures {
+            let spread = |results: &Vec<Value>| {
+                let value = |result: &Value| {
+                    result.pointer(figure).and_then(Value::as_f64).unwrap_or(f64::INFINITY)
+                };
+                results.iter().map(value).collect::<Sample>().spread(if figure.ends_with("pps") {
+                    0
+                } else {
+                    3
+                })
+            };
+            println!(
+                "| {name} | {case} | {figure} | {} | {} |",
+                spread(&results[0]),
+                spread(&results[1])
+            );
+        }
     }
 }

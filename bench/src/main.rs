@@ -61,8 +61,11 @@ enum Benchmark {
         #[arg(default_value_t = 1000)]
         networks: u64,
     },
-    /// The same in the lab, for those that the simulator cannot show
-    LabAdditions,
+    /// The same in the cases that they are for, most of them in the lab
+    AdditionCases {
+        /// Only these additions
+        only: Vec<String>,
+    },
     /// The AF_XDP sender's rate beside the released version's
     ReleasedSpeed,
     /// The same for the send loop in memory
@@ -125,7 +128,7 @@ fn main() {
         Benchmark::Sockets => accuracy::without_root(runs),
         Benchmark::TwoSenders => accuracy::two_senders(runs),
         Benchmark::Additions { networks } => additions::simulated(networks),
-        Benchmark::LabAdditions => additions::in_the_lab(runs),
+        Benchmark::AdditionCases { only } => additions::in_their_cases(&only, runs),
         Benchmark::ReleasedSpeed => released::sender(runs),
         Benchmark::ReleasedLoop => released::send_loop(runs),
         Benchmark::ReleasedAccuracy => released::accuracy(runs),

@@ -169,7 +169,7 @@ fn hosts_are_arguments_before_those_of_a_list() {
         "198.19.0.9:7862 max=8Mbit",
     ];
     assert_eq!(checked.stdout.lines().collect::<Vec<_>>(), lines);
-    run("10.0.0.0/2 --check", "").assert_refused(2, &["1048576"]);
+    run("64.0.0.0/2 --check", "").assert_refused(2, &["1048576"]);
     assert!(run("--json", "").stderr.contains("<HOST>"));
 }
 

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use fastrand::Rng;
 use rand_distr::{Binomial, Distribution, StandardNormal};
 
-/// Above this mean a hypergeometric count is as good as normal.
+/// Above this mean a count is as good as normal.
 const NORMAL_FROM: f64 = 30.0;
 
 /// Lets `rand_distr` draw from the generator that callers hold.
@@ -40,6 +40,23 @@ pub(crate) fn binomial(rng: &mut Rng, trials: f64, chance: f64) -> f64 {
     debug_assert_eq!(trials.fract(), 0.0);
     let counts = Binomial::new(trials as u64, chance).expect("the chance is between 0 and 1");
     counts.sample(&mut Source(rng)) as f64
+}
+
+/// The same for the send loop, which draws once for every few packets. Setting up `rand_distr`'s exact
+/// draw for each cost that loop a quarter to a third of its rate with 1,000 flows or more.
+pub(crate) fn quick_binomial(rng: &mut Rng, trials: f64, chance: f64) -> f64 {
+    if trials <= 0.0 || chance <= 0.0 {
+        return 0.0;
+    }
+    if chance > 0.5 {
+        return trials - quick_binomial(rng, trials, 1.0 - chance);
+    }
+    let mean = trials * chance;
+    if mean > NORMAL_FROM {
+        return rounded_normal(rng, mean, mean * (1.0 - chance)).min(trials);
+    }
+    let odds = chance / (1.0 - chance);
+    invert(rng, (1.0 - chance).powf(trials), |k| odds * (trials - k) / (k + 1.0))
 }
 
 /// How many of the `marked` among `all` items are hit by `draws` draws without replacement.
@@ -100,6 +117,7 @@ mod tests {
         let mut rng = Rng::with_seed(3);
         for (n, p) in [(5.0, 0.3), (1000.0, 0.01), (1000.0, 0.2), (40.0, 0.9)] {
             assert_moments(|| binomial(&mut rng, n, p), n * p, n * p * (1.0 - p));
+            assert_moments(|| quick_binomial(&mut rng, n, p), n * p, n * p * (1.0 - p));
             let variance = n * p * (1.0 - p) * (2000.0 - n) / 1999.0;
             assert_moments(|| hypergeometric(&mut rng, 2000.0, 2000.0 * p, n), n * p, variance);
         }

@@ -12,6 +12,7 @@ mod exit;
 #[doc(hidden)]
 pub mod lab;
 mod net;
+mod process_status;
 mod reflector;
 mod sender;
 mod signals;

@@ -46,5 +46,5 @@ impl Signals {
 
 /// `nohup` ignores SIGHUP for us, and means it.
 fn hangup_is_ignored() -> bool {
-    crate::net::privileges::status_mask("SigIgn").is_some_and(|mask| mask >> (SIGHUP - 1) & 1 == 1)
+    crate::process_status::status_mask("SigIgn").is_some_and(|mask| mask >> (SIGHUP - 1) & 1 == 1)
 }

@@ -95,7 +95,11 @@ fn short_stalls_cost_little_and_long_ones_are_the_senders_limit() {
     };
     assert_bracket("1%", &stalled(0.01, 0.002), 0.975, 1.3);
     let held_up = stalled(0.3, 0.02);
-    assert!(held_up.stalled_share > 0.15 && held_up.limited_by == Limit::Sender, "{held_up:?}");
+    assert!(
+        held_up.limited_by == Limit::Sender && held_up.upper_bound.is_none(),
+        "{:?}",
+        held_up.notes
+    );
 }
 
 #[test]

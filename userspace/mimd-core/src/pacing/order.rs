@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::random::binomial;
+use crate::random::quick_binomial;
 
 /// Deals out the flows of a round's packets in random order.
 ///
@@ -70,7 +70,7 @@ impl Order {
             self.filled.saturating_add(flows).min(self.waiting.len()),
         );
         for flow in self.filled..end {
-            let taken = binomial(&mut self.rng, f64::from(self.waiting[flow]), chance) as u32;
+            let taken = quick_binomial(&mut self.rng, f64::from(self.waiting[flow]), chance) as u32;
             self.waiting[flow] -= taken;
             self.next_slice.extend(std::iter::repeat_n(flow as u32, taken as usize));
         }

@@ -2,6 +2,8 @@
 
 use anyhow::{Result, bail};
 
+use crate::process_status::status_mask;
+
 /// A capability's name and number.
 pub type Capability = (&'static str, u32);
 
@@ -31,11 +33,4 @@ pub fn missing(needed: &[Capability]) -> Vec<&'static str> {
     let has = |capability: Capability| held >> capability.1 & 1 == 1;
     let covered = |capability: Capability| [BPF, PERFMON].contains(&capability) && has(SYS_ADMIN);
     needed.iter().filter(|&&c| !has(c) && !covered(c)).map(|c| c.0).collect()
-}
-
-/// A hexadecimal field of `/proc/self/status`.
-pub fn status_mask(field: &str) -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let mask = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
-    u64::from_str_radix(mask.trim(), 16).ok()
 }

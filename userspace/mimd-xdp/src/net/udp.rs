@@ -39,18 +39,31 @@ pub struct Port {
 impl Port {
     /// Binds port `number`, or a free one if that is 0, on one `device` or on all.
     pub fn bind(device: Option<&str>, number: u16) -> io::Result<Self> {
-        Self::open(device, number, false)
+        Self::open(device, None, number, false)
     }
 
-    fn open(device: Option<&str>, number: u16, is_shared: bool) -> io::Result<Self> {
+    /// Binds a free port of `address` alone, which may then be [connected](Self::connect).
+    pub fn bind_to(address: IpAddr) -> io::Result<Self> {
+        Self::open(None, Some(address), 0, false)
+    }
+
+    fn open(
+        device: Option<&str>,
+        address: Option<IpAddr>,
+        number: u16,
+        is_shared: bool,
+    ) -> io::Result<Self> {
         let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
-        let open = |family: AddressFamily| socket(family, SockType::Datagram, flags, None);
-        let (fd, any): (_, IpAddr) = match open(AddressFamily::Inet6) {
-            Err(Errno::EAFNOSUPPORT) => (open(AddressFamily::Inet)?, Ipv4Addr::UNSPECIFIED.into()),
-            opened => (opened?, Ipv6Addr::UNSPECIFIED.into()),
+        let open = |local: IpAddr| {
+            let family = if local.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+            socket(family, SockType::Datagram, flags, None).map(|fd| (fd, local))
+        };
+        let (fd, local) = match open(address.unwrap_or(Ipv6Addr::UNSPECIFIED.into())) {
+            Err(Errno::EAFNOSUPPORT) if address.is_none() => open(Ipv4Addr::UNSPECIFIED.into())?,
+            opened => opened?,
         };
         // Nothing is fragmented, whatever the kernel has heard of the path: load is not either.
-        if any.is_ipv6() {
+        if local.is_ipv6() {
             setsockopt(&fd, sockopt::Ipv6V6Only, &false)?;
             setsockopt(&fd, sockopt::Ipv6RecvPacketInfo, &true)?;
             setsockopt(&fd, sockopt::Ipv6DontFrag, &true)?;
@@ -68,7 +81,7 @@ impl Port {
         if let Some(device) = device {
             setsockopt(&fd, sockopt::BindToDevice, &device.into())?;
         }
-        bind(fd.as_raw_fd(), &SockaddrStorage::from(SocketAddr::new(any, number)))?;
+        bind(fd.as_raw_fd(), &SockaddrStorage::from(SocketAddr::new(local, number)))?;
         let socket = UdpSocket::from(fd);
         Ok(Self { number: socket.local_addr()?.port(), socket })
     }

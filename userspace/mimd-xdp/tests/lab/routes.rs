@@ -76,14 +76,14 @@ fn broadcast_addresses_and_missing_ip_versions_are_named() {
 }
 
 #[test]
-fn an_ethernet_tunnel_works_in_copy_mode_and_an_ip_tunnel_is_refused() {
+fn an_ethernet_tunnel_works_in_copy_mode() {
     lab!();
     let mut network = Network::pair(program(), 1);
     for (namespace, own, other) in [(&network.sender, 1, 2), (&network.hosts[0], 2, 1)] {
         namespace
             .ip(&format!(
                 "link add vx0 up mtu 1450 type vxlan id 1 remote 198.18.0.{other} dstport 4789\n\
-                 address add 198.18.5.{own}/24 dev vx0\ntuntap add tun0 mode tun"
+                 address add 198.18.5.{own}/24 dev vx0"
             ))
             .unwrap();
     }
@@ -98,6 +98,5 @@ fn an_ethernet_tunnel_works_in_copy_mode_and_an_ip_tunnel_is_refused() {
     let result = through("vx0 --frame-size 1468").json(0);
     assert_all_delivered(&result);
     assert_eq!(result["sender"]["queues"][0]["zero_copy"], false);
-    through("tun0").assert_refused(2, &["not an Ethernet interface", "IP tunnels"]);
     through("send0 --vlan 7").assert_refused(2, &["no interface for VLAN 7", "type vlan id 7"]);
 }

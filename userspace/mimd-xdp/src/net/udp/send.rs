@@ -12,7 +12,7 @@ use std::{
 use nix::sys::socket::{SockaddrIn, SockaddrIn6};
 
 use super::{BATCH, Port};
-use crate::wire::Ends;
+use crate::{net::sockopt, wire::Ends};
 
 /// How a datagram leaves.
 #[derive(Debug, Clone, Copy, Default)]
@@ -27,6 +27,8 @@ pub struct Way {
 enum Destination {
     V4(libc::sockaddr_in),
     V6(libc::sockaddr_in6),
+    /// The peer that the socket is connected to.
+    Peer,
 }
 
 /// A datagram's destination, source and DSCP, as the kernel takes them.
@@ -39,12 +41,9 @@ pub struct Envelope {
 
 impl Envelope {
     pub fn new(ends: Ends, way: Way) -> Self {
-        let to = match ends.peer {
+        let to = match labelled_peer(ends) {
             SocketAddr::V4(to) => Destination::V4(*SockaddrIn::from(to).as_ref()),
-            SocketAddr::V6(mut to) => {
-                to.set_flowinfo(ends.flow_label().to_be());
-                Destination::V6(*SockaddrIn6::from(to).as_ref())
-            }
+            SocketAddr::V6(to) => Destination::V6(*SockaddrIn6::from(to).as_ref()),
         };
         let mut envelope = Self { to, control: [0; 8], control_len: 0 };
         let (level, class_option) = match ends.local.ip() {
@@ -92,6 +91,7 @@ impl Envelope {
         let (name, len): (*const libc::c_void, usize) = match &self.to {
             Destination::V4(to) => (ptr::from_ref(to).cast(), size_of_val(to)),
             Destination::V6(to) => (ptr::from_ref(to).cast(), size_of_val(to)),
+            Destination::Peer => return,
         };
         (header.msg_name, header.msg_namelen) = (name.cast_mut(), len as libc::socklen_t);
         header.msg_control = self.control.as_ptr().cast_mut().cast();
@@ -99,7 +99,28 @@ impl Envelope {
     }
 }
 
+fn labelled_peer(ends: Ends) -> SocketAddr {
+    let mut peer = ends.peer;
+    if let SocketAddr::V6(peer) = &mut peer {
+        peer.set_flowinfo(ends.flow_label().to_be());
+    }
+    peer
+}
+
 impl Port {
+    /// Gives a port from [`Self::bind_to`] one peer for good, and returns the envelope for that. The
+    /// kernel then keeps the route, and does not look it up for each datagram.
+    pub fn connect(&self, ends: Ends, dscp: u8) -> io::Result<Envelope> {
+        let (level, option) = if ends.peer.is_ipv4() {
+            (libc::IPPROTO_IP, libc::IP_TOS)
+        } else {
+            (libc::IPPROTO_IPV6, libc::IPV6_TCLASS)
+        };
+        sockopt::set(self.socket.as_raw_fd(), level, option, (dscp << 2).into())?;
+        self.socket.connect(labelled_peer(ends))?;
+        Ok(Envelope { to: Destination::Peer, control: [0; 8], control_len: 0 })
+    }
+
     pub fn send(&self, ends: Ends, payload: &[u8], way: Way) -> io::Result<()> {
         self.send_many([(&Envelope::new(ends, way), payload)]).map(drop)
     }

@@ -17,8 +17,9 @@ impl Port {
     pub fn bind_shared(device: Option<&str>, number: u16, load: u32) -> io::Result<Vec<Self>> {
         // A shared socket would silently join those of another reflector.
         drop(Self::bind(device, number)?);
-        let ports: Vec<Self> =
-            (0..=load).map(|_| Self::open(device, number, true)).collect::<io::Result<_>>()?;
+        let ports: Vec<Self> = (0..=load)
+            .map(|_| Self::open(device, None, number, true))
+            .collect::<io::Result<_>>()?;
         let step =
             |code: u32, k: u32, jt: u8| libc::sock_filter { code: code as u16, jt, jf: 0, k };
         let mut steps = [

@@ -16,7 +16,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::{
     net::udp::{self, BATCH, Datagram, Port},
-    sender::transport::{Endpoint, LoadReply, Transport},
+    sender::transport::{Endpoint, LoadReply, Origin, Transport},
     wire::{
         Ends, Grant, RawAck,
         handshake::{Body, Message, Terms, VERSION},
@@ -100,12 +100,18 @@ impl ControlSocket {
         })
     }
 
-    /// A port that no other flow to `peer` has, for packets that leave by interface `ifindex`.
-    pub fn reserve(&mut self, peer: SocketAddr, ifindex: u32) -> Result<Arc<Port>> {
+    /// A port that no other flow to `peer` has, for packets from `origin`.
+    pub fn reserve(&mut self, peer: SocketAddr, origin: Origin) -> Result<Arc<Port>> {
+        let Origin { source, ifindex, has_own_sockets } = origin;
         let own = self.ports_of_interface.entry(ifindex).or_default();
         let used = self.ports_used.entry((ifindex, peer)).or_default();
         if *used == own.len() {
-            let port = Port::bind(self.device.as_deref(), 0).context("cannot open a UDP port")?;
+            let port = if has_own_sockets {
+                Port::bind_to(source)
+            } else {
+                Port::bind(self.device.as_deref(), 0)
+            };
+            let port = port.context("cannot open a UDP port")?;
             port.time_arrivals()?;
             if self.carries_load {
                 port.report_drops()?;

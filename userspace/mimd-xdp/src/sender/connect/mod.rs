@@ -224,7 +224,7 @@ impl<'a> Connections<'a> {
                 self.ids.len() < transport.most_flows(),
                 "the session has no room for more flows"
             );
-            let port = self.socket.reserve(target.address, origin.ifindex)?;
+            let port = self.socket.reserve(target.address, origin)?;
             let ends =
                 Ends { local: SocketAddr::new(origin.source, port.number()), peer: target.address };
             let hop = match transport.hop(target, ends) {

@@ -82,6 +82,8 @@ impl Endpoint {
 pub struct Origin {
     pub source: IpAddr,
     pub ifindex: u32,
+    /// Whether each of its flows is to have a socket that is bound to `source`, and shared with none.
+    pub has_own_sockets: bool,
 }
 
 /// An answer to the load that came through the kernel's stack.

@@ -144,6 +144,7 @@ impl Transport for AfXdp {
         Ok(Origin {
             source: source.map_err(|error| self.no_route(&error))?,
             ifindex: self.uplink.iface.index,
+            has_own_sockets: false,
         })
     }
 

@@ -46,6 +46,9 @@ struct Sockets {
     outlets: Arc<[OnceLock<Outlet>]>,
     acks: AckTable,
     workers: usize,
+    /// One target's flows share no port anyway, and connected sockets are faster. With more targets,
+    /// a socket that they share sends a whole batch in one call.
+    connects: bool,
     in_use: Mutex<InUse>,
 }
 
@@ -71,9 +74,18 @@ pub(super) fn open(uplink: Option<Uplink>, job: &Job) -> Result<Opened> {
     let longest = job.sizes.iter().map(|size| size.ip_len()).max().unwrap_or(0);
     let rings: Vec<_> =
         placement.cores.iter().map(|_| SocketRing::new(outlets.clone(), longest)).collect();
+    let connects =
+        uplink.is_none() && matches!(job.targets, [target] if target.load.zone.is_none());
     let acks = AckTable::new(outlets.len());
-    let transport =
-        Sockets { uplink, routes, outlets, acks, workers: rings.len(), in_use: Mutex::default() };
+    let transport = Sockets {
+        uplink,
+        routes,
+        outlets,
+        acks,
+        workers: rings.len(),
+        connects,
+        in_use: Mutex::default(),
+    };
     Ok(Opened { transport: Box::new(transport), rings: Rings::Sockets(rings), placement, workers })
 }
 
@@ -162,7 +174,7 @@ impl Transport for Sockets {
             None => self.routes.source(peer, forced),
         };
         origin
-            .map(|(source, ifindex)| Origin { source, ifindex })
+            .map(|(source, ifindex)| Origin { source, ifindex, has_own_sockets: self.connects })
             .map_err(|error| self.no_route(&error))
     }
 
@@ -178,10 +190,12 @@ impl Transport for Sockets {
 
     fn expect(&self, id: usize, endpoint: &Endpoint, token: u32) -> Result<()> {
         let Endpoint { ends, style, hop, port, .. } = endpoint;
-        self.outlets[id].get_or_init(|| Outlet {
-            port: port.clone(),
-            envelope: Envelope::new(*ends, endpoint.way()),
-        });
+        let envelope = if self.connects {
+            port.connect(*ends, style.dscp)?
+        } else {
+            Envelope::new(*ends, endpoint.way())
+        };
+        self.outlets[id].get_or_init(|| Outlet { port: port.clone(), envelope });
         self.acks.expect(id, token);
         let mut in_use = self.in_use();
         if style.proto == Proto::Stamp {

@@ -11,7 +11,7 @@ use crate::{
 
 impl Scenario {
     /// The most value a second that the paths active at `time` can deliver, within their own
-    /// `max` and `rate`. Random loss is left out.
+    /// `max`, `rate` and `flows`, and under any guard. Random loss is left out.
     pub fn optimum(&self, frame: FrameSize, time: f64) -> Result<f64, InputError> {
         self.solve(frame, &[(time, 1.0)])
     }
@@ -58,8 +58,14 @@ impl Scenario {
                 (0..periods.len()).filter(|&period| load.is_active(periods[period].0)).collect();
             let share: f64 = active.iter().map(|&period| periods[period].1).sum();
             let caps = [load.max, load.rate].into_iter().flatten().map(|cap| cap.pps(frame));
-            let rate =
-                problem.add_var(load.value * share, (0.0, caps.fold(f64::INFINITY, f64::min)));
+            let limits = active.iter().flat_map(|&period| {
+                let time = periods[period].0;
+                path.hops
+                    .iter()
+                    .map(move |hop| self.links[hop.link].most_for_path(load.flows, frame, time))
+            });
+            let most = caps.chain(limits).fold(f64::INFINITY, f64::min);
+            let rate = problem.add_var(load.value * share, (0.0, most));
             for period in active {
                 path.hops.iter().for_each(|hop| loads[period][hop.link].add(rate, hop.share));
             }

@@ -84,6 +84,39 @@ impl RandomCase {
         Self { toml, settings, interrupt_at, stalls: Stalls::default(), seed }
     }
 
+    /// The same with links that break the paper's assumptions, each kind in a share of the cases.
+    pub fn with_real_links(mut self) -> Self {
+        let mut dice = Dice(Rng::with_seed(self.seed ^ 0x5eed));
+        let [bundles, limits, disciplines, policers, guards] =
+            [0.35, 0.3, 0.45, 0.25, 0.15].map(|p| dice.chance(p));
+        let links = Scenario::parse(&self.toml).unwrap().links;
+        for link in links {
+            let (capacity, mut keys) = (link.capacity.pps(self.settings.frame_size), String::new());
+            let mut key = |text: String| writeln!(keys, "{text}").unwrap();
+            if bundles && dice.chance(0.5) {
+                key(format!("members = {}", dice.0.u32(2..=8)));
+            }
+            if limits && dice.chance(0.5) {
+                key(format!("flow_limit = '{:.0}pps'", capacity * dice.spread(0.05, 0.8)));
+            }
+            if disciplines && dice.chance(0.5) {
+                key(format!(
+                    "discipline = '{}'",
+                    ["per-flow", "per-destination", "priority"][dice.0.usize(..3)]
+                ));
+            } else if policers && link.queue.is_none() && dice.chance(0.5) {
+                key(format!("burst = {:.0}", dice.spread(5.0, 200.0)));
+            }
+            if guards && dice.chance(0.4) {
+                let (above, blocks) = (capacity * dice.spread(0.5, 3.0), dice.spread(0.5, 20.0));
+                key(format!("guard = {{ above = '{above:.0}pps', blocks = '{blocks:.1}s' }}"));
+            }
+            let name = format!("name = '{}'\n", link.name);
+            self.toml = self.toml.replace(&name, &(name.clone() + &keys));
+        }
+        self
+    }
+
     /// The same with a sender that is held up for 0.2% to 10% of the time, for 1 to 300 ms at once.
     pub fn with_stalls(self) -> Self {
         let mut dice = Dice(Rng::with_seed(!self.seed));

@@ -35,6 +35,46 @@ pub struct Link {
     pub loss: f64,
     /// When it is full, some paths lose up to this much more than is fair.
     pub unfairness: f64,
+    /// The capacity is split over so many equal members, chosen by a hash of addresses and ports.
+    pub members: u32,
+    /// A policer for each flow, before the queue.
+    pub flow_limit: Option<Rate>,
+    /// Which packets share a queue, and how the queues share the link.
+    pub discipline: Discipline,
+    /// The link is a policer with a bucket of so many packets, and has no queue.
+    pub burst: Option<u32>,
+    /// A flood guard, before all else.
+    pub guard: Option<Guard>,
+}
+
+/// How a link shares its capacity when it is full.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Discipline {
+    /// One queue for all, which is what the paper assumes.
+    #[default]
+    Fifo,
+    /// A queue for each flow, served in turn.
+    PerFlow,
+    /// A queue for each path, served in turn.
+    PerDestination,
+    /// A queue for each path. Those earlier in the file go first.
+    Priority,
+}
+
+/// Drops everything to a destination for a time, once that is sent too much.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Guard {
+    /// What sets it off.
+    pub above: Rate,
+    /// For how many seconds.
+    pub blocks: f64,
+}
+
+/// The packets in the bucket of a flow's limit or a guard of `pps`: 20 ms of them, and 16 at least.
+pub fn meter_burst(pps: f64) -> f64 {
+    (0.02 * pps).max(16.0).round()
 }
 
 /// A new capacity.
@@ -98,11 +138,22 @@ impl Link {
         latest.map_or(self.capacity, |change| change.capacity)
     }
 
-    /// The packets that its queue holds, where the scenario says.
+    /// The most that it lets one path have, with so many `flows` if their number is fixed.
+    pub(crate) fn most_for_path(&self, flows: Option<u32>, frame: FrameSize, time: f64) -> f64 {
+        let member =
+            (self.members > 1).then(|| self.capacity_at(time).pps(frame) / f64::from(self.members));
+        let each = member.into_iter().chain(self.flow_limit.map(|limit| limit.pps(frame)));
+        let all = each.filter_map(|each| Some(each * f64::from(flows?)));
+        all.chain(self.guard.map(|guard| guard.above.pps(frame))).fold(f64::INFINITY, f64::min)
+    }
+
+    /// The packets that each of its queues holds, where the scenario says.
     pub fn queue_packets(&self, frame: FrameSize) -> Option<f64> {
         self.queue.map(|queue| match queue {
             Queue::Packets(packets) => packets.into(),
-            Queue::Seconds(seconds) => (seconds * self.capacity.pps(frame)).round().max(1.0),
+            Queue::Seconds(seconds) => {
+                (seconds * self.capacity.pps(frame) / f64::from(self.members)).round().max(1.0)
+            }
         })
     }
 }

@@ -8,7 +8,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::{Change, Hop, Link, Path, Queue, Scenario};
+use super::{Change, Discipline, Guard, Hop, Link, Path, Queue, Scenario};
 use crate::{
     input::{InputError, decimal_point, line_of, printable, quote},
     target::Load,
@@ -17,6 +17,8 @@ use crate::{
 
 /// Acks must be back well before consent lapses.
 const LONGEST_DELAY: f64 = 1.0;
+const MOST_MEMBERS: u32 = 128;
+const LARGEST_BURST: u32 = 1_000_000_000;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -38,6 +40,18 @@ struct RawLink {
     delay: Option<Spanned<String>>,
     loss: Option<Spanned<f64>>,
     unfairness: Option<Spanned<f64>>,
+    members: Option<Spanned<i64>>,
+    flow_limit: Option<Spanned<String>>,
+    discipline: Option<Spanned<String>>,
+    burst: Option<Spanned<i64>>,
+    guard: Option<RawGuard>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RawGuard {
+    above: Spanned<String>,
+    blocks: Spanned<String>,
 }
 
 #[derive(Deserialize)]
@@ -107,12 +121,18 @@ impl Reader<'_> {
     fn lower_keys(&self, table: &mut DeTable) -> Result<(), InputError> {
         for (key, mut value) in std::mem::take(table) {
             let lower = Spanned::new(key.span(), key.get_ref().to_ascii_lowercase().into());
-            if let DeValue::Array(items) = value.get_mut() {
-                for item in items.iter_mut() {
-                    if let DeValue::Table(inner) = item.get_mut() {
-                        self.lower_keys(inner)?;
+            match value.get_mut() {
+                DeValue::Array(items) => {
+                    for item in items.iter_mut() {
+                        if let DeValue::Table(inner) = item.get_mut() {
+                            self.lower_keys(inner)?;
+                        }
                     }
                 }
+                DeValue::Table(inner) if !key.get_ref().eq_ignore_ascii_case("use") => {
+                    self.lower_keys(inner)?
+                }
+                _ => {}
             }
             if table.insert(lower, value).is_some() {
                 let cause = format!(
@@ -159,7 +179,30 @@ impl Reader<'_> {
             }
             changes.push(Change { at, capacity: self.read(&change.capacity, str::parse)? });
         }
+        let discipline = raw
+            .discipline
+            .as_ref()
+            .map(|raw| self.discipline(raw))
+            .transpose()?
+            .unwrap_or_default();
+        if let Some(burst) =
+            raw.burst.as_ref().filter(|_| raw.queue.is_some() || discipline != Discipline::Fifo)
+        {
+            return Err(self.fault(
+                burst,
+                "a link with a burst is a policer, and has no queue or discipline; remove one",
+            ));
+        }
         Ok(Link {
+            members: self.count("members", raw.members.as_ref(), MOST_MEMBERS)?.unwrap_or(1),
+            flow_limit: raw
+                .flow_limit
+                .as_ref()
+                .map(|limit| self.read(limit, str::parse))
+                .transpose()?,
+            discipline,
+            burst: self.count("burst", raw.burst.as_ref(), LARGEST_BURST)?,
+            guard: raw.guard.as_ref().map(|guard| self.guard(guard)).transpose()?,
             name: raw.name.get_ref().clone(),
             capacity: self.read(&raw.capacity, str::parse)?,
             changes,
@@ -168,6 +211,48 @@ impl Reader<'_> {
             loss: self.fraction("loss", raw.loss.as_ref())?,
             unfairness: self.fraction("unfairness", raw.unfairness.as_ref())?,
         })
+    }
+
+    fn count(
+        &self,
+        key: &str,
+        raw: Option<&Spanned<i64>>,
+        most: u32,
+    ) -> Result<Option<u32>, InputError> {
+        let read = |raw: &Spanned<i64>| {
+            let count =
+                u32::try_from(*raw.get_ref()).ok().filter(|count| (1..=most).contains(count));
+            count.ok_or_else(|| {
+                self.fault(raw, format!("{key} must be a whole number from 1 to {most}"))
+            })
+        };
+        raw.map(read).transpose()
+    }
+
+    fn discipline(&self, raw: &Spanned<String>) -> Result<Discipline, InputError> {
+        match &*raw.get_ref().trim().to_ascii_lowercase().replace(['_', ' '], "-") {
+            "fifo" => Ok(Discipline::Fifo),
+            "per-flow" => Ok(Discipline::PerFlow),
+            "per-destination" => Ok(Discipline::PerDestination),
+            "priority" => Ok(Discipline::Priority),
+            _ => Err(self.fault(
+                raw,
+                format!(
+                    "discipline {} must be fifo, per-flow, per-destination or priority",
+                    quote(raw.get_ref())
+                ),
+            )),
+        }
+    }
+
+    fn guard(&self, raw: &RawGuard) -> Result<Guard, InputError> {
+        let blocks = self.read(&raw.blocks, parse_seconds)?;
+        if blocks <= 0.0 {
+            return Err(
+                self.fault(&raw.blocks, "a guard blocks for some time; write it like \"3s\"")
+            );
+        }
+        Ok(Guard { above: self.read(&raw.above, str::parse)?, blocks })
     }
 
     fn queue(&self, raw: &Spanned<Value>) -> Result<Queue, InputError> {

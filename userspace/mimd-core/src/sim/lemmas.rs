@@ -130,7 +130,7 @@ impl Case {
                 trace.received.push(network.flows.iter().map(|flow| flow.received).collect());
                 trace
                     .into_and_lost
-                    .push(network.links.iter().map(|link| (link.entered, link.dropped)).collect());
+                    .push(network.links.iter().map(|link| link.entered_and_dropped()).collect());
             },
         );
         trace

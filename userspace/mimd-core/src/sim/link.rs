@@ -1,211 +1,149 @@
-//! A link in the simulator. Packets that reach it in the same tick are in random order.
+//! A link in the simulator: its members, and how each shares its time among its queues.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 
-use super::chance::{Chance, Pick};
-use crate::{scenario::Link, units::FrameSize};
+use super::{
+    chance::Chance,
+    meter::{Bucket, Meters},
+    queue::{Batch, Queue, Usage},
+};
+use crate::{
+    scenario::{Discipline, Link},
+    units::FrameSize,
+};
 
-/// Packets of one flow and round, travelling together. With no packets it is a poll.
+/// Where one flow's packets go in a link.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Batch {
-    pub(super) flow: usize,
-    pub(super) round: u64,
-    /// How many links of its path it has passed.
-    pub(super) hop: usize,
-    pub(super) packets: f64,
-}
-
-impl Batch {
-    /// A batch that is all gone gets round 0, so that it does not pass for a poll.
-    fn remove(&mut self, packets: f64) {
-        self.packets -= packets;
-        if self.packets <= 0.0 {
-            self.round = 0;
-        }
-    }
-}
-
-/// How a flow meets a link.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) struct Usage {
-    /// How much of the capacity one packet takes: the paper's `M_pr`.
-    pub(super) cost: f64,
-    /// How much of the link's loss the flow gets. It equals the cost where the link is fair.
-    pub(super) risk: f64,
-}
-
-impl Usage {
-    const PLAIN: Self = Self { cost: 1.0, risk: 1.0 };
-}
-
-#[derive(Debug, Clone, Copy)]
-struct Waiting {
-    batch: Batch,
+pub(super) struct Seat {
+    path: usize,
+    member: usize,
+    queue: usize,
     usage: Usage,
-    /// The position of the flow's previous batch in the same tick, which must leave first.
-    behind: Option<usize>,
-    leaving: f64,
+    /// Where the flow's last batch went in that queue.
+    last: usize,
+}
+
+#[derive(Debug)]
+struct Member {
+    queues: Vec<Queue>,
+    /// The place of each class's queue, in the order of priority.
+    classes: BTreeMap<usize, usize>,
+    /// A policer has this in place of room to wait.
+    policer: Option<Bucket>,
 }
 
 #[derive(Debug)]
 pub(super) struct SimLink<'a> {
     pub(super) link: &'a Link,
     frame: FrameSize,
-    limit: Option<f64>,
-    arrivals: Vec<Waiting>,
-    /// The arrivals of earlier ticks that are not sent yet.
-    queue: VecDeque<Vec<Waiting>>,
-    spare: Vec<Vec<Waiting>>,
-    queued: f64,
-    /// The fraction of a packet that the last tick had time for.
-    credit: f64,
-    /// The paper's `into` and `lost`, for the last tick.
-    pub(super) entered: f64,
-    pub(super) dropped: f64,
+    meters: Meters,
+    members: Vec<Member>,
 }
 
 impl<'a> SimLink<'a> {
     pub(super) fn new(link: &'a Link, frame: FrameSize) -> Self {
-        let (arrivals, queue, spare) = Default::default();
-        let limit = link.queue_packets(frame);
+        let policer = link.burst.map(|burst| Bucket::new(burst.into()));
+        let member = |_| Member { queues: Vec::new(), classes: BTreeMap::new(), policer };
         Self {
             link,
             frame,
-            limit,
-            arrivals,
-            queue,
-            spare,
-            queued: 0.0,
-            credit: 0.0,
-            entered: 0.0,
-            dropped: 0.0,
+            meters: Meters::new(link, frame),
+            members: (0..link.members).map(member).collect(),
         }
     }
 
-    /// Takes `batch` in. `last` is where this flow's previous batch went, and is updated.
-    pub(super) fn arrive(&mut self, batch: Batch, usage: Usage, last: &mut usize) {
-        let earlier =
-            self.arrivals.get_mut(*last).filter(|earlier| earlier.batch.flow == batch.flow);
-        match earlier {
-            Some(earlier) if earlier.batch.round == batch.round => {
-                earlier.batch.packets += batch.packets
-            }
-            _ => {
-                let behind = earlier.map(|_| *last);
-                *last = self.arrivals.len();
-                self.arrivals.push(Waiting { batch, usage, behind, leaving: 0.0 });
-            }
+    /// Finds a place for a new flow on a path. Its member is as random as a hash.
+    pub(super) fn seat(
+        &mut self,
+        [path, flow]: [usize; 2],
+        usage: Usage,
+        chance: &mut Chance,
+    ) -> Seat {
+        let member =
+            if self.members.len() > 1 { chance.rng.usize(..self.members.len()) } else { 0 };
+        let class = match self.link.discipline {
+            Discipline::Fifo => 0,
+            Discipline::PerFlow => flow,
+            Discipline::PerDestination | Discipline::Priority => path,
+        };
+        let Member { queues, classes, .. } = &mut self.members[member];
+        let queue = *classes.entry(class).or_insert_with(|| {
+            queues.push(Queue::default());
+            queues.len() - 1
+        });
+        Seat { path, member, queue, usage, last: 0 }
+    }
+
+    /// Takes `batch` in during `tick`, which is its start and its length.
+    pub(super) fn arrive(
+        &mut self,
+        batch: Batch,
+        seat: &mut Seat,
+        tick: [f64; 2],
+        chance: &Chance,
+    ) {
+        let passed = self.meters.pass([seat.path, batch.flow], batch.packets, tick, chance);
+        if let Some(packets) = passed.filter(|&packets| packets > 0.0 || batch.packets == 0.0) {
+            self.members[seat.member].queues[seat.queue].arrive(
+                Batch { packets, ..batch },
+                seat.usage,
+                &mut seat.last,
+            );
         }
     }
 
-    /// Drops what does not fit, and adds what the link sends in this tick to `out`.
+    /// Drops what does not fit, and adds what the link sends in `tick` to `out`.
     pub(super) fn tick(
         &mut self,
-        now: f64,
-        seconds: f64,
+        tick @ [now, seconds]: [f64; 2],
         chance: &mut Chance,
         out: &mut Vec<Batch>,
     ) {
-        let capacity = self.link.capacity_at(now + seconds / 2.0).pps(self.frame);
-        let budget = self.credit + capacity * seconds;
+        let capacity =
+            self.link.capacity_at(now + seconds / 2.0).pps(self.frame) / self.members.len() as f64;
         // The paper's link has no queue, and drops only what exceeds its capacity in a round. With
         // whole packets that takes room for the unevenness within a round.
         let uneven =
             if chance.fluid { 0.0 } else { (2.0 * (capacity * 0.01).sqrt() + 4.0).round() };
-        let room = (budget + self.limit.unwrap_or(uneven) - self.queued).max(0.0);
-        self.entered = load(&self.arrivals);
-        if self.entered > room {
-            self.discard(room, chance);
-        }
-        let admitted = load(&self.arrivals);
-        self.dropped = self.entered - admitted;
-        if !self.arrivals.is_empty() {
-            self.queued += admitted;
-            self.queue.push_back(std::mem::replace(
-                &mut self.arrivals,
-                self.spare.pop().unwrap_or_default(),
-            ));
-        }
-        self.serve(budget, chance, out);
-    }
-
-    /// Thins the arrivals out until they take no more than `room`.
-    fn discard(&mut self, room: f64, chance: &mut Chance) {
-        let plain = self.arrivals.iter().all(|waiting| waiting.usage == Usage::PLAIN);
-        let price = if plain { 0.0 } else { price(&self.arrivals, room) };
-        let mut pick = Pick { some: self.entered - chance.within(room), of: self.entered };
-        for Waiting { batch, usage, .. } in
-            self.arrivals.iter_mut().filter(|waiting| waiting.batch.packets > 0.0)
-        {
-            let dropped = if plain {
-                pick.from(batch.packets, chance)
-            } else {
-                chance.each(batch.packets, -(-price * usage.risk).exp_m1())
-            };
-            batch.remove(dropped);
-        }
-    }
-
-    fn serve(&mut self, mut budget: f64, chance: &mut Chance, out: &mut Vec<Batch>) {
-        while let Some(oldest) = self.queue.front_mut() {
-            let waiting = load(oldest);
-            // Rounding must not leave a fluid's dust behind.
-            if waiting > budget + 1e-9 * waiting {
-                let of: f64 = oldest.iter().map(|waiting| waiting.batch.packets).sum();
-                serve_part(
-                    oldest,
-                    Pick { some: chance.within(of * budget.max(0.0) / waiting), of },
-                    chance,
-                    out,
-                );
-                let served = waiting - load(oldest);
-                (self.credit, self.queued) = (budget - served, self.queued - served);
-                return;
+        let limit = self.link.queue_packets(self.frame).unwrap_or(uneven);
+        for Member { queues, classes, policer } in &mut self.members {
+            let mut left = capacity * seconds;
+            match (&mut queues[..], policer) {
+                ([], _) => {}
+                ([queue], Some(bucket)) => {
+                    let budget = bucket.take(queue.demand(), capacity, tick, chance);
+                    queue.tick(budget, 0.0, chance, out);
+                }
+                ([queue], None) => queue.tick(left, limit, chance, out),
+                _ if self.link.discipline == Discipline::Priority => {
+                    for &queue in classes.values() {
+                        let budget = left.min(queues[queue].demand());
+                        queues[queue].tick(budget, limit, chance, out);
+                        left -= budget;
+                    }
+                }
+                _ => {
+                    let mut busy: Vec<(f64, &mut Queue)> = queues
+                        .iter_mut()
+                        .filter(|queue| !queue.is_idle())
+                        .map(|queue| (queue.demand(), queue))
+                        .collect();
+                    // Each gets an equal share of what those that want less leave over.
+                    busy.sort_by(|a, b| b.0.total_cmp(&a.0));
+                    while let Some((demand, queue)) = busy.pop() {
+                        let budget = demand.min(left / (busy.len() + 1) as f64);
+                        queue.tick(budget, limit, chance, out);
+                        left -= budget;
+                    }
+                }
             }
-            out.extend(
-                oldest.drain(..).map(|waiting| waiting.batch).filter(|batch| batch.round > 0),
-            );
-            self.spare.extend(self.queue.pop_front());
-            (budget, self.queued) = (budget - waiting, self.queued - waiting);
         }
-        (self.credit, self.queued) = (budget - chance.within(budget), 0.0);
     }
-}
 
-fn serve_part(group: &mut [Waiting], mut pick: Pick, chance: &mut Chance, out: &mut Vec<Batch>) {
-    for index in 0..group.len() {
-        let mut leaving = pick.from(group[index].batch.packets, chance);
-        if let Some(ahead) = group[index].behind {
-            let yielded = leaving.min(group[ahead].batch.packets - group[ahead].leaving);
-            group[ahead].leaving += yielded;
-            leaving -= yielded;
-        }
-        group[index].leaving = leaving;
+    /// The paper's `into` and `lost`, for the last tick.
+    #[cfg(test)]
+    pub(super) fn entered_and_dropped(&self) -> (f64, f64) {
+        let queues = self.members.iter().flat_map(|member| &member.queues);
+        queues.fold((0.0, 0.0), |sum, queue| (sum.0 + queue.entered, sum.1 + queue.dropped))
     }
-    for Waiting { batch, leaving, .. } in group.iter_mut().filter(|waiting| waiting.leaving > 0.0) {
-        out.push(Batch { packets: *leaving, ..*batch });
-        batch.remove(*leaving);
-    }
-}
-
-fn load(group: &[Waiting]) -> f64 {
-    group.iter().map(|waiting| waiting.batch.packets * waiting.usage.cost).sum()
-}
-
-/// The price at which `room` is left, if a packet survives with probability `e^(-price * risk)`.
-fn price(arrivals: &[Waiting], room: f64) -> f64 {
-    let mut price = 0.0;
-    // Newton's method, on a function that is convex and falls.
-    for _ in 0..50 {
-        let (left, slope) =
-            arrivals.iter().fold((0.0, 0.0), |(left, slope), Waiting { batch, usage, .. }| {
-                let load = batch.packets * usage.cost * (-price * usage.risk).exp();
-                (left + load, slope + load * usage.risk)
-            });
-        if left <= room * (1.0 + 1e-12) {
-            break;
-        }
-        price += (left - room) / slope;
-    }
-    price
 }

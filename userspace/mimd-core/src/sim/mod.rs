@@ -4,7 +4,9 @@ mod chance;
 #[cfg(test)]
 mod lemmas;
 mod link;
+mod meter;
 mod network;
+mod queue;
 mod stalls;
 
 use std::convert::Infallible;

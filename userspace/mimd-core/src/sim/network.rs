@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use super::{
     chance::{Chance, Pick},
-    link::{Batch, SimLink, Usage},
+    link::{Seat, SimLink},
+    queue::{Batch, Usage},
     stalls::{StallTimes, Stalls},
 };
 use crate::{
@@ -21,8 +22,8 @@ const SHORTEST_TICK: f64 = 1e-4;
 #[derive(Debug)]
 pub(super) struct Journey<'a> {
     path: &'a Path,
-    /// For each hop: how the flow meets that link, and where its last batch there went.
-    hops: Vec<(Usage, usize)>,
+    /// One for each hop.
+    seats: Vec<Seat>,
     pub(super) received: f64,
     round: u64,
     /// With the time at which each reaches the sender.
@@ -35,7 +36,9 @@ pub(super) struct Network<'a> {
     pub(super) stalls: StallTimes,
     pub(super) links: Vec<SimLink<'a>>,
     pub(super) flows: Vec<Journey<'a>>,
+    /// The longest that a tick may be, and the length of those of the current round.
     pub(super) tick: f64,
+    tick_seconds: f64,
     /// What each link has sent, with the time at which it comes out.
     wires: Vec<VecDeque<(f64, Batch)>>,
     /// Links take their turns roughly in the order in which paths cross them. A packet for a link
@@ -59,10 +62,10 @@ impl<'a> Network<'a> {
         let mut turns: Vec<usize> = (0..latest.len()).collect();
         turns.sort_by_key(|&link| latest[link]);
         // Within a tick a link's queue has no limit, so ticks must be short beside the queue.
-        let drain_times = scenario
-            .links
-            .iter()
-            .filter_map(|link| Some(link.queue_packets(frame)? / link.capacity.pps(frame)));
+        let drain_times = scenario.links.iter().filter_map(|link| {
+            let packets = link.queue_packets(frame).or(link.burst.map(f64::from))?;
+            Some(packets * f64::from(link.members) / link.capacity.pps(frame))
+        });
         let mut network = Self {
             scenario,
             stalls: StallTimes::new(Stalls::default(), 0),
@@ -73,6 +76,7 @@ impl<'a> Network<'a> {
                 .max(SHORTEST_TICK),
             wires: vec![VecDeque::new(); latest.len()],
             turns,
+            tick_seconds: 0.0,
             chance,
             sent_on: Vec::new(),
         };
@@ -83,13 +87,14 @@ impl<'a> Network<'a> {
     pub(super) fn add_flow(&mut self, plan: &FlowPlan) {
         let path = &self.scenario.paths[plan.target];
         // An unfair link slights a random half of its flows.
-        let usage = |hop: &Hop| {
+        let seat = |hop: &Hop| {
             let slight =
                 if self.chance.rng.bool() { self.scenario.links[hop.link].unfairness } else { 0.0 };
-            (Usage { cost: hop.share, risk: hop.share * (1.0 + slight) }, 0)
+            let usage = Usage { cost: hop.share, risk: hop.share * (1.0 + slight) };
+            self.links[hop.link].seat([plan.target, self.flows.len()], usage, &mut self.chance)
         };
-        let hops = path.hops.iter().map(usage).collect();
-        self.flows.push(Journey { path, hops, received: 0.0, round: 0, acks: VecDeque::new() });
+        let seats = path.hops.iter().map(seat).collect();
+        self.flows.push(Journey { path, seats, received: 0.0, round: 0, acks: VecDeque::new() });
     }
 
     /// Runs the controller's rounds to their end, and calls `between` after each.
@@ -129,6 +134,7 @@ impl<'a> Network<'a> {
     fn play(&mut self, round: &Round, mut waiting: Vec<f64>) -> (Vec<f64>, f64) {
         let ticks = (round.seconds / self.tick - 1e-6).ceil().max(1.0);
         let (seconds, total) = (round.seconds / ticks, waiting.iter().sum::<f64>());
+        self.tick_seconds = seconds;
         let (mut gone, mut missed) = (0.0, vec![0.0; waiting.len()]);
         for tick in (0..ticks as u32).map(f64::from) {
             let due = match round.even {
@@ -161,7 +167,7 @@ impl<'a> Network<'a> {
         let mut sent_on = std::mem::take(&mut self.sent_on);
         for turn in 0..self.turns.len() {
             let link = self.turns[turn];
-            self.links[link].tick(now, seconds, &mut self.chance, &mut sent_on);
+            self.links[link].tick([now, seconds], &mut self.chance, &mut sent_on);
             sent_on.drain(..).for_each(|batch| self.load(link, batch, now));
             self.unload(link, now, seconds);
         }
@@ -198,7 +204,7 @@ impl<'a> Network<'a> {
             journey.received += batch.packets;
             return;
         };
-        let (usage, last) = &mut journey.hops[batch.hop];
-        self.links[hop.link].arrive(batch, *usage, last);
+        let tick = [now, self.tick_seconds];
+        self.links[hop.link].arrive(batch, &mut journey.seats[batch.hop], tick, &self.chance);
     }
 }

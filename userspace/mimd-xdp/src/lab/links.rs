@@ -5,14 +5,17 @@ use std::{fmt::Write, net::IpAddr};
 use anyhow::Result;
 use mimd_core::{
     input::printable,
-    scenario::{Link, Scenario},
+    scenario::{Discipline, Link, Scenario},
     units::FrameSize,
 };
 
-use super::{Namespace, delay::DelayLine};
+use super::{
+    Namespace,
+    delay::DelayLine,
+    shaping::{MOST_PRIORITIES, MOST_QUEUES, Shaping, queues_of},
+};
 use crate::exit::bad_usage;
 
-const DEFAULT_QUEUE: f64 = 64.0;
 /// Routing tables are numbered from these: for the sender's packets, for those that come out of a
 /// link, and for those that are bound for a delay line.
 pub const EDGE_TABLE: usize = 1000;
@@ -35,7 +38,26 @@ pub(super) fn check(scenario: &Scenario) -> Result<()> {
             printable(&path.load.name)
         );
     }
+    for (index, link) in scenario.links.iter().enumerate() {
+        let (paths, name) = (crossing(scenario, index).count(), printable(&link.name));
+        if link.discipline == Discipline::Priority && paths > MOST_PRIORITIES {
+            bad_usage!(
+                "the lab has {MOST_PRIORITIES} priorities, and {paths} paths cross link '{name}'; use 'mimd-xdp sim'"
+            );
+        }
+        if link.members as usize * queues_of(link, paths) > MOST_QUEUES {
+            bad_usage!(
+                "the lab cannot build so many queues for link '{name}'; use fewer members, or 'mimd-xdp sim'"
+            );
+        }
+    }
     Ok(())
+}
+
+/// The positions of the paths that cross a link.
+fn crossing(scenario: &Scenario, link: usize) -> impl Iterator<Item = usize> {
+    (0..scenario.paths.len())
+        .filter(move |&path| scenario.paths[path].hops.iter().any(|hop| hop.link == link))
 }
 
 /// Builds the links, and leads each path through its own. They work while the delay lines live.
@@ -96,7 +118,9 @@ pub(super) fn build(
 
     let (mut tc, mut drops) = (String::new(), String::new());
     for (index, link) in scenario.links.iter().enumerate() {
-        writeln!(tc, "qdisc add dev link{index} root handle 1: htb default 1")?;
+        if link.burst.is_none() {
+            writeln!(tc, "qdisc add dev link{index} root handle 1: htb default 1")?;
+        }
         if link.loss > 0.0 {
             writeln!(
                 drops,
@@ -114,13 +138,16 @@ pub(super) fn build(
     Ok(lines)
 }
 
-/// The `tc` commands that give every link its first capacity and its queue.
-pub(super) fn shapers(scenario: &Scenario, frame: FrameSize) -> String {
-    let shaper = |(index, link): (usize, &Link)| {
-        let (rate, queue) = (rate_at(index, link, frame, 0.0), queue(link, frame));
-        format!("{rate}\nqdisc replace dev link{index} parent 1:1 handle 2: pfifo limit {queue}\n")
-    };
-    scenario.links.iter().enumerate().map(shaper).collect()
+/// Each link for frames of `frame`. `ends` holds each path's addresses.
+pub(super) fn shapings<'a>(
+    scenario: &'a Scenario,
+    ends: &'a [Vec<IpAddr>],
+    frame: FrameSize,
+) -> impl Iterator<Item = Shaping<'a>> {
+    scenario.links.iter().enumerate().map(move |(index, link)| {
+        let paths = crossing(scenario, index).map(|path| &ends[path][..]).collect();
+        Shaping { index, link, paths, frame }
+    })
 }
 
 /// Whether some link may be offered more than it carries.
@@ -151,34 +178,4 @@ pub(super) fn most_crossings(scenario: &Scenario, frame: FrameSize) -> f64 {
         }
     }
     scenario.links.iter().zip(offered).map(|(link, offered)| highest(link).min(offered)).sum()
-}
-
-/// The `tc` commands that change capacities, in order of time.
-pub(super) fn changes(scenario: &Scenario, frame: FrameSize) -> Vec<(f64, String)> {
-    let mut changes = Vec::new();
-    for (index, link) in scenario.links.iter().enumerate() {
-        changes.extend(
-            link.changes.iter().map(|change| (change.at, rate_at(index, link, frame, change.at))),
-        );
-    }
-    changes.sort_by(|a, b| a.0.total_cmp(&b.0));
-    changes
-}
-
-fn queue(link: &Link, frame: FrameSize) -> f64 {
-    link.queue_packets(frame).unwrap_or(DEFAULT_QUEUE)
-}
-
-/// HTB counts frames without their FCS.
-fn rate_at(index: usize, link: &Link, frame: FrameSize, time: f64) -> String {
-    let (pps, bytes) = (link.capacity_at(time).pps(frame), frame.mean_without_fcs());
-    let rate = (pps * bytes * 8.0).round();
-    // A real link would go on sending its queue while our core is held up, and the bucket lets this
-    // one make up for that. More would let a burst pass for capacity.
-    let burst = ((pps * 0.005).min(queue(link, frame)) * bytes)
-        .max(2.0 * frame.without_fcs() as f64)
-        .round();
-    format!(
-        "class replace dev link{index} parent 1: classid 1:1 htb rate {rate}bit burst {burst} cburst {burst} quantum 60000"
-    )
 }

@@ -9,6 +9,7 @@ mod delay;
 mod links;
 mod netns;
 mod process;
+mod shaping;
 
 use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
@@ -28,6 +29,7 @@ use mimd_core::{
 };
 pub use netns::Namespace;
 pub use process::Process;
+use shaping::{Commands, Shaping};
 
 use crate::{
     cores::allowed_cores,
@@ -63,6 +65,8 @@ pub struct Lab {
     /// Links and paths with a delay work while these live.
     pub delays: Vec<DelayLine>,
     scenario: Scenario,
+    /// Each path's addresses.
+    ends: Vec<Vec<IpAddr>>,
     queues: u32,
 }
 
@@ -108,6 +112,7 @@ impl Lab {
             targets: vec![],
             delays: vec![],
             scenario: scenario.clone(),
+            ends: vec![],
             queues,
         };
         // Packets reach the router again from its own links, which a reverse-path filter would drop.
@@ -134,7 +139,6 @@ impl Lab {
             queues,
             mtu,
         })?;
-        let mut ends = Vec::new();
         for (index, path) in scenario.paths.iter().enumerate() {
             let (host, port) = (namespace()?, format!("path{index}"));
             let subnet = Ipv4Addr::new(198, 19, index as u8, 0);
@@ -149,9 +153,9 @@ impl Lab {
                 address: SocketAddr::new(addresses[0], DEFAULT_PORT),
                 load: path.load.clone(),
             });
-            ends.push(addresses);
+            lab.ends.push(addresses);
         }
-        lab.delays = links::build(&lab.router, scenario, &ends, mtu)?;
+        lab.delays = links::build(&lab.router, scenario, &lab.ends, mtu)?;
         lab.shape_for(frame)?;
         Ok(lab)
     }
@@ -159,11 +163,27 @@ impl Lab {
     /// Gives the links their first capacities, for frames of `frame`. It must be no larger than the
     /// one that the lab was built for.
     pub fn shape_for(&self, frame: FrameSize) -> Result<()> {
-        self.router.tc(&links::shapers(&self.scenario, frame))?;
+        let mut all = Commands::default();
+        for Commands { tc, nft } in self.shapings(frame).map(|shaping| shaping.all()) {
+            (all.tc, all.nft) = (all.tc + &tc, all.nft + &nft);
+        }
+        self.apply(&all)?;
         if self.queues == 1 {
             self.forward_on_spare_core(suits_spare_core(&self.scenario, frame));
         }
         Ok(())
+    }
+
+    fn shapings(&self, frame: FrameSize) -> impl Iterator<Item = Shaping<'_>> {
+        links::shapings(&self.scenario, &self.ends, frame)
+    }
+
+    /// A lab that needs no nftables works without it.
+    fn apply(&self, Commands { tc, nft }: &Commands) -> Result<()> {
+        if !tc.is_empty() {
+            self.router.tc(tc)?;
+        }
+        if nft.is_empty() { Ok(()) } else { self.router.nft(nft) }
     }
 
     /// A full shaper takes a timer interrupt for each packet. In a virtual machine those can use up
@@ -186,7 +206,17 @@ impl Lab {
 
     /// Changes capacities on time. The clock starts and ends as `cues` say, and after `seconds` at most.
     pub fn play_changes(&self, frame: FrameSize, cues: &Receiver<Cue>, seconds: f64) -> Result<()> {
-        let changes = links::changes(&self.scenario, frame);
+        let mut changes = Vec::new();
+        for shaping in self.shapings(frame) {
+            changes.extend(
+                shaping
+                    .link
+                    .changes
+                    .iter()
+                    .map(|change| (change.at, shaping.capacity_at(change.at))),
+            );
+        }
+        changes.sort_by(|a, b| a.0.total_cmp(&b.0));
         let Ok((Cue::Begin, began)) = cues.recv().map(|cue| (cue, Instant::now())) else {
             return Ok(());
         };
@@ -196,7 +226,7 @@ impl Lab {
             {
                 break;
             }
-            self.router.tc(command)?;
+            self.apply(command)?;
         }
         Ok(())
     }

@@ -5,6 +5,7 @@ mod accuracy;
 mod additions;
 mod live;
 mod memory_ring;
+mod real;
 mod released;
 mod scale;
 mod simulated;
@@ -53,6 +54,15 @@ enum Benchmark {
     FarEnds,
     /// The small scenarios with no root at either end: over IPv4, over IPv6 and through a tunnel
     Sockets,
+    /// Bundles, limits for each flow, fair queues, plain links, a policer, a satellite and guards
+    Networks {
+        /// Only those whose names hold one of these
+        only: Vec<String>,
+    },
+    /// How soon --duration auto decides
+    Auto,
+    /// Runs whose NAT is flushed, or whose reflector restarts
+    Survival,
     /// Two senders on this host, merged
     TwoSenders,
     /// What each addition to the paper's rule earns in the simulator
@@ -93,6 +103,9 @@ enum Benchmark {
         /// How many networks
         #[arg(default_value_t = 2000)]
         networks: u64,
+        /// Give their links bundles, limits for each flow, disciplines, policers and guards
+        #[arg(long)]
+        real: bool,
     },
     /// The constant protocol's time to converge, by delay and starting rate
     Convergence,
@@ -126,6 +139,9 @@ fn main() {
         Benchmark::Accuracy => accuracy::scenarios(runs),
         Benchmark::FarEnds => accuracy::far_ends(runs),
         Benchmark::Sockets => accuracy::without_root(runs),
+        Benchmark::Networks { only } => real::networks(&only, runs),
+        Benchmark::Auto => real::auto(runs),
+        Benchmark::Survival => real::survival(runs),
         Benchmark::TwoSenders => accuracy::two_senders(runs),
         Benchmark::Additions { networks } => additions::simulated(networks),
         Benchmark::AdditionCases { only } => additions::in_their_cases(&only, runs),
@@ -140,7 +156,7 @@ fn main() {
         Benchmark::Troubles => verdicts::troubles(),
         Benchmark::Hard => verdicts::hard(),
         Benchmark::Sim => simulated::scenarios(runs),
-        Benchmark::Random { networks } => simulated::random(networks),
+        Benchmark::Random { networks, real } => simulated::random(networks, real),
         Benchmark::Convergence => simulated::convergence(),
         Benchmark::Faults => accuracy::faults(runs),
         Benchmark::Fairness => accuracy::fairness(runs),

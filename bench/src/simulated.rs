@@ -3,7 +3,12 @@
 use std::{collections::BTreeMap, thread, time::Instant};
 
 use mimd_core::{
-    control::Schedule, plan::Settings, result::RunResult, scenario::Scenario, sim::Simulation,
+    control::Schedule,
+    plan::Settings,
+    result::{Method, RunResult, Verdict},
+    scenario::Scenario,
+    sim::Simulation,
+    units::Rate,
 };
 use mimd_testkit::{RandomCase, hard_cases, one_link, reference_scenarios};
 
@@ -99,42 +104,112 @@ pub fn scenarios(runs: u16) {
     }
 }
 
-pub fn random(networks: u64) {
-    let outcome = |seed: u64| {
-        let result = RandomCase::new(seed).run();
-        // Without the target's name, reasons can be counted.
+/// What is kept of a run on a random network.
+struct RandomRun {
+    seed: u64,
+    lower: f64,
+    upper: Option<(f64, Method)>,
+    reason: Option<String>,
+    findings: Vec<String>,
+    is_falsely_not_met: bool,
+    /// The keys for links that break the paper's assumptions which its scenario has.
+    keys: Vec<&'static str>,
+}
+
+const KEYS: [&str; 7] =
+    ["members", "flow_limit", "per-flow", "per-destination", "priority", "burst", "guard"];
+
+impl RandomRun {
+    fn of(seed: u64, case: &RandomCase) -> Self {
+        let mut result = case.run();
+        // A contract for the optimum itself can never be "not met".
+        let value = result.targets[0].value;
+        result.judge(Rate::Packets(result.optimum_weighted_pps.unwrap().max(1.0) / value));
+        // Without names and times, reasons can be counted.
         let reason = result.no_upper_bound_reason.as_ref().map(|why| {
-            why.split_once("' ").map_or(why.clone(), |(_, rest)| format!("a target {rest}"))
+            let why = why.split(" (").next().unwrap_or(why);
+            why.split_once("' ").map_or(why.into(), |(_, rest)| format!("a target {rest}"))
         });
-        (seed, lower(&result), shown_upper(&result), reason)
+        Self {
+            seed,
+            lower: if result.weighted_pps > 0.0 { lower(&result) } else { 0.0 },
+            upper: upper(&result).zip(result.upper_bound.as_ref().map(|bound| bound.method)),
+            reason,
+            findings: result.findings.iter().map(|finding| finding.kind.clone()).collect(),
+            is_falsely_not_met: result.verdict == Some(Verdict::NotMet),
+            keys: KEYS.into_iter().filter(|key| case.toml.contains(key)).collect(),
+        }
+    }
+}
+
+/// With `real`, the networks have bundles, fair queues, policers and guards too.
+pub fn random(networks: u64, real: bool) {
+    let case = |seed: u64| {
+        if real { RandomCase::new(seed).with_real_links() } else { RandomCase::new(seed) }
     };
-    let outcomes = in_parallel(networks, outcome);
-    heading(&[&format!("Of {networks} networks"), "Runs", "Seed: bound over optimum"]);
-    let row = |name: &str, found: Vec<(u64, f64)>| {
-        let seeds: Vec<String> =
-            found.iter().map(|(seed, ratio)| format!("{seed}: {ratio:.3}")).collect();
-        println!("| {name} | {} | {} |", found.len(), seeds.join(", "));
+    let runs = in_parallel(networks, |seed| RandomRun::of(seed, &case(seed)));
+    heading(&[&format!("Of {networks} networks"), "Runs", "Seeds"]);
+    let row = |name: &str, figure: &dyn Fn(&RandomRun) -> Option<String>| {
+        let found: Vec<String> =
+            runs.iter().filter_map(|run| Some(format!("{}: {}", run.seed, figure(run)?))).collect();
+        println!("| {name} | {} | {} |", found.len(), found[..found.len().min(40)].join(", "));
     };
-    row(
-        "Lower bound over 1% above the optimum",
-        outcomes.iter().map(|o| (o.0, o.1)).filter(|o| o.1 > 1.01).collect(),
-    );
-    row(
-        "Upper bound below the optimum at all",
-        outcomes.iter().map(|o| (o.0, o.2)).filter(|o| o.1 < 1.0).collect(),
-    );
-    let given: Vec<f64> = outcomes.iter().filter(|o| o.3.is_none()).map(|o| o.2).collect();
-    println!(
-        "| Upper bound given | {} | median {:.2} |",
-        given.len(),
-        Sample::from_iter(given).median()
-    );
+    let upper_under = |limit: f64| {
+        move |run: &RandomRun| {
+            Some(format!("{:.3} {:?}", run.upper.filter(|upper| upper.0 < limit)?.0, run.upper?.1))
+        }
+    };
+    row("Lower bound over 1% above the optimum", &|run| {
+        (run.lower > 1.01).then(|| format!("{:.3}", run.lower))
+    });
+    row("Upper bound below the optimum at all", &upper_under(1.0));
+    row("Upper bound over 1% below it", &upper_under(0.99));
+    row("Not met, of a contract for the optimum", &|run| run.is_falsely_not_met.then(String::new));
+    row("A finding where no link has such a key", &|run| {
+        (run.keys.is_empty() && !run.findings.is_empty()).then(|| run.findings.join(" "))
+    });
     let mut reasons: BTreeMap<&str, usize> = BTreeMap::new();
-    outcomes
-        .iter()
-        .filter_map(|o| o.3.as_deref())
+    runs.iter()
+        .filter_map(|run| run.reason.as_deref())
         .for_each(|reason| *reasons.entry(reason).or_default() += 1);
-    reasons.iter().for_each(|(reason, runs)| println!("| Null: {reason} | {runs} | |"));
+    reasons.iter().for_each(|(reason, runs)| println!("| No upper bound: {reason} | {runs} | |"));
+
+    println!();
+    heading(&[
+        "Networks with",
+        "Runs",
+        "Delivered, mean %",
+        "Median %",
+        "With a bound, %",
+        "Its median, %",
+        "From a plateau, %",
+    ]);
+    for kind in ["anything", "none of these"].into_iter().chain(KEYS) {
+        let is_of_kind = |run: &&RandomRun| {
+            kind == "anything"
+                || run.keys.contains(&kind)
+                || (kind == "none of these" && run.keys.is_empty())
+        };
+        let (runs, share): (Vec<_>, _) =
+            (runs.iter().filter(is_of_kind).collect(), |part: usize, all: usize| {
+                100.0 * part as f64 / all as f64
+            });
+        let bounds: Vec<(f64, Method)> = runs.iter().filter_map(|run| run.upper).collect();
+        if !bounds.is_empty() {
+            println!(
+                "| {kind} | {} | {:.1} | {:.1} | {:.1} | {:.0} | {:.0} |",
+                runs.len(),
+                100.0 * runs.iter().map(|run| run.lower).sum::<f64>() / runs.len() as f64,
+                100.0 * runs.iter().map(|run| run.lower).collect::<Sample>().median(),
+                share(bounds.len(), runs.len()),
+                100.0 * bounds.iter().map(|bound| bound.0).collect::<Sample>().median(),
+                share(
+                    bounds.iter().filter(|bound| bound.1 == Method::Plateau).count(),
+                    bounds.len()
+                ),
+            );
+        }
+    }
 }
 
 /// The time until the constant protocol first delivers 95% of one link's capacity.

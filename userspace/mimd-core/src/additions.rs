@@ -25,6 +25,9 @@ pub enum Addition {
     CalmWindow,
     ShortRunAllowance,
     TakeOffCheck,
+    Scouts,
+    Challenge,
+    EvenSpacing,
 }
 
 impl Addition {
@@ -46,6 +49,9 @@ impl Addition {
         (Self::CalmWindow, "calm-window"),
         (Self::ShortRunAllowance, "short-run-allowance"),
         (Self::TakeOffCheck, "take-off-check"),
+        (Self::Scouts, "scouts"),
+        (Self::Challenge, "challenge"),
+        (Self::EvenSpacing, "even-spacing"),
     ];
 }
 

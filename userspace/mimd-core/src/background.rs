@@ -25,13 +25,17 @@ impl Background {
         self.measured().unwrap_or(Share { value: 0.0, samples: self.sent + self.unscathed })
     }
 
-    /// The figure for several flows together, where there are samples enough.
-    pub(crate) fn pooled(flows: impl Iterator<Item = Self>) -> Option<f64> {
-        let all = flows.fold(Self::default(), |a, b| Self {
+    pub(crate) fn sum(flows: impl Iterator<Item = Self>) -> Self {
+        flows.fold(Self::default(), |a, b| Self {
             sent: a.sent + b.sent,
             lost: a.lost + b.lost,
             unscathed: a.unscathed + b.unscathed,
-        });
+        })
+    }
+
+    /// The figure for several flows together, where there are samples enough.
+    pub(crate) fn pooled(flows: impl Iterator<Item = Self>) -> Option<f64> {
+        let all = Self::sum(flows);
         // Without a low-load phase, only a long run without loss tells.
         let known = all.sent >= FEWEST_REPORTED || all.unscathed >= 20.0 * FEWEST_REPORTED;
         known.then(|| all.estimate().value)

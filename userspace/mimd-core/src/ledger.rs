@@ -131,6 +131,15 @@ impl Ledger {
         self.widen((elapsed / self.bins.len() as f64).max(0.99 * width));
     }
 
+    /// Adds the packets of `other`, which has the same bins, and none of its time.
+    pub(crate) fn add_packets(&mut self, other: &Self) {
+        for (bin, other) in self.bins.iter_mut().zip(&other.bins) {
+            bin.sent += other.sent;
+            bin.lost += other.lost;
+            bin.received += other.received;
+        }
+    }
+
     pub(crate) fn width(&self) -> f64 {
         self.width
     }
@@ -173,6 +182,20 @@ pub struct FlowProgress {
     pub(crate) acked: f64,
     pub(crate) lost: f64,
     pub(crate) background: Background,
+    /// The rate that the rule has set, and that of the last round that was counted.
+    pub(crate) rate: f64,
+    pub(crate) acked_rate: f64,
+    /// Running means over the last few acks under the rule.
+    pub(crate) delivered_rate: f64,
+    pub(crate) loss: f64,
+    /// See [`FlowRecord::cycle`].
+    pub(crate) cycle: f64,
+    pub(crate) round_seconds: f64,
+    /// When the low-load phase ends or ended, once it has begun.
+    pub(crate) low_load_until: f64,
+    /// Whether it was a scout, and is a full flow now.
+    pub(crate) is_promoted: bool,
+    pub(crate) is_retired: bool,
 }
 
 /// All that a run keeps of one flow.
@@ -198,6 +221,10 @@ pub struct FlowRecord {
     pub(crate) delay: f64,
     /// The length of the last rounds.
     pub(crate) round_seconds: f64,
+    /// Whether it began as a scout, and became a full flow at its plan's start.
+    pub(crate) was_scout: bool,
+    /// Whether another flow took its place at its plan's stop.
+    pub(crate) is_retired: bool,
 }
 
 impl FlowRecord {
@@ -231,6 +258,8 @@ impl FlowRecord {
             low_load_until: 0.0,
             delay: 0.0,
             round_seconds: 0.0,
+            was_scout: false,
+            is_retired: false,
         }
     }
 

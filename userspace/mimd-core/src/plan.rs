@@ -24,12 +24,24 @@ pub struct FlowPlan {
     pub(crate) max: f64,
     pub(crate) start: f64,
     pub(crate) stop: f64,
+    /// It sends only what a planner tells it to, until that makes it a full flow.
+    pub(crate) is_scout: bool,
 }
 
 impl FlowPlan {
     /// Its number in its session.
     pub fn index(&self) -> usize {
         self.index
+    }
+
+    /// Whether it carries no load of its own until a planner says so.
+    pub fn is_scout(&self) -> bool {
+        self.is_scout
+    }
+
+    /// Whether it is kept at or under `pps`.
+    pub fn is_capped_at(&self, pps: f64) -> bool {
+        self.max <= pps
     }
 
     /// Keeps the flow at or under `pps`, a fixed rate too.
@@ -89,6 +101,7 @@ pub fn plan_flows(
                 max: load.max.map_or(f64::INFINITY, share),
                 start: load.start,
                 stop: load.stop.unwrap_or(f64::INFINITY),
+                is_scout: false,
             });
         }
     }

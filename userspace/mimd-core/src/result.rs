@@ -9,9 +9,11 @@ use crate::{
     units::{FrameSize, MixPart},
 };
 
+mod findings;
 mod joint;
 mod sender;
 
+pub use findings::{Checks, FairLoss, Finding, Method};
 pub use joint::{FlowDetail, Merged, Part};
 pub use sender::{QueueInfo, SenderInfo, Transport};
 
@@ -39,6 +41,13 @@ pub struct RunResult {
     pub upper_bound: Option<UpperBound>,
     /// Why there is none.
     pub no_upper_bound_reason: Option<String>,
+    /// What the run did to test the assumptions behind an upper bound.
+    pub checks: Option<Checks>,
+    /// What it found out about the network.
+    #[serde(default)]
+    pub findings: Vec<Finding>,
+    /// For how many seconds the total was seen to hold.
+    pub held_s: Option<f64>,
     /// The linear program's optimum over the window, where the network is known.
     pub optimum_weighted_pps: Option<f64>,
     /// The paper's optimum, with one fixed rate for each path, where a known network changes.
@@ -95,6 +104,9 @@ pub struct RunResult {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct UpperBound {
+    /// How it was found.
+    #[serde(default)]
+    pub method: Method,
     /// The chance that sampling error has not made it too low.
     pub confidence: f64,
     /// The share by which it was raised for unfair loss.
@@ -108,7 +120,7 @@ pub struct UpperBound {
     pub skew_allowance: f64,
     /// The part of the run that gave it.
     pub window: Window,
-    /// The target with the least proven loss for its value.
+    /// The target with the least proven loss for its value; for a plateau, one on the widest link.
     pub set_by: String,
 }
 

@@ -1,6 +1,9 @@
 //! A run is a session of steps: a [`Planner`] decides on each, and a [`Backend`] carries it out.
 
-use crate::{ledger::FlowProgress, plan::FlowPlan, settings::Settings, summary::Observed};
+use crate::{
+    control::Adjustment, ledger::FlowProgress, plan::FlowPlan, settings::Settings,
+    summary::Observed,
+};
 
 /// One stretch of load.
 #[derive(Debug, Clone, PartialEq)]
@@ -39,12 +42,14 @@ impl Step {
 }
 
 /// A change to a step that is running. Like [`Purpose`], it gains kinds.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone)]
 #[doc(hidden)]
 pub enum Change {
     /// Opens one more flow, with an index that is new. It gets load once its reflector has
     /// consented, and none if that refuses.
     Open(FlowPlan),
+    /// Changes what open flows send.
+    Adjust(Adjustment),
 }
 
 /// Decides what to try, from what was observed. It has no sockets and no clock.

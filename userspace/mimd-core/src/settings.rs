@@ -29,6 +29,8 @@ pub enum Schedule {
 pub struct Settings {
     /// Seconds of load.
     pub duration: f64,
+    /// Whether to measure for longer and longer, in place of `duration`, until the result is clear.
+    pub auto: bool,
     /// The size of every data frame.
     pub frame_size: FrameSize,
     /// How epsilon and beta are chosen.
@@ -54,10 +56,23 @@ pub struct Settings {
     pub(crate) replay: bool,
 }
 
+impl Settings {
+    /// With `auto`: the most runs under the rule.
+    pub(crate) const MOST_TRIES: usize = 4;
+    /// With `auto`: the seconds of the longest of them.
+    pub const LONGEST_TRY: f64 = 80.0;
+
+    /// How many runs share the risk that an upper bound is too low.
+    pub(crate) fn tries(&self) -> usize {
+        if self.auto { Self::MOST_TRIES } else { 1 }
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
             duration: 10.0,
+            auto: false,
             frame_size: FrameSize::default(),
             schedule: Schedule::Falling,
             max_rate: None,

@@ -87,6 +87,11 @@ impl Network {
         self.targets = targets.iter().map(|target| format!("{target} proto=stamp\n")).collect();
     }
 
+    /// Has the NAT of [`FarEnd::Nat`] forget every flow.
+    pub fn flush_nat(&self) {
+        output_of(self.boxes[0].command("conntrack").arg("-F"));
+    }
+
     /// Puts a box between the sender and the router, which changes both addresses and both ports.
     fn translate(&mut self) {
         let nat = std::mem::replace(&mut self.sender, Namespace::new().unwrap());

@@ -9,6 +9,7 @@ mod limits;
 mod network;
 pub mod parsers;
 mod random;
+mod real;
 pub mod released;
 mod run;
 mod scenarios;
@@ -30,6 +31,7 @@ pub use limits::{check_in_256_mb, oversized_lists};
 pub use mimd_xdp::lab::{Cable, DelayLine, Lab, Namespace, Process, REFLECTOR_IFACE, SENDER_IFACE};
 pub use network::{Network, output_of};
 pub use random::RandomCase;
+pub use real::{RealNetwork, real_network, real_networks};
 pub use run::{Finished, Run, number};
 pub use scenarios::{
     PARKING_LOT, Reference, hard_cases, one_link, reference_scenarios, with_first_link,

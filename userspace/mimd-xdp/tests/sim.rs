@@ -112,7 +112,7 @@ fn a_planner_opens_flows_while_load_runs() {
     assert_eq!((result.targets[0].flows, result.rates.delivered_pps.round()), (3, 3000.0));
     assert!(
         result.packets.delivered == result.packets.sent
-            && (26_950..=27_000).contains(&result.packets.sent)
+            && (24_950..=25_000).contains(&result.packets.sent)
     );
 }
 
@@ -174,6 +174,9 @@ fn unfair_loss_needs_its_allowance() {
     let uppers = |allowance: f64| {
         let upper = |seed| {
             bracket(&run(&toml, |settings, simulation| {
+                // The challenge would catch so much of it, and then there is no bound.
+                settings.additions =
+                    settings.additions.without(mimd_core::additions::Addition::Challenge);
                 (settings.unfairness, simulation.seed) = (allowance, seed)
             }))
             .1

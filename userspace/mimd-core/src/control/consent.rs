@@ -1,6 +1,6 @@
 //! The circuit breaker: load goes on only while acks do.
 
-/// Load stops when the last round that the reflector acked is this old. With the longest round on
+/// Load stops when the last new ack came this long ago. With the longest round on
 /// top, that stays within the promised 3 s.
 pub(super) const CONSENT_SECONDS: f64 = 2.5;
 /// A flow without load asks for an ack this often.
@@ -12,6 +12,8 @@ const FEWEST_UNANSWERED: f64 = 20.0;
 pub(super) struct Consent {
     /// The start of the last round that the reflector is known to have seen.
     pub(super) acked_at: f64,
+    /// When that became known, at the earliest. Behind a long queue it is much later.
+    pub(super) heard_at: f64,
     pub(super) polled_at: f64,
     /// When the sender came back from a long stall, in which the reflector had nothing to answer.
     pub(super) resumed_at: f64,
@@ -22,16 +24,22 @@ pub(super) struct Consent {
 impl Consent {
     /// A handshake gave consent at `time`.
     pub(super) fn given_at(time: f64) -> Self {
-        Self { acked_at: time, polled_at: f64::NEG_INFINITY, resumed_at: 0.0, unanswered: 0.0 }
+        Self {
+            acked_at: time,
+            heard_at: time,
+            polled_at: f64::NEG_INFINITY,
+            resumed_at: 0.0,
+            unanswered: 0.0,
+        }
     }
 
     pub(super) fn holds(&self, now: f64) -> bool {
-        now - self.acked_at < CONSENT_SECONDS
+        now - self.heard_at < CONSENT_SECONDS
     }
 
     /// Consent lapses in a stall of ours too, but then the target is not to blame.
     pub(super) fn is_silent(&self, now: f64) -> bool {
-        now - self.acked_at.max(self.resumed_at) >= CONSENT_SECONDS
+        now - self.heard_at.max(self.resumed_at) >= CONSENT_SECONDS
             && self.unanswered >= FEWEST_UNANSWERED
     }
 
@@ -39,7 +47,7 @@ impl Consent {
         // A slow start may have used up the handshake's consent, and renewing it takes two rounds' acks.
         let never_loaded =
             self.acked_at < 0.0 && !self.holds(now) && self.unanswered < FEWEST_UNANSWERED;
-        never_loaded || now - self.acked_at.max(self.polled_at) >= POLL_SECONDS
+        never_loaded || now - self.heard_at.max(self.polled_at) >= POLL_SECONDS
     }
 }
 

@@ -42,6 +42,8 @@ pub(super) struct SentRounds {
     pub(super) kept: f32,
     /// The share of the time for which the sender was held up.
     pub(super) stalled: f32,
+    /// The trial that it counts for.
+    pub(super) trial: Option<u8>,
 }
 
 impl SentRounds {
@@ -57,6 +59,7 @@ impl SentRounds {
         self.stalled += (later.stalled - self.stalled) * weight as f32;
         self.seconds += later.seconds;
         self.packets += later.packets;
+        self.trial = self.trial.filter(|_| self.trial == later.trial);
         self.next_round = later.next_round;
         self.end = later.end;
     }
@@ -225,6 +228,7 @@ mod tests {
                 rate: 800.0,
                 kept: 1.0,
                 stalled: 0.0,
+                trial: None,
             };
             in_flight.push(sent, false);
         }

@@ -1,7 +1,10 @@
 //! One path's rate.
 
+use std::sync::Arc;
+
 use super::{
     Ack, Quota, Round, Shortfall,
+    adjustment::{Delivery, Trials},
     consent::Consent,
     feedback::{Completed, InFlight, SentRounds},
     low_load::{Attempt, SampleTime},
@@ -41,6 +44,8 @@ pub(super) enum Phase {
         floor: f64,
     },
     LowLoad,
+    /// At the rates of this one of the planner's trials.
+    Trial(usize),
     /// Time that has passed while the sender was held up.
     Away,
     Closing,
@@ -50,6 +55,8 @@ pub(super) enum Phase {
 #[derive(Debug, Clone)]
 pub(super) struct Moment {
     pub(super) now: f64,
+    /// An ack that is new came after this.
+    pub(super) looked_at: f64,
     pub(super) scheduled: ScheduledRule,
     pub(super) mean_rate: f64,
     pub(super) sampling: SampleTime,
@@ -57,6 +64,7 @@ pub(super) struct Moment {
     pub(super) closing: Option<Round>,
     pub(super) fluid: bool,
     pub(super) additions: Additions,
+    pub(super) trials: Option<Arc<Trials>>,
 }
 
 /// What a flow set out to do in a round.
@@ -67,11 +75,18 @@ struct Intent {
     /// The rule did not set the rate, so nothing follows from its loss.
     exempt: bool,
     polled: bool,
+    /// The trial that the round counts for.
+    trial: Option<u8>,
 }
 
 #[derive(Debug)]
 pub(super) struct FlowControl {
-    rate: f64,
+    /// What the rule has set, or for a scout the planner.
+    pub(super) rate: f64,
+    /// That of the last rounds that were counted.
+    pub(super) acked_rate: f64,
+    /// The shortest feedback delay so far, which queues have not added to.
+    least_delay: f64,
     /// The fraction of a packet that earlier rounds owe.
     carry: f64,
     /// Packets of a fixed rate that were given up in stalls.
@@ -93,7 +108,9 @@ impl FlowControl {
     /// A flow whose first round follows `last`.
     pub(super) fn new(plan: FlowPlan, first_rate: f64, ledger: Ledger, last: &Round) -> Self {
         Self {
-            rate: plan.fixed.unwrap_or(first_rate),
+            rate: if plan.is_scout { 0.0 } else { plan.fixed.unwrap_or(first_rate) },
+            acked_rate: 0.0,
+            least_delay: f64::INFINITY,
             // Golden-ratio phases keep equal flows from all rounding up in the same round.
             carry: (0.5 + plan.index as f64 * 0.618_033_988_75).fract(),
             arrears: 0.0,
@@ -109,7 +126,40 @@ impl FlowControl {
     }
 
     pub(super) fn is_loaded(&self, round: &Round) -> bool {
-        self.intents[round.slot()].rate > 0.0
+        self.intents[round.slot()].rate > 0.0 && !self.record.plan.is_scout
+    }
+
+    /// A scout at rest sends nothing at all once its last packets are counted, and nor does a retired flow.
+    fn is_at_rest(&self) -> bool {
+        self.record.is_retired
+            || (self.record.plan.is_scout && self.rate == 0.0 && !self.has_packets_out())
+    }
+
+    pub(super) fn has_packets_out(&self) -> bool {
+        self.in_flight.packets() > 0.0
+    }
+
+    /// Ends its load for good. Its silence is no longer its target's.
+    pub(super) fn retire(&mut self, time: f64) {
+        (self.record.plan.stop, self.record.is_retired) = (time, true);
+        (self.record.silent_from, self.record.outage, self.loss) = (None, None, 0.0);
+    }
+
+    /// Whether its silence would mean that its target is lost.
+    fn carries_load(&self) -> bool {
+        !self.record.plan.is_scout && !self.record.is_retired
+    }
+
+    /// Goes on under the rule from `rate`, in the round that begins at `time`.
+    pub(super) fn restart(&mut self, rate: f64, time: f64) {
+        let plan = &mut self.record.plan;
+        if std::mem::take(&mut plan.is_scout) {
+            (plan.start, self.delivered_rate) = (time, rate);
+            self.record.was_scout = true;
+            // It may have waited for longer than its consent lasts, and then asks for that at once.
+            self.consent.resumed_at = time;
+        }
+        self.rate = rate;
     }
 
     pub(super) fn lost_at_low_load(&self) -> bool {
@@ -117,15 +167,15 @@ impl FlowControl {
     }
 
     /// Sets and returns the rate that the flow wants in `round`.
-    pub(super) fn want(&mut self, round: &Round, phase: Phase) -> f64 {
+    pub(super) fn want(&mut self, round: &Round, phase: Phase, trials: Option<&Trials>) -> f64 {
         let plan = self.record.plan;
         if phase == Phase::Away && round.seconds > LONG_STALL {
             self.consent.resumed_at = round.end();
         }
-        if self.consent.is_silent(round.start) {
+        if self.consent.is_silent(round.start) && self.carries_load() {
             self.record.silent_from.get_or_insert(self.consent.acked_at);
         }
-        if let (Phase::Loaded { floor }, None) = (phase, plan.fixed) {
+        if let (Phase::Loaded { floor }, None, false) = (phase, plan.fixed, plan.is_scout) {
             self.rate = self.rate.max(floor);
         }
         let at_max = self.rate >= plan.max;
@@ -133,13 +183,20 @@ impl FlowControl {
 
         let active = self.consent.holds(round.start)
             && (plan.start..plan.stop).contains(&(round.start + 1e-9));
+        let mut counts_for = None;
         let rate = match phase {
             Phase::Loaded { .. } | Phase::Away if active => self.rate,
             Phase::LowLoad if active => self.attempt.load() * self.delivered_rate.min(self.rate),
+            Phase::Trial(number) if active => trials.map_or(0.0, |trials| {
+                let trial = &trials.all[number];
+                counts_for = (round.end() > trial.counts_from).then_some(number as u8);
+                trial.rates.get(plan.index).map_or(0.0, |&rate| f64::from(rate).min(plan.max))
+            }),
             _ => 0.0,
         };
+        let exempt = plan.is_scout || matches!(phase, Phase::LowLoad | Phase::Trial(_));
         self.intents[round.slot()] =
-            Intent { rate, at_max, exempt: phase == Phase::LowLoad, polled: false };
+            Intent { rate, at_max, exempt, polled: false, trial: counts_for };
         rate
     }
 
@@ -161,7 +218,7 @@ impl FlowControl {
         }
         if packets > 0.0 {
             Quota::Data(packets)
-        } else if closing || self.consent.wants_poll(round.start) {
+        } else if closing || (self.consent.wants_poll(round.start) && !self.is_at_rest()) {
             Quota::Poll
         } else {
             Quota::Nothing
@@ -200,7 +257,9 @@ impl FlowControl {
             capped_seconds: if capped { loaded as f32 } else { 0.0 },
             ..Bin::default()
         };
-        self.record.ledger.add(round.start, round.end(), &own);
+        if !self.is_at_rest() || sent > 0.0 {
+            self.record.ledger.add(round.start, round.end(), &own);
+        }
         self.record.totals.sent += sent;
         self.consent.unanswered += sent;
         let record = SentRounds {
@@ -211,6 +270,7 @@ impl FlowControl {
             rate: if intent.exempt { 0.0 } else { intent.rate },
             kept: kept as f32,
             stalled: short.stalled as f32,
+            trial: intent.trial.filter(|_| short.stalled + short.shed < f64::from(DISTURBED)),
         };
         self.in_flight.push(record, intent.polled);
     }
@@ -224,7 +284,10 @@ impl FlowControl {
         let (value, lsr) = (self.record.plan.value, done.lsr());
         let congestive = 1.0 - (1.0 - lsr.max(-1.0)) / (1.0 - self.allowance(moment));
         let (mut rate_seconds, mut seconds) = (0.0, 0.0);
+        let mut trial = None;
         for sent in self.in_flight.take(&done) {
+            // The ack counts for a trial only if all its rounds do.
+            trial = Some(sent.trial.filter(|_| trial.is_none_or(|earlier| earlier == sent.trial)));
             let start = sent.end - sent.seconds;
             self.record.ledger.add(start, sent.end, &done.part(&sent, moment.closing));
             self.consent.acked_at = sent.end;
@@ -239,19 +302,34 @@ impl FlowControl {
                     rate: sent.rate,
                     mean_rate: moment.mean_rate,
                     held_back: self.ever_lost || sent.kept < 1.0,
+                    round_trip: self.least_delay.min(moment.now - sent.end),
                 };
                 rate_seconds += moment.scheduled.next_rate(path, lsr) * sent.seconds;
                 seconds += sent.seconds;
             }
         }
-        self.consent.unanswered = 0.0;
         let end = self.consent.acked_at;
+        (self.consent.unanswered, self.consent.heard_at) = (0.0, end.max(moment.looked_at));
+        self.least_delay = self.least_delay.min(moment.now - end);
         self.record.reflector_clock =
             Some(self.record.reflector_clock.unwrap_or(f64::INFINITY).min(ack.clock - end));
         let sampled = self.attempt.counts(end - done.seconds..end, &moment.sampling);
         self.record.count(done.sent, done.lost, sampled);
         self.record.surplus += done.surplus;
-        if done.is_outage(moment.scheduled.rule.epsilon) {
+        self.acked_rate = done.sent / done.seconds;
+        if let Some((trials, trial)) = moment.trials.as_ref().zip(trial.flatten()) {
+            let Completed { sent, lost, seconds, receiver_seconds, .. } = done;
+            trials.count(
+                trial.into(),
+                self.record.plan.index,
+                Delivery { sent, lost, seconds, receiver_seconds },
+            );
+        }
+        if self.record.plan.is_scout {
+            return;
+        }
+        // A push in a trial may leave a light flow next to nothing.
+        if trial.is_none() && done.is_outage(moment.scheduled.rule.epsilon) {
             self.record.outage.get_or_insert(end - done.seconds..end);
         }
         if moment.additions.has(Addition::LowLoadRetry) {
@@ -282,11 +360,12 @@ impl FlowControl {
 
     /// Whether the reflector has acked `round`, or is past asking.
     pub(super) fn is_settled_by(&self, round: u64, now: f64) -> bool {
-        self.in_flight.acked_round() >= round || self.consent.is_silent(now)
+        self.in_flight.acked_round() >= round || self.consent.is_silent(now) || self.is_at_rest()
     }
 
     pub(super) fn finish(mut self, load_ends: f64) -> FlowRecord {
-        if self.in_flight.packets() > 0.0 || !self.consent.holds(load_ends) {
+        let is_silent = self.has_packets_out() || !self.consent.holds(load_ends);
+        if is_silent && self.carries_load() {
             self.record.silent_from.get_or_insert(self.consent.acked_at);
         }
         self.record.last_loss = self.loss;

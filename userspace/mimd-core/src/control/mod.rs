@@ -4,6 +4,7 @@
 //! [`Controller::end_round`], and passes on each flow's latest [`Ack`]. It may begin the next round
 //! before it has ended the last, so that sending need not pause.
 
+mod adjustment;
 mod cap;
 mod consent;
 mod feedback;
@@ -12,9 +13,13 @@ mod low_load;
 mod round_length;
 mod schedule;
 
+use std::collections::HashMap;
+
+pub use adjustment::{Adjustment, Trials};
+pub(crate) use adjustment::{Delivery, FixedRates};
 pub use feedback::Ack;
 pub use low_load::JOINT_SKEW;
-pub(crate) use schedule::ScheduledRule;
+pub(crate) use schedule::{OPENING_ENDS, SORTING_ENDS, ScheduledRule};
 
 pub use crate::settings::Schedule;
 use crate::{
@@ -25,7 +30,7 @@ use crate::{
     units::FrameSize,
 };
 use cap::CapShare;
-use consent::CONSENT_SECONDS;
+use consent::{CONSENT_SECONDS, Consent};
 use flow::{FlowControl, Moment, Phase, shedding_as_loss};
 use low_load::{LowLoadPhase, SampleTime};
 use round_length::{Averages, RoundLength};
@@ -34,6 +39,8 @@ use round_length::{Averages, RoundLength};
 const CLOSING_ROUNDS: u64 = 3;
 /// Polls go on for so many rounds after they have found one.
 const STRAGGLER_ROUNDS: u64 = 10;
+/// They end after so many seconds, however long acks keep coming.
+const LONGEST_CLOSING: f64 = 30.0;
 
 /// A span of time in which every rate is constant.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -114,6 +121,8 @@ pub struct Controller {
     last_poll: u64,
     /// What a flow that is added starts with.
     empty_ledger: Ledger,
+    /// The position of each flow by its index, as far as any was asked for.
+    positions: HashMap<usize, usize>,
 }
 
 #[derive(Debug, Clone)]
@@ -142,12 +151,14 @@ impl Controller {
         let round = Round { number: 0, start: 0.0, seconds: 0.0, even };
         let moment = Moment {
             now: 0.0,
+            looked_at: 0.0,
             scheduled: ScheduledRule::at(settings, 0.0),
             mean_rate: 0.0,
             sampling: SampleTime::default(),
             closing: None,
             fluid: settings.fluid,
             additions: settings.additions,
+            trials: None,
         };
         let cap = settings.max_rate.map(|cap| cap.pps(settings.frame_size));
         let mut caps = cap.into_iter().flat_map(|cap| CapShare::split(cap, workers));
@@ -178,6 +189,7 @@ impl Controller {
                 load_ends: settings.duration,
                 last_poll: 0,
                 empty_ledger: ledger.clone(),
+                positions: HashMap::new(),
             }
         };
         (0..workers).map(controller).collect()
@@ -189,6 +201,36 @@ impl Controller {
         let plan = FlowPlan { start: plan.start.max(self.round.end()), ..plan };
         let first_rate = 1.0 / self.round_length.seconds;
         self.flows.push(FlowControl::new(plan, first_rate, self.empty_ledger.clone(), &self.round));
+    }
+
+    /// Makes a planner's change from the next round on.
+    pub fn adjust(&mut self, adjustment: &Adjustment) {
+        let time = self.round.end();
+        match *adjustment {
+            Adjustment::Scout { index, pps } => {
+                self.flow(index)
+                    .filter(|flow| flow.record.plan.is_scout)
+                    .into_iter()
+                    .for_each(|flow| flow.rate = pps);
+            }
+            Adjustment::Restart { index, pps } => {
+                self.flow(index).into_iter().for_each(|flow| flow.restart(pps, time))
+            }
+            Adjustment::Cap { index, pps } => {
+                self.flow(index).into_iter().for_each(|flow| flow.record.plan.max = pps)
+            }
+            Adjustment::Retire { index } => {
+                self.flow(index).into_iter().for_each(|flow| flow.retire(time))
+            }
+            Adjustment::Trials(ref trials) => self.moment.trials = Some(trials.clone()),
+            Adjustment::SpaceEvenly => self.round.even = true,
+        }
+    }
+
+    fn flow(&mut self, index: usize) -> Option<&mut FlowControl> {
+        let unknown = self.flows.iter().enumerate().skip(self.positions.len());
+        self.positions.extend(unknown.map(|(position, flow)| (flow.record.plan.index, position)));
+        self.flows.get_mut(*self.positions.get(&index)?)
     }
 
     /// Whether rounds should carry [spacers](crate::pacing::Spacers).
@@ -203,7 +245,7 @@ impl Controller {
 
     /// Says that the reflectors last answered up to `seconds` before the run begins, not just then.
     pub fn age_consent(&mut self, seconds: f64) {
-        self.flows.iter_mut().for_each(|flow| flow.consent.acked_at = -seconds);
+        self.flows.iter_mut().for_each(|flow| flow.consent = Consent::given_at(-seconds));
     }
 
     /// Begins the next round, or returns `None` once the load is over and the last counts are in.
@@ -234,19 +276,29 @@ impl Controller {
                 .iter()
                 .inspect(|_| meanwhile())
                 .all(|flow| flow.is_settled_by(self.last_poll, start));
-            if settled || start - closing.start > CONSENT_SECONDS {
+            // A slow link's queue may take many seconds to bring the last counts.
+            let heard_at = self
+                .flows
+                .iter()
+                .filter(|flow| flow.has_packets_out())
+                .map(|flow| flow.consent.heard_at)
+                .fold(closing.start, f64::max);
+            if settled
+                || start - heard_at > CONSENT_SECONDS
+                || start - closing.start > LONGEST_CLOSING
+            {
                 return None;
             }
         }
         self.round = round;
-        self.moment.now = round.end();
+        (self.moment.looked_at, self.moment.now) = (round.start, round.end());
         self.moment.scheduled = ScheduledRule::at(&self.settings, round.end());
 
         let wanted = self
             .flows
             .iter_mut()
             .inspect(|_| meanwhile())
-            .map(|flow| flow.want(&round, phase))
+            .map(|flow| flow.want(&round, phase, self.moment.trials.as_deref()))
             .sum();
         let open = &mut self.open[round.slot()];
         (open.round, open.phase) = (round, phase);
@@ -267,6 +319,9 @@ impl Controller {
     fn phase(&mut self, now: f64, meanwhile: impl FnMut()) -> Phase {
         if self.load_ends - now < 1e-6 {
             return Phase::Closing;
+        }
+        if let Some(trial) = self.moment.trials.as_ref().and_then(|trials| trials.at(now)) {
+            return Phase::Trial(trial);
         }
         if self.settings.schedule == Schedule::Falling {
             let averages = self.averages(meanwhile);
@@ -378,12 +433,23 @@ impl Controller {
 
     /// What is known so far of the flow at position `flow`.
     pub fn flow_progress(&self, flow: usize) -> FlowProgress {
-        let FlowControl { record, consent, .. } = &self.flows[flow];
+        let &FlowControl {
+            ref record, ref consent, rate, acked_rate, delivered_rate, loss, ..
+        } = &self.flows[flow];
         FlowProgress {
             until: consent.acked_at.max(0.0),
             acked: record.totals.acked,
             lost: record.totals.lost,
             background: record.background,
+            rate,
+            acked_rate,
+            delivered_rate,
+            loss,
+            cycle: record.delay + self.round_length.seconds,
+            round_seconds: self.round_length.seconds,
+            low_load_until: self.low_load.as_ref().map_or(0.0, LowLoadPhase::ends),
+            is_promoted: record.was_scout,
+            is_retired: record.is_retired,
         }
     }
 

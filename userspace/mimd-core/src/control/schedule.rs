@@ -10,17 +10,21 @@ const FALLING_BETA: f64 = 0.9;
 const OPENING_EPSILON: f64 = 0.5;
 const MOST_LOSS: f64 = 0.7;
 /// Where in the run the opening ends, and the low-load phase begins.
-pub(super) const OPENING_ENDS: f64 = 0.12;
+pub(crate) const OPENING_ENDS: f64 = 0.12;
+/// Where paths have sorted themselves, and epsilon begins its last fall.
+pub(crate) const SORTING_ENDS: f64 = 0.62;
 
 /// Epsilon at points of the run; it falls geometrically between them. The slow middle stretch
 /// gives the upper bound its samples, and the last one the rates.
 const EPSILONS: [(f64, f64); 4] =
-    [(OPENING_ENDS, OPENING_EPSILON), (0.2, 0.16), (0.62, 0.09), (0.75, 0.02)];
+    [(OPENING_ENDS, OPENING_EPSILON), (0.2, 0.16), (SORTING_ENDS, 0.09), (0.75, 0.02)];
 /// Where in the run the probing floor fades out.
-const PROBING_FADES: (f64, f64) = (0.5, 0.62);
+const PROBING_FADES: (f64, f64) = (0.5, SORTING_ENDS);
 
 /// The share of the last round's rate in the next one's.
 const BLEND: f64 = 0.2;
+/// A path that nothing holds back doubles at least this often, as far as [`MOST_LOSS`] allows.
+const DOUBLING_SECONDS: f64 = 0.4;
 /// The share of the run in which the upper bound gathers its samples.
 const SAMPLING_SHARE: f64 = 0.4;
 
@@ -56,6 +60,8 @@ pub(super) struct PathState {
     pub(super) mean_rate: f64,
     /// It has lost packets in the network, or our own limits cut this round.
     pub(super) held_back: bool,
+    /// Its feedback delay without queues.
+    pub(super) round_trip: f64,
 }
 
 impl ScheduledRule {
@@ -113,11 +119,21 @@ impl ScheduledRule {
         // A path that nothing holds back takes no other path's share by growing.
         let is_free = !path.held_back && has(Addition::FreeGrowth);
         // A slow path among fast ones must not be flooded for the sake of samples.
-        loss.clamp(if is_free { probing.opening_loss } else { 0.0 }, probing.most_loss)
+        let loss = loss.min(probing.most_loss);
+        if is_free { loss.max(probing.free_growth(path.round_trip) / self.rule.beta) } else { loss }
     }
 }
 
 impl Probing {
+    /// The share by which a path grows in an update while nothing holds it back. Over a long round
+    /// trip it has few updates, and so takes larger ones, unless loss is capped.
+    fn free_growth(self, round_trip: f64) -> f64 {
+        let usual = self.opening_loss * FALLING_BETA;
+        let fastest = 1.0 / (1.0 - self.most_loss) - 1.0;
+        let in_time = ((round_trip / DOUBLING_SECONDS).exp2() - 1.0).min(fastest);
+        if self.most_loss < MOST_LOSS { usual } else { usual.max(in_time) }
+    }
+
     /// The rate `k` for which a path at rate `x` settles at a loss of `plain * (1 + k / x)`.
     ///
     /// A path then keeps a small rate only where its loss is well above the others', which a few
@@ -141,8 +157,13 @@ fn falling_epsilon(progress: f64) -> f64 {
 mod tests {
     use super::*;
 
-    const PATH: PathState =
-        PathState { value: 1.0, rate: 1000.0, mean_rate: 1000.0, held_back: true };
+    const PATH: PathState = PathState {
+        value: 1.0,
+        rate: 1000.0,
+        mean_rate: 1000.0,
+        held_back: true,
+        round_trip: 0.01,
+    };
 
     fn at(time: f64) -> ScheduledRule {
         ScheduledRule::at(&Settings::default(), time)

@@ -27,6 +27,14 @@ pub(crate) enum NoBound {
     ShortQueue,
     FewLosses(String),
     TooShort,
+    MoreFlows,
+    /// This target had too few scouts in the time that there was.
+    Unscouted(String),
+    UnfairLoss,
+    /// The challenge to fair loss was not over.
+    Unchallenged,
+    /// This target was kept under a flood guard.
+    Guarded(String),
 }
 
 /// Why the delivered rates may be more than the network can keep up.
@@ -65,6 +73,8 @@ pub(crate) enum Doubt {
     NoBound(String),
     Stopped(String),
     UnequalValues,
+    /// The run's options or a full reflector kept it from testing what its bound rests on.
+    Unchecked,
 }
 
 /// Why there is no no-drop rate.

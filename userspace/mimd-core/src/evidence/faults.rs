@@ -76,6 +76,8 @@ pub enum TargetFault {
     MtuShrank(FrameSize),
     /// Next to nothing arrived in this time.
     Outage(Range<f64>),
+    /// Its flows fell silent at the start of this time, and new ones took their places at its end.
+    Reopened(Range<f64>),
     /// Samples came back more than once.
     Duplicates,
     /// More was counted than was sent.

@@ -3,7 +3,9 @@
 mod conclusions;
 mod faults;
 mod notes;
+mod survey;
 
 pub(crate) use conclusions::{Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw};
 pub use faults::{Refusal, RunFault, TargetFault};
 pub(crate) use notes::{RunNote, TargetNote};
+pub(crate) use survey::{Block, Discovery, Fairness, Reopening, Scouting, Survey};

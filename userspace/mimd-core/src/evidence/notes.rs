@@ -40,6 +40,10 @@ pub(crate) enum RunNote {
     Changed {
         at: f64,
     },
+    Dip {
+        at: f64,
+        recovered: bool,
+    },
     LossCapped {
         most: f64,
         updates: f64,
@@ -47,6 +51,10 @@ pub(crate) enum RunNote {
     TryLonger {
         seconds: f64,
         settled: bool,
+    },
+    /// Shorter runs of so many seconds came before this one.
+    EarlierTries {
+        seconds: f64,
     },
     /// The names of the additions that were turned off.
     Without(Vec<&'static str>),

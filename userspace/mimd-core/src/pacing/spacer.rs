@@ -40,7 +40,9 @@ impl Spacers {
             return None;
         }
         self.packets %= EVERY;
-        let flow = self.rng.usize(..quotas.len());
-        (quotas[flow].data() > 0.0).then(|| Spacer { flow, share: self.rng.f64() })
+        // Most flows may be scouts at rest.
+        let first = self.rng.usize(..quotas.len());
+        let flow = (first..quotas.len()).chain(0..first).find(|&flow| quotas[flow].data() > 0.0)?;
+        Some(Spacer { flow, share: self.rng.f64() })
     }
 }

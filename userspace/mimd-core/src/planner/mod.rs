@@ -1,8 +1,15 @@
 //! The strategies that decide a session's steps, a file each.
 
+mod auto;
+mod challenge;
+mod checks;
 mod confirm;
+mod counts;
 mod measure;
+mod ports;
+mod silence;
 mod sweep;
+mod widen;
 
 pub use measure::Measure;
 pub use sweep::Sweep;

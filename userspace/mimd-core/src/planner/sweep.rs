@@ -4,7 +4,7 @@ use super::Measure;
 use crate::{
     input::InputError,
     ledger::FlowProgress,
-    plan::{FlowPlan, check_flows},
+    plan::FlowPlan,
     result::RunResult,
     session::{Change, Planner, Step},
     settings::Settings,
@@ -32,7 +32,7 @@ impl Sweep {
         sizes: Vec<FrameSize>,
         workers: usize,
     ) -> Result<Self, InputError> {
-        check_flows(&loads, &settings, workers)?;
+        Measure::new(&loads, settings, workers)?;
         let sizes = sizes.into_iter();
         Ok(Self { loads, settings, workers, sizes, current: None, results: Vec::new() })
     }

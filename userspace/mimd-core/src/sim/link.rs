@@ -36,7 +36,7 @@ struct Member {
 pub(super) struct SimLink<'a> {
     pub(super) link: &'a Link,
     frame: FrameSize,
-    meters: Meters,
+    pub(super) meters: Meters,
     members: Vec<Member>,
 }
 

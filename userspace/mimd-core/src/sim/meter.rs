@@ -75,6 +75,10 @@ impl Meters {
         }
     }
 
+    pub(super) fn blocks(&self, path: usize, now: f64) -> bool {
+        self.blocked_until.get(path).is_some_and(|&until| now < until)
+    }
+
     /// How many of `packets` of a flow on a path pass in `tick`, or `None` if not even a poll would.
     pub(super) fn pass(
         &mut self,

@@ -9,7 +9,7 @@ mod network;
 mod queue;
 mod stalls;
 
-use std::convert::Infallible;
+use std::{collections::BTreeMap, convert::Infallible};
 
 use fastrand::Rng;
 
@@ -120,6 +120,8 @@ impl<F: Fn(f64) -> bool> Backend for Simulator<'_, F> {
         network.stalls = StallTimes::new(stalls, seed);
         let steer_every = step.steer_every.unwrap_or(f64::INFINITY);
         let mut steer_at = steer_every;
+        // By index, until they are open.
+        let mut opening: BTreeMap<usize, Option<(f64, FlowPlan)>> = BTreeMap::new();
         network.run(&mut controller, |controller, round, network| {
             if (self.interrupts)(round.end()) {
                 controller.stop_load();
@@ -128,13 +130,26 @@ impl<F: Fn(f64) -> bool> Backend for Simulator<'_, F> {
                 return;
             }
             steer_at = round.end() + steer_every;
-            let counts: Vec<_> = (0..plans.len())
-                .map(|flow| (plans[flow], controller.flow_progress(flow)))
-                .collect();
-            for Change::Open(plan) in planner.steer(round.end(), &counts) {
+            let is_due = |(opens_at, _): &mut (f64, FlowPlan)| *opens_at <= round.end();
+            for (_, plan) in opening.values_mut().filter_map(|flow| flow.take_if(is_due)) {
                 plans.push(plan);
                 network.add_flow(&plan);
                 controller.add_flow(plan);
+            }
+            let counts: Vec<_> = (0..plans.len())
+                .map(|flow| (plans[flow], controller.flow_progress(flow)))
+                .collect();
+            for change in planner.steer(round.end(), &counts) {
+                match change {
+                    // The handshake takes two round trips, and a guard that blocks drops it.
+                    Change::Open(plan) if network.is_blocked(plan.target, round.end()) => {}
+                    Change::Open(plan) => {
+                        let opens_at =
+                            round.end() + 2.0 * scenario.rtt(&scenario.paths[plan.target]);
+                        opening.entry(plan.index).or_insert(Some((opens_at, plan)));
+                    }
+                    Change::Adjust(adjustment) => controller.adjust(&adjustment),
+                }
             }
         });
         (observed.elapsed, observed.flows) = (controller.load_ends(), controller.finish());

@@ -97,6 +97,13 @@ impl<'a> Network<'a> {
         self.flows.push(Journey { path, seats, received: 0.0, round: 0, acks: VecDeque::new() });
     }
 
+    pub(super) fn is_blocked(&self, path: usize, now: f64) -> bool {
+        self.scenario.paths[path]
+            .hops
+            .iter()
+            .any(|hop| self.links[hop.link].meters.blocks(path, now))
+    }
+
     /// Runs the controller's rounds to their end, and calls `between` after each.
     pub(super) fn run(
         &mut self,
@@ -145,6 +152,9 @@ impl<'a> Network<'a> {
             let now = round.start + tick * seconds;
             let is_stalled = self.stalls.resumes_at(now) > now;
             for (flow, waiting) in waiting.iter_mut().enumerate() {
+                if *waiting <= 0.0 {
+                    continue;
+                }
                 let packets = pick.from(*waiting, &mut self.chance);
                 *waiting -= packets;
                 if is_stalled {

@@ -1,19 +1,19 @@
-//! The upper bound, by Lemma 2. `docs/bounds.md` derives it.
+//! The upper bound, by Lemma 2 or from a plateau. `docs/bounds.md` derives both.
 
 use std::ops::Range;
 
 use super::{
     Observed,
     dual::{CONFIDENCE, Deviations, Dual},
-    queue,
+    findings, plateau, queue,
     window::{Span, Timeline},
 };
 use crate::{
     additions::Addition,
     control::ScheduledRule,
-    evidence::NoBound,
+    evidence::{Fairness, NoBound},
     ledger::FlowRecord,
-    result::{Limit, RunResult, State, UpperBound},
+    result::{Limit, Method, RunResult, State, UpperBound},
     target::Proto,
 };
 
@@ -33,10 +33,47 @@ pub(super) fn upper_bound(
     timeline: &Timeline,
     result: &RunResult,
 ) -> Result<(f64, UpperBound), NoBound> {
+    check_findings(run, result)?;
     check_targets(run, result)?;
     check_steadiness(run, timeline, result)?;
+    let from_losses = from_losses(run, timeline, result);
+    let plateau = plateau::upper_bound(run, timeline, result);
+    let lowest = match (from_losses, plateau) {
+        (Ok(from_losses), Some(plateau)) if from_losses.0 < plateau.0 => Ok(from_losses),
+        (Err(NoBound::Contradiction), _) => Err(NoBound::Contradiction),
+        (from_losses, plateau) => plateau.map_or(from_losses, Ok),
+    }?;
+    match run.survey.as_ref().and_then(|survey| findings::unscouted(survey, result)) {
+        Some(target) => Err(NoBound::Unscouted(target.name.clone())),
+        None => Ok(lowest),
+    }
+}
+
+/// Checks that the run saw no assumption fail.
+fn check_findings(run: &Observed, result: &RunResult) -> Result<(), NoBound> {
+    let survey = run.survey.as_ref();
+    if survey.is_some_and(|survey| matches!(survey.fairness, Fairness::Unfair(_))) {
+        return Err(NoBound::UnfairLoss);
+    }
+    if let Some(guard) = result.findings.iter().find(|finding| finding.blocked_at_pps.is_some()) {
+        return Err(NoBound::Guarded(guard.targets.concat()));
+    }
+    if result.checks.is_some_and(|checks| checks.more_flows_may_get_more) {
+        return Err(NoBound::MoreFlows);
+    }
+    Ok(())
+}
+
+fn from_losses(
+    run: &Observed,
+    timeline: &Timeline,
+    result: &RunResult,
+) -> Result<(f64, UpperBound), NoBound> {
     let losses = Losses::new(run, timeline);
     let (bound, details) = losses.lowest_bound(result, losses.apparent_queue(result)?)?;
+    if run.survey.as_ref().is_some_and(|survey| survey.fairness == Fairness::Unfinished) {
+        return Err(NoBound::Unchallenged);
+    }
     let is_sorted = had_time_to_sort(run, &losses.flows)
         || !run.settings.additions.has(Addition::ShortRunAllowance);
     let extra = if is_sorted { 0.0 } else { (UNSORTED_GAP - 1.0) * (bound - result.weighted_pps) };
@@ -112,7 +149,7 @@ impl<'a> Losses<'a> {
         let active = |flow: &&FlowRecord| (flow.plan.start..=flow.plan.stop).contains(&run.elapsed);
         let flows: Vec<&FlowRecord> = run.flows.iter().filter(active).collect();
         let parts = cut(timeline.steady());
-        let z = Deviations::new(flows.len(), stretches(&parts).count(), run.settings.fluid);
+        let z = Deviations::new(flows.len(), stretches(&parts).count(), &run.settings);
         Self { run, timeline, flows, parts, z }
     }
 
@@ -147,7 +184,7 @@ impl<'a> Losses<'a> {
         let settings = &self.run.settings;
         let skew = self.run.merged.as_ref().map_or(0.0, |merged| merged.clock_skew_s);
         let mut best = Err(NoBound::TooShort);
-        for span in stretches(&self.parts).map(|bins| self.timeline.span(bins)) {
+        for span in stretches(&self.parts).map(|bins| self.timeline.whole_span(bins)) {
             let Some(dual) = self.dual(&span) else { continue };
             let set_by = result.targets[dual.weakest].name.clone();
             let (bound, short_queue_allowance) = dual.bound(settings, queue);
@@ -160,6 +197,7 @@ impl<'a> Losses<'a> {
             }
             if bound < best.as_ref().map_or(f64::INFINITY, |&(lowest, _)| lowest) {
                 let details = UpperBound {
+                    method: Method::Losses,
                     confidence: CONFIDENCE,
                     unfairness_allowance: settings.unfairness,
                     short_queue_allowance,

@@ -19,9 +19,10 @@ pub(super) struct Deviations {
 impl Deviations {
     /// Half of the risk is shared by the claims on each flow's background loss, and half by those
     /// on each flow's loss, and on the packets lost, in each window.
-    pub(super) fn new(flows: usize, windows: usize, fluid: bool) -> Self {
+    pub(super) fn new(flows: usize, windows: usize, settings: &Settings) -> Self {
         let limit = |claims: usize| {
-            if fluid { 0.0 } else { deviations((1.0 - CONFIDENCE) / 2.0 / claims as f64) }
+            let risk = (1.0 - CONFIDENCE) / 2.0 / (claims * settings.tries()) as f64;
+            if settings.fluid { 0.0 } else { deviations(risk) }
         };
         Self { window: limit(windows * (flows + 1)), background: limit(flows) }
     }
@@ -140,7 +141,7 @@ mod tests {
     #[test]
     fn few_samples_raise_the_bound_and_no_loss_gives_none() {
         let over_exact = |pps| {
-            let [loose, exact] = [Deviations::new(1, 1, false), EXACT]
+            let [loose, exact] = [Deviations::new(1, 1, &Settings::default()), EXACT]
                 .map(|z| plain(&dual(&[(1.0, pps, 0.25, 0.0)], z).unwrap()));
             loose / exact
         };

@@ -18,11 +18,14 @@ pub(super) struct History {
 
 impl History {
     pub(super) fn new(timeline: &Timeline, flows: usize) -> Self {
-        let used = timeline.used();
+        let used = timeline.all_bins;
         let merged = (flows * used).div_ceil(MOST_CELLS).next_power_of_two();
         let bins = |start: usize| -> Range<usize> { start..(start + merged).min(used) };
         Self {
-            spans: (0..used).step_by(merged).map(|start| timeline.span(bins(start))).collect(),
+            spans: (0..used)
+                .step_by(merged)
+                .map(|start| timeline.whole_span(bins(start)))
+                .collect(),
             bin_seconds: timeline.width * merged as f64,
         }
     }

@@ -118,9 +118,11 @@ impl Tracker {
     fn bound_over(&self, slices: usize) -> Option<f64> {
         let sums = |flow: usize| self.slices.iter().take(slices).map(|slice| slice[flow]).sum();
         let flows = self.plans.iter().zip(&self.last).enumerate();
+        let flows = flows.filter(|(_, (plan, last))| !plan.is_scout || last.is_promoted);
         let flows =
             flows.map(|(flow, (plan, last))| (plan, sums(flow), last.background.estimate()));
-        let dual = Dual::over(flows, Deviations::new(self.plans.len(), WINDOWS.len(), false))?;
+        let dual =
+            Dual::over(flows, Deviations::new(self.plans.len(), WINDOWS.len(), &self.settings))?;
         Some(dual.bound(&self.settings, queue::ASSUMED).0)
     }
 }
@@ -160,6 +162,7 @@ mod tests {
                         acked: pps * until,
                         lost: loss * pps * until,
                         background,
+                        ..FlowProgress::default()
                     })
                     .into_iter(),
             )

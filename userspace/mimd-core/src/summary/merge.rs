@@ -14,8 +14,11 @@ use crate::{
     input::InputError,
     ledger::{Bin, FlowRecord, Ledger},
     plan::{FlowPlan, Settings},
-    result::{FlowDetail, FlowTerms, Merged, Part, RunResult, TargetResult},
+    result::{
+        Checks, FairLoss, Finding, FlowDetail, FlowTerms, Merged, Part, RunResult, TargetResult,
+    },
     target::Load,
+    words,
 };
 
 /// Refuses `runs` that [`merge`] would refuse, by the names that stand before them.
@@ -61,6 +64,11 @@ pub fn merge(
     {
         observed.faults.push(RunFault::OutOfStep);
     }
+    observed.earlier_findings = runs
+        .iter()
+        .flat_map(|(name, run)| run.findings.iter().map(move |finding| of_sender(name, finding)))
+        .collect();
+    observed.earlier_checks = runs.iter().map(|(_, run)| run.checks).reduce(weaker).flatten();
     let parts = runs.iter().map(|(name, run)| Part {
         name: name.clone(),
         elapsed_s: run.elapsed_s,
@@ -71,6 +79,28 @@ pub fn merge(
     observed.merged =
         Some(Merged { parts: parts.collect(), missing: missing.to_vec(), clock_skew_s: skew });
     Ok(observed.summarize())
+}
+
+fn of_sender(sender: &str, finding: &Finding) -> Finding {
+    let targets = finding.targets.iter().map(|target| format!("{sender}/{target}")).collect();
+    Finding { targets, sentence: words::from_sender(sender, &finding.sentence), ..finding.clone() }
+}
+
+/// What two senders have both checked. One of an earlier version has checked nothing.
+fn weaker(a: Option<Checks>, b: Option<Checks>) -> Option<Checks> {
+    let nothing = Checks {
+        fair_loss: FairLoss::NotChecked,
+        bundle_members: 1,
+        scouted: false,
+        more_flows_may_get_more: false,
+    };
+    let [a, b] = [a, b].map(|checks| checks.unwrap_or(nothing));
+    Some(Checks {
+        bundle_members: a.bundle_members.min(b.bundle_members),
+        scouted: a.scouted && b.scouted,
+        more_flows_may_get_more: a.more_flows_may_get_more || b.more_flows_may_get_more,
+        ..nothing
+    })
 }
 
 fn failure(name: String, run: &RunResult) -> Option<RunFault> {
@@ -114,6 +144,7 @@ fn add(observed: &mut Observed, name: &str, run: &RunResult, offset: TimeOffset,
             max: f64::INFINITY,
             start: load.start,
             stop: load.stop.unwrap_or(f64::INFINITY),
+            is_scout: false,
         };
         let [sent, lost, unscathed] = detail.background;
         observed.flows.push(FlowRecord {

@@ -3,12 +3,14 @@
 mod bound;
 mod disturbance;
 mod dual;
+mod findings;
 mod history;
 mod limit;
 mod live;
 mod merge;
 mod notes;
 mod observed;
+mod plateau;
 mod queue;
 #[cfg(test)]
 mod tests;
@@ -38,6 +40,8 @@ impl Observed {
         self.align();
         let timeline = Timeline::new(&self);
         let mut result = self.measurements(&timeline);
+        (result.checks, result.findings) =
+            (findings::checks(&self, &result), findings::findings(&self, &result));
         let bound = bound::upper_bound(&self, &timeline, &result);
         let too_few_losses = matches!(bound, Err(NoBound::FewLosses(_) | NoBound::TooShort));
         match bound {
@@ -59,7 +63,7 @@ impl Observed {
         if let Some(expected) = self.settings.expect {
             result.judge(expected);
         }
-        let notes = notes::on_run(&self, &result);
+        let notes = notes::on_run(&self, &result, timeline.dip);
         result.notes.extend(notes.iter().map(ToString::to_string));
         result
     }
@@ -103,13 +107,19 @@ impl Observed {
             upper_bound_bps: None,
             upper_bound: None,
             no_upper_bound_reason: None,
+            checks: None,
+            findings: Vec::new(),
+            held_s: timeline.held_seconds(self),
             optimum_weighted_pps: None,
             static_optimum_weighted_pps: None,
             whole_run_weighted_pps: if self.elapsed > 0.0 { value / self.elapsed } else { 0.0 },
             limited_by,
             settled: limited_by != Limit::None,
             suggested_duration_s: None,
-            changed_at_s: timeline.changed_at.filter(|_| limited_by == Limit::Network),
+            // Where we were the limit, a step up says nothing of the network.
+            changed_at_s: timeline.changed_at.filter(|_| {
+                limited_by == Limit::Network || (limited_by != Limit::Sender && timeline.fell)
+            }),
             verdict: None,
             statement: None,
             confirm: self.confirmation.clone(),
@@ -171,7 +181,7 @@ impl Observed {
                 &disturbance::of_target(contact, flows),
             ),
             value: contact.load.value,
-            flows: flows.len(),
+            flows: flows.iter().filter(|flow| !flow.is_retired).count(),
             reflector_drops: contact.reflector_drops,
             handshake_rtt_ms: contact.rtt.map(|rtt| rtt * 1e3),
             packets: flows.iter().map(|flow| flow.totals).sum::<Totals>().into(),

@@ -1,6 +1,6 @@
 //! What a reader should know besides the figures.
 
-use super::{Contact, Observed};
+use super::{Contact, Observed, window::Dip};
 use crate::{
     control::ScheduledRule,
     evidence::{RunNote, TargetNote, WindowFlaw},
@@ -47,8 +47,9 @@ pub(super) fn on_target(
     if let Some(loss) = result.background_loss.filter(|&loss| loss >= notable) {
         return Some(TargetNote::BackgroundLoss(loss));
     }
-    let missed_low_load =
-        |flow: &FlowRecord| flow.plan.fixed.is_none() && flow.low_load_until <= flow.plan.start;
+    let missed_low_load = |flow: &FlowRecord| {
+        flow.plan.fixed.is_none() && !flow.was_scout && flow.low_load_until <= flow.plan.start
+    };
     if result.background_loss.is_none() && flows.iter().any(missed_low_load) {
         return Some(TargetNote::NoLowLoadPhase);
     }
@@ -130,7 +131,7 @@ pub(super) fn least_delivered_pps(result: &RunResult) -> f64 {
     (result.rates.delivered_pps - lost * (result.settings.frame_size.spread() - 1.0)).max(0.0)
 }
 
-pub(super) fn on_run(run: &Observed, result: &RunResult) -> Vec<RunNote> {
+pub(super) fn on_run(run: &Observed, result: &RunResult, dip: Option<Dip>) -> Vec<RunNote> {
     let dropped = run.dropped_by_driver();
     let answered = result.targets.iter().any(|target| target.state == State::Ok);
     let frame = run.settings.frame_size;
@@ -156,6 +157,7 @@ pub(super) fn on_run(run: &Observed, result: &RunResult) -> Vec<RunNote> {
             .then(|| RunNote::SocketsTooSlow(run.faster_command.clone())),
         window_flaw(result).map(RunNote::Flaw),
         changed_at.map(|at| RunNote::Changed { at }),
+        dip.map(|Dip { at, recovered }| RunNote::Dip { at, recovered }),
         run.settings
             .max_loss
             .map(|most| RunNote::LossCapped { most, updates: opening_updates(run) }),

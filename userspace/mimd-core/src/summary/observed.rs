@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 
 use crate::{
-    evidence::{Refusal, RunFault, TargetFault},
+    evidence::{Refusal, RunFault, Survey, TargetFault},
     ledger::FlowRecord,
-    result::{Confirmation, Merged, Samples, SenderInfo},
+    result::{Checks, Confirmation, Finding, Merged, Samples, SenderInfo},
     settings::Settings,
     target::Load,
     units::FrameSize,
@@ -77,6 +77,11 @@ pub struct Observed {
     pub(super) settings: Settings,
     pub(crate) confirmation: Option<Confirmation>,
     pub(super) merged: Option<Merged>,
+    /// What the planner found out, if there was one.
+    pub(crate) survey: Option<Survey>,
+    /// The same from the parts of a merged run.
+    pub(super) earlier_findings: Vec<Finding>,
+    pub(super) earlier_checks: Option<Checks>,
     /// In file order.
     pub targets: Vec<Contact>,
     /// The flows that carried load.
@@ -106,6 +111,9 @@ impl Observed {
             targets,
             confirmation: None,
             merged: None,
+            survey: None,
+            earlier_findings: Vec::new(),
+            earlier_checks: None,
             flows,
             started: None,
             elapsed: 0.0,
@@ -121,6 +129,13 @@ impl Observed {
         self.settings
     }
 
+    /// The targets whose packets stopped arriving at some time, or mostly did at the end. One may come twice.
+    pub fn troubled_targets(&self) -> impl Iterator<Item = usize> {
+        let reopenings = self.survey.iter().flat_map(|survey| &survey.reopenings);
+        let reopened = reopenings.map(|reopening| reopening.target);
+        self.flows.iter().filter_map(FlowRecord::troubled_target).chain(reopened)
+    }
+
     /// Puts the flows in the order of their targets, and gives their ledgers the same bins.
     pub(super) fn align(&mut self) {
         let width = self.flows.iter().map(|flow| flow.ledger.width()).fold(0.0, f64::max);
@@ -128,6 +143,58 @@ impl Observed {
         let elapsed = self.elapsed.min(self.settings.duration);
         self.flows.iter_mut().for_each(|flow| flow.ledger.fit(elapsed, width));
         self.flows.sort_by_cached_key(|flow| (flow.plan.target, flow.plan.index));
+        self.fold_scouts();
+        self.explain_silences();
+    }
+
+    /// Books the packets of scouts to their target's first flow. Those that became flows too late
+    /// for the low-load phase get that flow's background loss.
+    fn fold_scouts(&mut self) {
+        for flows in self.flows.chunk_by_mut(|a, b| a.plan.target == b.plan.target) {
+            let [first, others @ ..] = flows else { continue };
+            for other in others {
+                if other.plan.is_scout {
+                    first.ledger.add_packets(&other.ledger);
+                    first.totals = [first.totals, other.totals].into_iter().sum();
+                } else if other.was_scout && other.background.sent == 0.0 {
+                    other.background = first.background;
+                }
+            }
+        }
+        self.flows.retain(|flow| !flow.plan.is_scout);
+    }
+
+    /// Puts what the planner found of silences in place of what the flows' records make of them.
+    fn explain_silences(&mut self) {
+        let Some(survey) = &self.survey else { return };
+        for reopening in &survey.reopenings {
+            if !reopening.was_answered {
+                // The path passes a handshake and no load, so the silence goes on.
+                let flows =
+                    self.flows.iter_mut().filter(|flow| flow.plan.target == reopening.target);
+                flows.for_each(|flow| flow.silent_from = Some(reopening.silent_from));
+                continue;
+            }
+            // Said twice, it is worded once.
+
+            self.targets[reopening.target]
+                .faults
+                .push(TargetFault::Reopened(reopening.silent_from..reopening.at));
+        }
+        for block in &survey.blocks {
+            // A guard blocks the last handshake too.
+            self.targets[block.target]
+                .faults
+                .retain(|fault| *fault != TargetFault::ReflectorSilent);
+            let first = self.flows.partition_point(|flow| flow.plan.target < block.target);
+            let flows =
+                self.flows[first..].iter_mut().take_while(|flow| flow.plan.target == block.target);
+            for flow in flows
+                .filter(|flow| block.lifted_at.is_some() && flow.totals.acked >= flow.totals.sent)
+            {
+                (flow.silent_from, flow.outage) = (None, None);
+            }
+        }
     }
 
     /// Each target with its flows, once they are aligned.

@@ -118,7 +118,8 @@ fn a_run_that_ends_just_past_what_its_ledgers_hold_is_summarized() {
     // At 2.5 s the 64 bins are full, and the next round would have merged them.
     let mut run = observed(1, 25, |_, _| slice(1e6, 0.1));
     run.elapsed = 2.51;
-    assert_eq!(run.summarize().window.end_s, 2.51);
+    let result = run.summarize();
+    assert!(result.elapsed_s == 2.51 && (result.rates.delivered_pps / 1e6 - 1.0).abs() < 0.01);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use super::notes::{least_delivered_pps, window_flaw};
 use crate::{
     evidence::{Doubt, Judgement},
-    result::{RunResult, TargetResult, Verdict},
+    result::{FairLoss, RunResult, TargetResult, Verdict},
     units::Rate,
     words,
 };
@@ -84,6 +84,14 @@ fn proven_most(result: &RunResult) -> Result<(f64, f64), Doubt> {
     };
     if let Some(target) = result.targets.iter().find(stopped) {
         return Err(Doubt::Stopped(target.name.clone()));
+    }
+    // Several senders cannot check it, and their sentence says so.
+    if result.merged.is_none()
+        && result
+            .checks
+            .is_some_and(|checks| checks.fair_loss == FairLoss::NotChecked || !checks.scouted)
+    {
+        return Err(Doubt::Unchecked);
     }
     let confidence = result.upper_bound.as_ref().map(|bound| bound.confidence);
     result.upper_bound_pps.zip(confidence).ok_or(Doubt::UnequalValues)

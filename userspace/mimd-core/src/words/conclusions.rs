@@ -23,12 +23,16 @@ pub(crate) fn statement(result: &RunResult, expected: Rate, judgement: &Judgemen
     let load = load(result);
     let delivered = format!("the network delivered {got} {load}, against {wanted} expected");
     match judgement {
-        Judgement::Met => format!("Met: {delivered}; {SHARES}."),
+        Judgement::Met => {
+            let held = result.held_s.map(|seconds| format!(", and that held for {seconds:.1} s"));
+            format!("Met: {delivered}{}; {SHARES}.", held.unwrap_or_default())
+        }
         Judgement::NotMet { most_pps, confidence } => format!(
-            "Not met: with {:.0}% confidence, provided that full links drop packets fairly, at most {} was available to this test {load} ({got} was \
+            "Not met: with {:.0}% confidence, {}, at most {} was available to this test {load} ({got} was \
              delivered), against {wanted} expected; what other traffic took from the same links is not \
              counted, and {SHARES}.",
             100.0 * confidence,
+            result.grounds().unwrap_or_default(),
             show(*most_pps),
         ),
         Judgement::Between { most_pps } => format!(
@@ -91,6 +95,11 @@ impl Display for NoBound {
             Self::Contradiction => "the losses seen do not fit a fair network that stays the same".into(),
             Self::ShortQueue => "far more was delivered earlier, at high loss: a queue is very short, other traffic gives way, or the network slowed late in the run".into(),
             Self::FewLosses(name) => format!("{} lost too few packets to tell congestion from background loss", quote(name)),
+            Self::Unscouted(name) => format!("the run was too short to check that more flows to {} get no more", quote(name)),
+ Self::MoreFlows => "more flows may get more".into(),
+            Self::UnfairLoss => "loss is not fair between the targets".into(),
+            Self::Unchallenged => "the run was too short to check that loss is fair".into(),
+            Self::Guarded(name) => format!("{} may be behind a flood guard", quote(name)),
             Self::TooShort => "the run was too short".into(),
         })
     }
@@ -101,7 +110,7 @@ impl Display for WindowFlaw {
         f.write_str(match self {
             Self::Duplicates => "duplicates count as delivered, and hide loss",
             Self::BurstAllowance => "the run was too short to tell capacity from a burst allowance",
-            Self::Change => "the network changed within the measured window",
+            Self::Change => "the network changed within the measured window, or just after it",
         })
     }
 }
@@ -117,6 +126,7 @@ impl Display for Doubt {
             Self::Interrupted => f.write_str("the run was interrupted"),
             Self::NoBound(reason) => f.write_str(reason),
             Self::Stopped(name) => write!(f, "{} stopped before the end", quote(name)),
+            Self::Unchecked => f.write_str("the run could not check what its upper bound assumes"),
             Self::UnequalValues => {
                 f.write_str("the run maximised unequal values, not plain throughput")
             }

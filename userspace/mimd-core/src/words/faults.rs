@@ -62,6 +62,7 @@ impl Display for TargetFault {
             Self::NextHopMoved(hop) => format!("its next hop {hop} changed its MAC"),
             Self::MtuShrank(largest) => format!("its path now carries frames of at most {largest} bytes"),
             Self::Outage(time) => format!("its packets stopped arriving from about {:.1} s to {:.1} s", time.start, time.end),
+            Self::Reopened(time) => format!("its flows fell silent at {:.1} s, and new ones carried its load from {:.1} s", time.start, time.end),
             Self::Duplicates => "its path duplicates packets".into(),
             Self::Surplus => "more arrived for a time than was sent, so its path duplicates packets or holds some back for long".to_owned(),
         })

@@ -67,12 +67,15 @@ impl Display for RunNote {
             Self::SocketsTooSlow(None) => "The sender's sockets were the limit. More threads (--queues) may send more; AF_XDP needs one Ethernet interface to all targets.".into(),
             Self::Flaw(flaw) => format!("The rates may mislead, since {flaw}."),
             Self::Changed { at } => format!("The total delivered changed at about {at:.1} s. The rates and bounds describe the time after that."),
+            Self::Dip { at, recovered: true } => format!("The total dipped for a moment at about {at:.1} s. The rates and bounds describe the time before that."),
+            Self::Dip { at, recovered: false } => format!("The total dipped at about {at:.1} s, and the run ended before it came back. The rates and bounds describe the time before that."),
             Self::LossCapped { most, updates } => format!(
                 "With loss capped at {}%, rates take {updates:.0} updates to grow ten-thousandfold, against 25 without the cap.",
                 (1e4 * most).round() / 100.0
             ),
             Self::TryLonger { seconds, settled: false } => format!("Rates had not settled. Try --duration {seconds}s."),
             Self::TryLonger { seconds, settled: true } => format!("The run was short for these paths, so the total may be low. Try --duration {seconds}s."),
+            Self::EarlierTries { seconds } => format!("With --duration auto, {seconds:.0} s of shorter runs came before this one, and settled nothing."),
             Self::Without(names) => format!("This is an experiment without {}, so its figures may be wrong.", names.join(", ")),
         })
     }

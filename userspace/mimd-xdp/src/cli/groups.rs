@@ -9,7 +9,7 @@ use mimd_core::{
     units::{FrameSize, Rate},
 };
 
-use super::values::{Cores, parse_cores, parse_duration, parse_fraction, parse_share};
+use super::values::{Cores, Duration, parse_cores, parse_duration, parse_fraction, parse_share};
 use crate::{
     bpf::XdpMode,
     sender::{Tuning, XskMode},
@@ -44,9 +44,9 @@ pub struct WireArgs {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Run")]
 pub struct RunArgs {
-    /// How long to send
+    /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most
     #[arg(short = 't', long, alias = "time", value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
-    duration: f64,
+    duration: Duration,
     /// Bytes in an Ethernet frame, with the FCS and without a VLAN tag; or imix [default: 1518; with sockets, less if a route needs it]
     #[arg(long, value_name = "BYTES")]
     pub frame_size: Option<FrameSize>,
@@ -113,7 +113,10 @@ pub struct OutputArgs {
 impl RunArgs {
     pub fn settings(&self) -> Settings {
         let mut settings = Settings::default();
-        settings.duration = self.duration;
+        match self.duration {
+            Duration::Seconds(seconds) => settings.duration = seconds,
+            Duration::Auto => (settings.auto, settings.duration) = (true, Settings::LONGEST_TRY),
+        }
         settings.frame_size = self.frame_size.unwrap_or_default();
         settings.additions =
             self.without.iter().copied().fold(Additions::default(), Additions::without);

@@ -30,11 +30,20 @@ pub(super) fn parse_time(text: &str) -> Result<Timestamp> {
     })
 }
 
-pub(super) fn parse_duration(text: &str) -> Result<f64> {
+#[derive(Debug, Clone, Copy)]
+pub enum Duration {
+    Seconds(f64),
+    Auto,
+}
+
+pub(super) fn parse_duration(text: &str) -> Result<Duration> {
+    if text.eq_ignore_ascii_case("auto") {
+        return Ok(Duration::Auto);
+    }
     let seconds = parse_seconds(text)?;
     anyhow::ensure!(seconds >= 0.1, "a run lasts 100ms or more");
     anyhow::ensure!(seconds <= 86_400.0, "a run lasts 24h at most");
-    Ok(seconds)
+    Ok(Duration::Seconds(seconds))
 }
 
 pub(super) fn parse_stall(text: &str) -> Result<f64> {

@@ -29,6 +29,9 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
             pair[1]
         );
     }
+    if args.start_at.is_some() && args.run.settings().auto {
+        bad_usage!("senders that start together need the same --duration, so it cannot be auto");
+    }
     let start_at = args.start_at.map(|time| time.as_duration().as_secs_f64());
     if let Some(past) = start_at.map(|time| sender::start::now() - time).filter(|&past| past > 0.0)
     {

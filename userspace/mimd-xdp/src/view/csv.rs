@@ -1,6 +1,9 @@
 //! The result as CSV: one row for each target, and for each size of a sweep.
 
-use std::io::{self, Write};
+use std::{
+    collections::HashMap,
+    io::{self, Write},
+};
 
 use mimd_core::{
     input::printable,
@@ -32,9 +35,19 @@ const FIGURES: [(&str, Figure); 14] = [
 pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
     let mut out = ::csv::Writer::from_writer(out);
     out.write_record(
-        ["name", "address", "state"].into_iter().chain(FIGURES.map(|(name, _)| name)),
+        ["name", "address", "state"]
+            .into_iter()
+            .chain(FIGURES.map(|(name, _)| name))
+            .chain(["findings"]),
     )?;
     for run in saved.runs() {
+        let mut kinds: HashMap<&str, Vec<&str>> = HashMap::new();
+        for finding in &run.findings {
+            finding
+                .targets
+                .iter()
+                .for_each(|name| kinds.entry(name).or_default().push(&finding.kind));
+        }
         for target in &run.targets {
             let words = [
                 &target.name,
@@ -44,7 +57,10 @@ pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
             let figures = FIGURES.map(|(_, figure)| {
                 figure(run, target).map(|figure| figure.to_string()).unwrap_or_default()
             });
-            out.write_record(words.map(as_text).into_iter().chain(figures))?;
+            let found = kinds.get(&*target.name).map(|kinds| kinds.join(" ")).unwrap_or_default();
+            out.write_record(
+                words.map(as_text).into_iter().chain(figures).chain([as_text(&found)]),
+            )?;
         }
     }
     out.flush()

@@ -14,9 +14,10 @@ use super::words;
 /// A name, its help, and its figure where there is one.
 type Gauge<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
-const OF_RUN: [Gauge<RunResult>; 9] = [
+const OF_RUN: [Gauge<RunResult>; 10] = [
     ("start_time_seconds", "When the load began.", |run| run.started_unix_s),
     ("elapsed_seconds", "How long the load lasted.", |run| Some(run.elapsed_s)),
+    ("held_seconds", "For how long the total was seen to hold.", |run| run.held_s),
     ("interrupted", "Whether the run ended early.", |run| Some(u8::from(run.interrupted).into())),
     ("delivered_packets_per_second", "The total that arrived.", |run| {
         Some(run.rates.delivered_pps)
@@ -87,6 +88,18 @@ fn encode(runs: &[RunResult]) -> prometheus::Result<String> {
             {
                 gauge.with_label_values(&[&size, &printable(&target.name)]).set(figure);
             }
+        }
+    }
+    let help = Opts::new("target_finding", "1 for each kind of finding about it.");
+    let found = GaugeVec::new(help, &["frame_size", "target", "kind"])?;
+    registry.register(Box::new(found.clone()))?;
+    for (size, finding) in sized()
+        .flat_map(|(size, run)| run.findings.iter().map(move |finding| (size.clone(), finding)))
+    {
+        for target in &finding.targets {
+            found
+                .with_label_values(&[&size, &printable(target), &printable(&finding.kind)])
+                .set(1.0);
         }
     }
     let (verdict, limit) = (

@@ -21,7 +21,7 @@ fn run(result: &RunResult) -> Vec<String> {
         [words::rates(result), words::round_trips(result)].iter().flat_map(align).collect();
     lines.extend(words::scope(result));
     lines.extend(
-        words::findings(result)
+        words::conclusions(result)
             .iter()
             .map(|(label, text)| format!("{:<15} {text}", format!("{label}:"))),
     );

@@ -133,6 +133,7 @@ pub(super) fn sweep_notes(saved: &Saved) -> Vec<String> {
         notes.extend(
             partial
                 .iter()
+                .chain(run.findings.iter().map(|finding| &finding.sentence))
                 .chain(&run.notes)
                 .map(|note| format!("At {}: {note}", run.settings.frame_size)),
         );
@@ -161,8 +162,8 @@ pub(super) fn scope(result: &RunResult) -> Vec<String> {
     partial.into_iter().chain([measured]).collect()
 }
 
-/// The bounds and the limit, each after its label.
-pub(super) fn findings(result: &RunResult) -> Vec<(&'static str, String)> {
+/// The bounds, the limit and the findings, each after its label.
+pub(super) fn conclusions(result: &RunResult) -> Vec<(&'static str, String)> {
     let mut lines = Vec::new();
     if result.elapsed_s <= 0.0 {
         return lines;
@@ -182,10 +183,10 @@ pub(super) fn findings(result: &RunResult) -> Vec<(&'static str, String)> {
         "Upper bound",
         match result.upper_bound_weighted_pps.zip(result.upper_bound.as_ref()) {
             Some((pps, bound)) => format!(
-                "{}, with {:.0}% confidence if loss is fair to {:.1}%",
+                "{}, with {:.0}% confidence {}",
                 value(pps),
                 100.0 * bound.confidence,
-                100.0 * bound.unfairness_allowance
+                result.grounds().unwrap_or_default()
             ),
             None => format!(
                 "none, since {}",
@@ -228,6 +229,10 @@ pub(super) fn findings(result: &RunResult) -> Vec<(&'static str, String)> {
         );
     }
     say("Limited by", limit(result.limited_by).into());
+    if let Some(checked) = result.checked().filter(|_| result.limited_by == Limit::Network) {
+        say("Checked", checked);
+    }
+    result.findings.iter().for_each(|finding| say("Found", finding.sentence.clone()));
     lines
 }
 

@@ -20,6 +20,7 @@ mod frames;
 mod lifecycle;
 mod live;
 mod outputs;
+mod real_networks;
 mod refusals;
 mod released;
 mod reports;

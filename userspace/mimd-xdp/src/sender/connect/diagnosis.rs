@@ -9,7 +9,6 @@ use std::{
 use anyhow::{Result, ensure};
 use mimd_core::{
     evidence::TargetFault,
-    ledger::FlowRecord,
     summary::{Contact, Observed},
     target::Proto,
     units::FrameSize,
@@ -31,8 +30,7 @@ impl Connections<'_> {
         size: FrameSize,
         observed: &mut Observed,
     ) -> Result<()> {
-        let mut troubled: HashSet<usize> =
-            observed.flows.iter().filter_map(FlowRecord::troubled_target).collect();
+        let mut troubled: HashSet<usize> = observed.troubled_targets().collect();
         if size.mix().is_some() {
             // A path that stops carrying the largest frames loses no more of a mix than a full link does.
             troubled.extend(0..observed.targets.len());
@@ -69,8 +67,11 @@ impl Connections<'_> {
             explain_silence(transport, &silent, &mut observed.targets)?;
         }
 
-        let suspects: Vec<OpenFlow> =
-            flows.iter().filter(|flow| troubled.contains(&flow.plan.target)).copied().collect();
+        let suspects: Vec<OpenFlow> = flows
+            .iter()
+            .filter(|flow| troubled.contains(&flow.plan.target) && !flow.plan.is_scout())
+            .copied()
+            .collect();
         for (target, misfit) in self.misfits(&suspects, size, must_stop)? {
             ensure!(
                 misfit != Misfit::Unknown || !self.is_interrupted(),

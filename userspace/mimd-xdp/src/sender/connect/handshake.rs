@@ -19,6 +19,8 @@ use crate::{
 };
 
 const RETRY: Duration = Duration::from_millis(400);
+/// The same for a flow that opens beside a load, which may lose half of what is sent.
+const QUICKEST_RETRY: Duration = Duration::from_millis(30);
 /// How long a flow keeps asking while others are ready to go, and while none is.
 const PATIENCE: Duration = Duration::from_secs(2);
 const LONE_PATIENCE: Duration = Duration::from_secs(5);
@@ -52,6 +54,8 @@ struct Handshake {
     first_asked: Option<Instant>,
     /// Counts requests, so that a retry which a reply has overtaken can be told.
     turn: u32,
+    /// A flow that opens beside a load is asked for more often, and not waited for at a full reflector.
+    hurry: Option<Duration>,
 }
 
 const UNASKED: Handshake = Handshake {
@@ -60,6 +64,7 @@ const UNASKED: Handshake = Handshake {
     held: None,
     first_asked: None,
     turn: 0,
+    hurry: None,
 };
 
 /// The handshakes of a session's flows, by id.
@@ -74,13 +79,23 @@ pub struct Handshakes {
 }
 
 impl Handshakes {
-    /// Begins handshakes on the flows `ids`, anew on those that have had one.
+    /// Begins handshakes on the flows `ids`, anew on those that have had one, and gives up all others.
     pub fn ask(&mut self, socket: &ControlSocket, ids: &[usize]) {
+        (self.ready, self.retries) = Default::default();
+        self.begin(socket, ids, None);
+    }
+
+    /// Begins one more, beside a load whose round trip is about `rtt`.
+    pub fn ask_also(&mut self, socket: &ControlSocket, id: usize, rtt: Duration) {
+        self.begin(socket, &[id], Some((2 * rtt).clamp(QUICKEST_RETRY, RETRY)));
+    }
+
+    fn begin(&mut self, socket: &ControlSocket, ids: &[usize], hurry: Option<Duration>) {
         self.flows.resize(socket.endpoints.len(), UNASKED);
         for ids in ids.chunk_by(|&a, &b| socket.endpoints[a].target == socket.endpoints[b].target) {
             for &id in ids {
                 let Handshake { held, turn, .. } = self.flows[id];
-                self.flows[id] = Handshake { held, turn: turn + 1, ..UNASKED };
+                self.flows[id] = Handshake { held, turn: turn + 1, hurry, ..UNASKED };
             }
             self.ready.push_back(ids[0]);
             self.waiting.insert(ids[0], ids[1..].to_vec());
@@ -118,7 +133,7 @@ impl Handshakes {
             socket.ask(id, Query::Shake(body));
             flow.first_asked.get_or_insert(now);
             flow.turn += 1;
-            self.retries.push_back((now + RETRY, id, flow.turn));
+            self.retries.push_back((now + flow.hurry.unwrap_or(RETRY), id, flow.turn));
         }
         !self.ready.is_empty() || !self.retries.is_empty()
     }
@@ -156,7 +171,7 @@ impl Handshakes {
             Body::Refuse(reason) => {
                 flow.objection = Some(refusal(reason, message.version));
                 // A full reflector drops the flows of senders that have vanished, so asking on may help.
-                if u32::from(reason) != MIMD_FULL {
+                if u32::from(reason) != MIMD_FULL || flow.hurry.is_some() {
                     flow.answer = Answer::Refused;
                 }
             }

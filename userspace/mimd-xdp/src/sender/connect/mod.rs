@@ -55,8 +55,8 @@ pub struct Connections<'a> {
     signals: &'a Signals,
     pub socket: ControlSocket,
     handshakes: Handshakes,
-    /// By the index of a flow's plan.
-    ids: HashMap<usize, usize>,
+    /// By [`key`].
+    ids: HashMap<(usize, usize), usize>,
     /// The flows whose acks are being counted, by id, as the last step left them.
     known: HashMap<usize, OpenFlow>,
     /// The flows of the last handshakes, if nothing has been sent since.
@@ -76,6 +76,11 @@ impl Connected {
     fn drop_refused(&mut self) {
         self.flows.retain(|flow| self.contacts[flow.plan.target].refusal.is_none());
     }
+}
+
+/// What makes a plan the same flow as one of an earlier step.
+fn key(plan: &FlowPlan) -> (usize, usize) {
+    (plan.target, plan.index())
 }
 
 /// The round trip of the farthest target, as its handshakes measured it.
@@ -140,8 +145,8 @@ impl<'a> Connections<'a> {
 
     /// `plans` on the flows that the last step left open, with nothing asked anew.
     pub fn reuse(&self, plans: &[FlowPlan]) -> Connected {
-        let open = |&plan: &FlowPlan| {
-            Some(OpenFlow { plan, ..*self.known.get(self.ids.get(&plan.index())?)? })
+        let open = |plan: &FlowPlan| {
+            Some(OpenFlow { plan: *plan, ..*self.known.get(self.ids.get(&key(plan))?)? })
         };
         Connected { contacts: self.contacts(), flows: plans.iter().filter_map(open).collect() }
     }
@@ -217,7 +222,7 @@ impl<'a> Connections<'a> {
         let vlan = transport.neighbours().and(transport.uplink()).and_then(|uplink| uplink.vlan);
         let style = Style { vlan, dscp: target.load.dscp, proto: target.load.proto };
         for plan in plans {
-            if self.ids.contains_key(&plan.index()) {
+            if self.ids.contains_key(&key(plan)) {
                 continue;
             }
             anyhow::ensure!(
@@ -232,9 +237,9 @@ impl<'a> Connections<'a> {
                 Err(refusal) => return Ok(Err(refusal)),
             };
             let id = self.socket.add(Endpoint { target: plan.target, ends, style, hop, port });
-            self.ids.insert(plan.index(), id);
+            self.ids.insert(key(plan), id);
         }
-        Ok(Ok(plans.iter().map(|plan| self.ids[&plan.index()]).collect()))
+        Ok(Ok(plans.iter().map(|plan| self.ids[&key(plan)]).collect()))
     }
 
     /// Without `macs` the kernel frames the packets, and any MAC will do.

@@ -1,7 +1,7 @@
 //! Opens further flows while load runs, without ever waiting.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     time::{Duration, Instant},
 };
 
@@ -28,13 +28,16 @@ struct Opening {
 /// The flows that have been asked for and are not open yet, by id.
 pub struct Openings {
     size: FrameSize,
+    rtt: Duration,
     flows: HashMap<usize, Opening>,
+    /// A planner may ask again for one that has just opened.
+    opened: HashSet<usize>,
 }
 
 impl Openings {
-    /// For a step with frames of `size`.
-    pub fn new(size: FrameSize) -> Self {
-        Self { size, flows: HashMap::new() }
+    /// For a step with frames of `size`, whose longest round trip is `rtt`.
+    pub fn new(size: FrameSize, rtt: Duration) -> Self {
+        Self { size, rtt, flows: HashMap::new(), opened: HashSet::new() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -48,8 +51,10 @@ impl Openings {
         transport: &dyn Transport,
         plan: FlowPlan,
     ) -> Result<()> {
-        if let Ok(ids) = connections.route(transport, &[plan])? {
-            connections.handshakes.ask(&connections.socket, &ids);
+        if let Ok(ids) = connections.route(transport, &[plan])?
+            && !self.opened.contains(&ids[0])
+        {
+            connections.handshakes.ask_also(&connections.socket, ids[0], self.rtt);
             self.flows.insert(
                 ids[0],
                 Opening { plan, probes: 0, probe_at: Instant::now(), carries_size: false },
@@ -76,11 +81,14 @@ impl Openings {
         let (now, mut ready) = (Instant::now(), Vec::new());
         self.flows.retain(|&id, opening| {
             let Some(granted) = connections.handshakes.granted(id) else { return is_asking };
-            // The flows that it has already share all of a reflector's limit.
-            if granted.terms.limits().next().is_some() {
+            // The flows that it has already share all of a reflector's limit, so the planner must know of it.
+            if granted.terms.limits().any(|limit| !opening.plan.is_capped_at(limit.pps(self.size)))
+            {
                 return false;
             }
-            if opening.carries_size || connections.socket.handshake_len(id) >= self.size.ip_len() {
+            // A scout is its own probe.
+            let is_proven = opening.carries_size || opening.plan.is_scout();
+            if is_proven || connections.socket.handshake_len(id) >= self.size.ip_len() {
                 ready.push((id, opening.plan, granted));
                 return false;
             }
@@ -94,6 +102,7 @@ impl Openings {
         let macs = neighbours.map(|neighbours| neighbours.known()).transpose()?;
         let admit = |(id, plan, granted)| {
             let mac = connections.next_hop_mac(id, macs.as_ref())?;
+            self.opened.insert(id);
             Some(connections.admit(transport, id, plan, granted, mac))
         };
         ready.into_iter().filter_map(admit).collect()

@@ -4,7 +4,7 @@ use std::{collections::HashMap, io, sync::Arc};
 
 use crossbeam_channel::{Receiver, Sender};
 use mimd_core::{
-    control::{Ack, Controller, Quota, Round, Shortfall},
+    control::{Ack, Adjustment, Controller, Quota, Round, Shortfall},
     pacing::{Pacer, Spacers},
     units::FrameSize,
 };
@@ -33,6 +33,8 @@ pub enum Instruction {
     Readdress(HashMap<usize, Mac>),
     /// This flow is open now, and the worker's.
     Add(Box<OpenFlow>),
+    /// The planner wants this of whichever worker has the flow.
+    Adjust(Adjustment),
 }
 
 /// What a worker keeps of a flow between rounds.
@@ -256,6 +258,7 @@ impl<const N: usize> RoundKeeper<N> {
                         }
                     }
                 }
+                Instruction::Adjust(adjustment) => self.controller.adjust(&adjustment),
                 Instruction::Add(flow) => {
                     // On the wire its rounds go on from where it stands, not from where the others do.
                     let round = flow.position.round.wrapping_sub(self.last_round as u16);

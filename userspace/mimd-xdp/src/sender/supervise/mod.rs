@@ -21,7 +21,7 @@ use next_hops::NextHops;
 use sampler::Sampler;
 
 use super::{
-    connect::{Connections, OpenFlow, Openings, control_socket::Reply},
+    connect::{Connections, OpenFlow, Openings, control_socket::Reply, longest_rtt},
     live_counts::FlowCounts,
     load::worker::Instruction,
     transport::Transport,
@@ -68,7 +68,7 @@ impl Supervisor<'_, '_> {
         let mut duties = Duties {
             sampler: Sampler::new(sampled, self.transport, self.begins),
             next_hops: NextHops::new(self.flows),
-            openings: Openings::new(self.step.settings.frame_size),
+            openings: Openings::new(self.step.settings.frame_size, longest_rtt(self.flows)),
             steer_at: self.step.steer_every.unwrap_or(f64::INFINITY),
         };
         let is_veth = self.transport.interfaces().iter().any(|iface| iface.is_veth);
@@ -167,6 +167,11 @@ impl Supervisor<'_, '_> {
         duties.steer_at = time + every;
         for change in self.planner.steer(time, &counts.read()) {
             match change {
+                Change::Adjust(adjustment) => {
+                    (0..self.instructions.len()).for_each(|worker| {
+                        self.tell(worker, Instruction::Adjust(adjustment.clone()))
+                    });
+                }
                 Change::Open(plan) => {
                     duties.openings.begin(self.connections, self.transport, plan)?
                 }

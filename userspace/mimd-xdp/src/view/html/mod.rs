@@ -91,7 +91,7 @@ fn when(run: &RunResult) -> String {
 
 fn of_run(run: &RunResult) -> Markup {
     html! {
-        (pairs(&words::findings(run)))
+        (pairs(&words::conclusions(run)))
         p { (words::scope(run).join(" ")) }
         @if !run.notes.is_empty() { ul { @for note in &run.notes { li { (printable(note)) } } } }
         (figures::total(run).render())
@@ -179,11 +179,12 @@ fn method() -> Markup {
         p {
             "The test causes loss on purpose, most of all in its first seconds. The dip that follows is a phase of low load, which measures \
              loss that has nothing to do with capacity. The " b { "lower bound" } " is what arrived in the measured window. The "
-            b { "upper bound" } " follows from how much each path lost, with allowances for chance, for unfair loss and for short queues."
+            b { "upper bound" } " follows from how much each path lost, or from a total that stayed flat as more was offered, with allowances for chance. \
+             The test also tries further flows, and has its targets push in turn, to see whether the network is of a kind for which that holds."
         }
         h2 { "What the upper bound assumes" }
         ul {
-            li { "Full links drop packets of all paths alike. Per-flow queueing, per-flow policers and priority classes do not." }
+            li { "Full links drop packets of all paths alike, and more flows would get no more. The line \"Checked\" says how far that was tested." }
             li { "Queues hold 16 packets or more, or show in the total that they are shorter." }
             li { "Loss at low load is random, and stays the same through the run." }
             li { "Other traffic is not seen, so the bound is on what was available to this test, at this time." }

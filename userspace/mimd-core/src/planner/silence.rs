@@ -1,0 +1,227 @@
+//! What to do when a target falls silent: keep under a flood guard, or open its flows anew.
+//!
+//! A guard has a bucket, so the rate that set it off is well above its own. After the first block the
+//! target starts over at half that rate and creeps up. A second block, met so slowly, tells the guard's
+//! rate closely, and the target stays under it.
+//!
+//! A NAT that has forgotten a flow, or a reflector that was restarted, answers a new handshake while
+//! the old flows stay silent. New flows then take their places.
+
+use super::{counts::TargetCounts, ports::Ports};
+use crate::{
+    control::Adjustment,
+    evidence::{Block, Reopening},
+    plan::FlowPlan,
+    session::Change,
+};
+
+/// A target is silent once no ack has come for this long, for so many feedback delays, and for so
+/// many packets.
+const SILENT_SECONDS: f64 = 0.3;
+const SILENT_CYCLES: f64 = 4.0;
+const SILENT_PACKETS: f64 = 50.0;
+/// A silence follows a rise if the rate was at its highest, and had grown by this much in so long.
+const RISE: f64 = 1.05;
+const RISE_SECONDS: f64 = 0.25;
+/// The shares of the rate that set a guard off at which a target goes on: the first time, and later.
+const FIRST_RETREAT: f64 = 0.5;
+const LATER_RETREAT: f64 = 0.84;
+/// How fast the logarithm of its cap then creeps up, each second.
+const CREEP: f64 = 0.5;
+/// New flows are asked for after so many seconds of silence, and again as often.
+const ASK_SECONDS: f64 = 1.0;
+/// Once they are open, the old ones have two polls' time to answer too.
+const LAST_CHANCE: f64 = 1.1;
+
+/// The flows that are to take the places of silent ones.
+#[derive(Debug, Clone)]
+struct Standby {
+    plans: Vec<FlowPlan>,
+    asked_at: f64,
+    opened_at: Option<f64>,
+}
+
+#[derive(Debug, Clone, Default)]
+struct Watch {
+    /// The time up to which its packets are counted, and when that last moved.
+    until: f64,
+    heard_at: f64,
+    /// Its rate at each look while it answered, over the last feedback delays and [`RISE_SECONDS`].
+    rates: Vec<(f64, f64)>,
+    highest: f64,
+    is_silent: bool,
+    standby: Option<Standby>,
+    reopened: Option<Reopening>,
+    blocks: u32,
+    block: Option<Block>,
+    /// The cap that we set, and the one that it had.
+    cap: f64,
+    own_cap: f64,
+}
+
+#[derive(Debug)]
+pub(super) struct Silences(Vec<Watch>);
+
+impl Silences {
+    pub(super) fn new(targets: usize) -> Self {
+        Self(vec![Watch::default(); targets])
+    }
+
+    pub(super) fn steer(
+        &mut self,
+        time: f64,
+        counts: &[TargetCounts],
+        ports: &mut Ports,
+        changes: &mut Vec<Change>,
+    ) {
+        for (target, (watch, counts)) in self.0.iter_mut().zip(counts).enumerate() {
+            if !counts.is_active_at(time) || counts.sum(|flow| flow.acked) <= 0.0 {
+                continue;
+            }
+            let (until, cycle, old_cap) =
+                (counts.most(|flow| flow.until), counts.most(|flow| flow.cycle), watch.cap);
+            let quiet = time - watch.heard_at;
+            if until > std::mem::replace(&mut watch.until, until) {
+                watch.heard(time, cycle, counts, changes);
+            } else if watch.is_silent {
+                watch.reopen(target, time, counts, ports, changes);
+            } else if quiet > SILENT_SECONDS.max(SILENT_CYCLES * cycle)
+                && quiet * counts.sum(|flow| flow.rate) > SILENT_PACKETS
+            {
+                watch.is_silent = true;
+                if counts.adapts_at(time) {
+                    watch.suspect_a_guard(target, counts);
+                }
+            }
+            if watch.cap != old_cap {
+                let pps = watch.cap / counts.flows.len() as f64;
+                changes.extend(
+                    counts.flows.iter().map(|(plan, _)| {
+                        Change::Adjust(Adjustment::Cap { index: plan.index, pps })
+                    }),
+                );
+            }
+        }
+    }
+
+    /// Whether `target` may be behind a guard, so that nothing should push it.
+    pub(super) fn is_guarded(&self, target: usize) -> bool {
+        self.0[target].block.is_some()
+    }
+
+    pub(super) fn finish(self) -> (Vec<Block>, Vec<Reopening>) {
+        let watches = || self.0.iter();
+        (
+            watches().filter_map(|watch| watch.block).collect(),
+            watches().filter_map(|watch| watch.reopened).collect(),
+        )
+    }
+}
+
+impl Watch {
+    fn heard(&mut self, time: f64, cycle: f64, counts: &TargetCounts, changes: &mut Vec<Change>) {
+        let (rate, since) = (
+            counts.sum(|flow| flow.acked_rate),
+            time - std::mem::replace(&mut self.heard_at, time),
+        );
+        self.standby = None;
+        if let Some(reopening) = &mut self.reopened {
+            reopening.was_answered |= counts.sum(|flow| flow.acked - flow.lost) > 0.0;
+        }
+        match (&mut self.block, std::mem::take(&mut self.is_silent)) {
+            (Some(block), true) if block.lifted_at.is_none() => {
+                block.lifted_at = Some(time);
+                (self.rates, self.highest) = (Vec::new(), 0.0);
+                // The rule has just heard of a whole block's loss.
+                let pps = self.cap / counts.flows.len() as f64;
+                changes.extend(counts.flows.iter().map(|(plan, _)| {
+                    Change::Adjust(Adjustment::Restart { index: plan.index, pps })
+                }));
+                return;
+            }
+            // It stays under the rate of the first block, and creeps only while the cap holds it back.
+            (Some(block), false) if self.blocks == 1 && rate > 0.9 * self.cap => {
+                self.cap = (self.cap * (CREEP * since).exp())
+                    .min(LATER_RETREAT * block.pps)
+                    .min(self.own_cap);
+            }
+            _ => {}
+        }
+        let recent =
+            self.rates.partition_point(|&(then, _)| then < time - RISE_SECONDS - 2.0 * cycle);
+        self.rates.drain(..recent);
+        self.rates.push((time, rate));
+        self.highest = self.highest.max(rate);
+    }
+
+    fn suspect_a_guard(&mut self, target: usize, counts: &TargetCounts) {
+        let (before, last) = match self.rates[..] {
+            [(_, before), .., (_, last)] => (before, last),
+            _ => (self.cap, self.cap),
+        };
+        // A full link may have turned the rate down again while the guard's bucket ran out.
+        let peak = self.rates.iter().map(|&(_, rate)| rate).fold(last, f64::max);
+        // Once a guard has shown itself, any silence is its doing.
+        if self.blocks == 0 && (last <= 0.0 || peak <= RISE * before || peak * RISE < self.highest)
+        {
+            return;
+        }
+        if self.blocks == 0 {
+            self.own_cap = counts.flows.iter().map(|(plan, _)| plan.max).sum();
+        }
+        let (pps, retreat) =
+            if self.blocks == 0 { (last, FIRST_RETREAT) } else { (self.cap, LATER_RETREAT) };
+        self.cap = (pps * retreat).min(self.own_cap);
+        self.blocks += 1;
+        self.block = Some(Block { target, pps, lifted_at: None });
+    }
+
+    fn reopen(
+        &mut self,
+        target: usize,
+        time: f64,
+        counts: &TargetCounts,
+        ports: &mut Ports,
+        changes: &mut Vec<Change>,
+    ) {
+        if self.standby.is_none() && time - self.heard_at > ASK_SECONDS {
+            let plans: Option<Vec<FlowPlan>> =
+                counts.flows.iter().map(|(plan, _)| ports.replacement(plan)).collect();
+            self.standby =
+                plans.map(|plans| Standby { plans, asked_at: f64::NEG_INFINITY, opened_at: None });
+        }
+        let Some(standby) = &mut self.standby else { return };
+        let is_open =
+            |plan: &&FlowPlan| counts.scouts.iter().any(|(open, _)| open.index == plan.index);
+        let unopened: Vec<FlowPlan> =
+            standby.plans.iter().filter(|plan| !is_open(plan)).copied().collect();
+        if !unopened.is_empty() {
+            if time - standby.asked_at > ASK_SECONDS {
+                standby.asked_at = time;
+                changes.extend(unopened.into_iter().map(Change::Open));
+            }
+        } else if time - *standby.opened_at.get_or_insert(time)
+            > LAST_CHANCE + counts.most(|flow| flow.cycle)
+        {
+            for ((old, progress), new) in counts.flows.iter().zip(&standby.plans) {
+                let pps = old.fixed.unwrap_or(progress.rate);
+                changes.extend(
+                    [
+                        Adjustment::Retire { index: old.index },
+                        Adjustment::Restart { index: new.index, pps },
+                    ]
+                    .map(Change::Adjust),
+                );
+            }
+            // New flows that were never heard of have not ended the silence before theirs.
+            let unanswered = self.reopened.filter(|earlier| !earlier.was_answered);
+            let silent_from = unanswered.map_or(self.until, |earlier| earlier.silent_from);
+            let reopened = Some(Reopening { target, silent_from, at: time, was_answered: false });
+            // No guard lets new flows through to a destination that it blocks.
+            let own_cap =
+                self.block.filter(|block| block.lifted_at.is_none()).map(|_| self.own_cap);
+            let kept = if own_cap.is_some() { Self::default() } else { self.clone() };
+            *self = Self { reopened, heard_at: time, is_silent: false, standby: None, ..kept };
+        }
+    }
+}

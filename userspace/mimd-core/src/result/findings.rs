@@ -1,0 +1,65 @@
+//! What a result holds of the network's kind, and of what its bound rests on.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// Something about the network that its user should know of.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Finding {
+    /// `per-flow-limit`, `unfair-loss` or `flood-guard`. Later versions add kinds.
+    pub kind: String,
+    /// The names of the targets that it is about.
+    pub targets: Vec<String>,
+    /// What was found, and what it means.
+    pub sentence: String,
+    /// For a limit on each flow: what one flow delivered.
+    pub one_flow_pps: Option<f64>,
+    /// For a limit on each flow: the flows that the target had in the end.
+    pub flows: Option<usize>,
+    /// For a limit on each flow: what those delivered.
+    pub delivered_pps: Option<f64>,
+    /// For a flood guard: the rate at which the target fell silent.
+    pub blocked_at_pps: Option<f64>,
+}
+
+/// What a run did to test the assumptions behind an upper bound.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Checks {
+    /// Whether full links drop the targets' packets alike.
+    pub fair_loss: FairLoss,
+    /// No bundle of up to so many members had one that every flow missed. 1 rules out nothing.
+    pub bundle_members: u32,
+    /// Whether scouts tried every target that has a twentieth of the total or more.
+    pub scouted: bool,
+    /// Whether scouts found room that the run's flows did not take up.
+    pub more_flows_may_get_more: bool,
+}
+
+/// The outcome of the challenge to fair loss.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum FairLoss {
+    /// No target was held back by one that lost nothing.
+    Passed,
+    /// Some target was.
+    Failed,
+    /// There was one target.
+    NotNeeded,
+    /// The run's options ruled the challenge out, or it ended first.
+    NotChecked,
+}
+
+/// How an upper bound was found.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Method {
+    /// From the flows' losses, by the paper's Lemma 2.
+    #[default]
+    Losses,
+    /// From totals that stayed flat as more was offered.
+    Plateau,
+}

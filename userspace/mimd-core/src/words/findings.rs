@@ -1,0 +1,131 @@
+//! Findings as sentences, and what a bound rests on.
+
+use crate::{
+    evidence::{Block, Discovery},
+    input::quote,
+    result::{FairLoss, Finding, Method, RunResult},
+    units::format_rate,
+};
+
+/// A sentence names so many targets, and counts the rest.
+const MOST_NAMES: usize = 4;
+
+fn list(names: &[String]) -> String {
+    let named: Vec<String> = names.iter().take(MOST_NAMES).map(|name| quote(name)).collect();
+    match names.len().saturating_sub(MOST_NAMES) {
+        0 => named.join(", "),
+        more => format!("{} and {more} more", named.join(", ")),
+    }
+}
+
+pub(crate) fn finding(discovery: &Discovery, result: &RunResult) -> Finding {
+    let rate = |pps: f64| format_rate(pps * result.settings.frame_size.bits(), "bit/s");
+    let about = |kind: &str, targets: &[usize], sentence: &dyn Fn(String) -> String| {
+        let targets: Vec<String> =
+            targets.iter().map(|&target| result.targets[target].name.clone()).collect();
+        Finding {
+            kind: kind.into(),
+            sentence: sentence(list(&targets)),
+            targets,
+            ..Finding::default()
+        }
+    };
+    match *discovery {
+        Discovery::MoreFlows { target, one_flow_pps, flows, pps, is_open } => Finding {
+            one_flow_pps: Some(one_flow_pps),
+            flows: Some(flows),
+            delivered_pps: Some(pps),
+            ..about("per-flow-limit", &[target], &|name| {
+                let more = if is_open { ", and more may get more still (flows=)" } else { "" };
+                format!(
+                    "One flow to {name} gets {}; {flows} flows get {}{more}. A bundle of links or a limit for each flow is on its path, so a single connection will not get the total.",
+                    rate(one_flow_pps),
+                    rate(pps)
+                )
+            })
+        },
+        Discovery::FewFlows { target, flows, pps } => Finding {
+            one_flow_pps: Some(pps / flows.max(1) as f64),
+            flows: Some(flows),
+            delivered_pps: Some(pps),
+            ..about("per-flow-limit", &[target], &|name| {
+                format!(
+                    "With flows={flows}, {name} gets {}, but other flows to it found room, as over a bundle of links or under a limit for each flow. Leave out flows= to see what more of them get.",
+                    rate(pps)
+                )
+            })
+        },
+        Discovery::FlowQueues(ref targets) => about("unfair-loss", targets, &|names| {
+            format!(
+                "Light flows to {names} lose nothing at a full link, and more flows get no more: each flow has a queue of its own there."
+            )
+        }),
+        Discovery::UnfairLoss(ref targets) => about("unfair-loss", targets, &|names| {
+            format!(
+                "Targets that lose nothing hold back {names}, as behind fair queues or priorities. Loss then does not lead to the largest total, so the network may carry more than was delivered."
+            )
+        }),
+        Discovery::FloodGuard(Block { target, pps, lifted_at }) => Finding {
+            blocked_at_pps: Some(pps),
+            ..about("flood-guard", &[target], &|name| {
+                let (at, pps) = (rate(pps), format_rate(pps, "pps"));
+                match lifted_at {
+                    Some(time) => format!(
+                        "{name} fell silent as its rate rose to {at} ({pps}), and answered again at {time:.1} s, as behind a flood guard. The run then stayed below that rate."
+                    ),
+                    None => format!(
+                        "{name} fell silent as its rate rose to {at} ({pps}), and stayed so. A flood guard may have blocked it; wait, and try --max-rate at half that rate."
+                    ),
+                }
+            })
+        },
+    }
+}
+
+/// A part's `sentence` in a merged result.
+pub(crate) fn from_sender(sender: &str, sentence: &str) -> String {
+    format!("From {}: {sentence}", quote(sender))
+}
+
+/// One finding in place of `findings`, which are of one kind.
+pub(crate) fn further_findings(findings: &[Finding]) -> Finding {
+    let targets: Vec<String> =
+        findings.iter().flat_map(|finding| finding.targets.clone()).collect();
+    let sentence = format!("The same was found for {}.", list(&targets));
+    Finding { kind: findings[0].kind.clone(), targets, sentence, ..Finding::default() }
+}
+
+impl RunResult {
+    /// What the upper bound rests on, as a clause that reads on from "with 99% confidence".
+    pub fn grounds(&self) -> Option<String> {
+        let bound = self.upper_bound.as_ref()?;
+        let fair = format!("if loss is fair to {:.1}%", 100.0 * bound.unfairness_allowance);
+        Some(match (bound.method, self.checks.map(|checks| checks.fair_loss)) {
+            (Method::Plateau, _) => "since the total stayed flat as more was offered".into(),
+            (_, Some(FairLoss::Passed)) => format!("{fair}, which a challenge did not refute"),
+            (_, Some(FairLoss::NotNeeded)) => "from the losses of its one target".into(),
+            (_, Some(_)) if self.merged.is_some() => {
+                format!("{fair}, which cannot be checked between senders")
+            }
+            (_, Some(_)) => format!("{fair}, which was not checked"),
+            (_, None) => fair,
+        })
+    }
+
+    /// What the run did to test its assumptions, in one line.
+    pub fn checked(&self) -> Option<String> {
+        let checks = self.checks?;
+        let flows = match checks.bundle_members {
+            _ if checks.more_flows_may_get_more => "more flows may get more".into(),
+            ..=1 => "too few scouts to rule out that more flows get more".into(),
+            members => format!("no room left in a bundle of up to {members} links"),
+        };
+        let loss = match checks.fair_loss {
+            FairLoss::Passed => "; loss is fair between targets",
+            FairLoss::Failed => "; loss is not fair between targets",
+            FairLoss::NotChecked => "; fair loss was not checked",
+            FairLoss::NotNeeded => "",
+        };
+        Some(flows + loss)
+    }
+}

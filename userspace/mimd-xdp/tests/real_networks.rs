@@ -1,0 +1,238 @@
+//! Networks that break the paper's assumptions, in the simulator. Runs are seeded.
+
+use std::{env, fs, path::PathBuf};
+
+use mimd_core::{
+    result::{FairLoss, Method, RunResult, State, Verdict},
+    scenario::Scenario,
+    settings::Settings,
+    sim::Simulation,
+    units::Rate,
+};
+use mimd_testkit::{PARKING_LOT, RandomCase, one_link, real_network, real_networks};
+
+fn run(toml: &str, seed: u64, options: impl FnOnce(&mut Settings)) -> RunResult {
+    let (mut settings, mut simulation) = (Settings::default(), Simulation::default());
+    options(&mut settings);
+    simulation.seed = seed;
+    simulation.run(&Scenario::parse(toml).unwrap(), &settings).unwrap()
+}
+
+fn plain(toml: &str) -> RunResult {
+    run(toml, 0, |_| {})
+}
+
+fn shares(result: &RunResult) -> (f64, Option<f64>) {
+    let optimum = result.optimum_weighted_pps.unwrap();
+    (result.weighted_pps / optimum, result.upper_bound_weighted_pps.map(|upper| upper / optimum))
+}
+
+fn kinds(result: &RunResult) -> Vec<&str> {
+    let mut kinds: Vec<&str> = result.findings.iter().map(|finding| &*finding.kind).collect();
+    kinds.dedup();
+    kinds
+}
+
+fn verdict(mut result: RunResult, pps: f64) -> Verdict {
+    result.judge(Rate::Packets(pps));
+    result.verdict.unwrap()
+}
+
+#[test]
+fn each_kind_of_network_is_filled_or_named_and_never_wrongly_bounded() {
+    for (network, seed) in
+        real_networks().iter().flat_map(|network| [0, 1, 2].map(|seed| (network, seed)))
+    {
+        let result = run(&network.toml, seed, |_| {});
+        let ((lower, upper), case) = (shares(&result), format!("{}, seed {seed}", network.name));
+        assert!((network.delivers..1.01).contains(&lower), "{case}: {lower}");
+        assert_eq!(kinds(&result), Vec::from_iter(network.finding), "{case}");
+        let is_tight = network.bound.is_none_or(|most| upper.is_some_and(|upper| upper <= most));
+        assert!(is_tight && upper.is_none_or(|upper| upper >= 1.0), "{case}: {upper:?}");
+    }
+}
+
+/// `MIMD_XDP_NETWORKS` names a directory of further ones, with an `optima.tsv`.
+#[test]
+fn networks_with_known_optima_get_no_wrong_bound() {
+    let directory =
+        env::var_os("MIMD_XDP_NETWORKS").map_or(mimd_testkit::source("scenarios"), PathBuf::from);
+    let optima = fs::read_to_string(directory.join("optima.tsv")).unwrap();
+    assert!(optima.lines().count() > 1);
+    for (name, optimum) in optima.lines().skip(1).map(|row| row.split_once('\t').unwrap()) {
+        let result = run(
+            &fs::read_to_string(directory.join(format!("{name}.toml"))).unwrap(),
+            0,
+            |settings| settings.auto = true,
+        );
+        let ((lower, upper), optimum): (_, f64) = (shares(&result), optimum.parse().unwrap());
+        assert!((result.optimum_weighted_pps.unwrap() / optimum - 1.0).abs() < 0.001, "{name}");
+        assert!(lower > 0.85 || !result.findings.is_empty(), "{name}: {lower}");
+        assert!(upper.is_none_or(|upper| upper >= 1.0), "{name}: {upper:?}");
+    }
+}
+
+#[test]
+fn bounds_hold_on_random_networks_with_every_kind_of_link() {
+    let uppers = (0..120)
+        .filter_map(|seed| Some((seed, shares(&RandomCase::new(seed).with_real_links().run()).1?)));
+    let uppers: Vec<(u64, f64)> = uppers.collect();
+    assert!(uppers.len() >= 35 && uppers.iter().all(|&(_, upper)| upper >= 0.99), "{uppers:?}");
+}
+
+#[test]
+fn a_finding_gives_the_rates_of_one_flow_and_of_all() {
+    let finding = plain(&real_network("Bundle of 4").toml).findings.remove(0);
+    let [one, all] = [finding.one_flow_pps, finding.delivered_pps].map(Option::unwrap);
+    assert!(
+        (3400.0..4100.0).contains(&one) && all > 15_500.0 && finding.flows >= Some(4),
+        "{finding:?}"
+    );
+    assert!(
+        finding.targets == ["p0"] && finding.sentence.contains("flows get 194."),
+        "{finding:?}"
+    );
+}
+
+#[test]
+fn a_fixed_number_of_flows_that_leaves_room_is_never_not_met() {
+    let result = plain(&real_network("Bundle of 4, flows=1").toml);
+    assert_eq!((result.targets[0].flows, verdict(result, 15e3)), (1, Verdict::Inconclusive));
+}
+
+#[test]
+fn a_cap_holds_over_the_flows_that_scouts_add() {
+    let result = plain(&(one_link("16kpps", &["max = '10kpps'"]) + "flow_limit = '2kpps'"));
+    let sent = &result.targets[0].series.sent_pps;
+    assert!(
+        result.rates.delivered_pps > 9000.0 && sent.iter().all(|&pps| pps < 10_200.0),
+        "{sent:?}"
+    );
+}
+
+#[test]
+fn targets_that_share_nothing_get_a_plateau_and_a_parking_lot_does_not() {
+    let apart = |index: u32| {
+        one_link(&format!("{index}kpps"), &[""])
+            .replace("'link'", &format!("'l{index}'"))
+            .replace("p0", &format!("p{index}"))
+    };
+    let result = plain(&[3, 5, 9].map(apart).concat());
+    assert!(shares(&result).1.is_some_and(|upper| (1.0..1.04).contains(&upper)));
+    assert_eq!(result.upper_bound.unwrap().method, Method::Plateau);
+    let result = plain(PARKING_LOT);
+    assert_eq!(
+        (result.upper_bound.unwrap().method, result.checks.unwrap().fair_loss),
+        (Method::Losses, FairLoss::Passed)
+    );
+}
+
+#[test]
+fn a_run_that_may_not_challenge_says_so_and_accuses_nobody() {
+    let result = run(PARKING_LOT, 0, |settings| settings.max_loss = Some(0.3));
+    assert!(result.upper_bound.is_some() && result.grounds().unwrap().contains("not checked"));
+    assert_eq!(verdict(result, 1e6), Verdict::Inconclusive);
+}
+
+#[test]
+fn auto_decides_at_a_margin_of_six_percent_in_four_seconds() {
+    for network in real_networks().iter().filter(|network| network.bound.is_some()) {
+        for (pps, verdict) in [(9400.0, Verdict::Met), (10_600.0, Verdict::NotMet)] {
+            let result = run(&network.toml, 0, |settings| {
+                (settings.auto, settings.expect) = (true, Some(Rate::Packets(pps)))
+            });
+            assert_eq!(
+                (result.verdict, result.elapsed_s),
+                (Some(verdict), 4.0),
+                "{}",
+                network.name
+            );
+        }
+    }
+}
+
+#[test]
+fn auto_goes_on_while_the_bounds_close() {
+    let result = run(PARKING_LOT, 0, |settings| {
+        (settings.auto, settings.expect) = (true, Some(Rate::Packets(35e3)))
+    });
+    assert!(
+        result.verdict == Some(Verdict::NotMet) && result.elapsed_s > 4.0,
+        "{:?}",
+        result.statement
+    );
+    assert!(result.notes.iter().any(|note| note.contains("shorter runs came before")));
+}
+
+#[test]
+fn a_link_of_a_few_frames_a_second_behind_a_long_queue_is_not_lost() {
+    for capacity in ["64kbit", "100kbit"] {
+        let result =
+            run(&(one_link(capacity, &[""]) + "queue = 64"), 0, |settings| settings.auto = true);
+        assert!(
+            result.targets[0].state == State::Ok && (0.85..1.05).contains(&shares(&result).0),
+            "{capacity}: {:?}",
+            shares(&result)
+        );
+    }
+}
+
+#[test]
+fn a_guard_that_never_lifts_is_named_with_the_cure() {
+    let result =
+        plain(&(one_link("10kpps", &[""]) + "guard = { above = '13kpps', blocks = '60s' }"));
+    assert!(
+        result.findings[0].sentence.contains("--max-rate")
+            && result.findings[0].blocked_at_pps > Some(13e3)
+    );
+}
+
+#[test]
+fn met_says_for_how_long_and_burst_credit_that_runs_out_is_not_met() {
+    let with = |burst: u32| {
+        let toml = one_link("10kpps", &["max = '30kpps'"]) + &format!("burst = {burst}");
+        run(&toml, 0, |settings| settings.expect = Some(Rate::Packets(25e3)))
+    };
+    let (lasting, spent) = (with(1_000_000), with(100_000));
+    assert!(lasting.held_s > Some(7.0) && lasting.statement.unwrap().contains("held for 7."));
+    assert!(spent.verdict != Some(Verdict::Met) && spent.rates.delivered_pps < 10_100.0);
+}
+
+#[test]
+fn a_dip_at_the_end_keeps_the_evidence_and_a_collapse_is_never_met() {
+    let with = |changes: &str, cap: Option<f64>| {
+        let toml = one_link("10kpps", &[""]) + &format!("changes = [{changes}]");
+        run(&toml, 0, |settings| {
+            (settings.max_rate, settings.expect) =
+                (cap.map(Rate::Packets), Some(Rate::Packets(6e3)))
+        })
+    };
+    let dip =
+        with("{ at = '9.3s', capacity = '5kpps' }, { at = '9.6s', capacity = '10kpps' }", None);
+    assert!(
+        dip.verdict == Some(Verdict::Met) && dip.upper_bound.is_some() && dip.window.end_s < 9.3,
+        "{:?}",
+        dip.notes
+    );
+    assert!(dip.notes.iter().any(|note| note.contains("dipped")));
+    for (at, cap) in
+        ["7s", "9s", "9.5s", "9.8s"].into_iter().flat_map(|at| [(at, None), (at, Some(8e3))])
+    {
+        let collapse = with(&format!("{{ at = '{at}', capacity = '2kpps' }}"), cap);
+        assert_ne!(collapse.verdict, Some(Verdict::Met), "{at}, {cap:?}");
+    }
+}
+
+#[test]
+fn a_bad_value_of_a_links_key_is_named_on_its_line() {
+    for (keys, cause) in [
+        ("members = 0", "1 to 128"),
+        ("discipline = 'wfq'", "per-destination"),
+        ("burst = 5\nqueue = 5", "no queue"),
+        ("flow_limit = '5'", "needs a unit"),
+        ("guard = { above = '1G' }", "blocks"),
+    ] {
+        let error = Scenario::parse(&(one_link("1G", &[""]) + keys)).unwrap_err().to_string();
+        assert!(error.starts_with("line 8") && error.contains(cause), "{error}");
+    }
+}

@@ -240,7 +240,10 @@ impl FlowRecord {
 
     /// The flow's target, if its packets stopped arriving at some time, or most did at the end.
     pub fn troubled_target(&self) -> Option<usize> {
-        let troubled = self.silent_from.is_some() || self.outage.is_some() || self.last_loss > 0.5;
+        let troubled = self.is_retired
+            || self.silent_from.is_some()
+            || self.outage.is_some()
+            || self.last_loss > 0.5;
         troubled.then_some(self.plan.target)
     }
 

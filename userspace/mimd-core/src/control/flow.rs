@@ -328,8 +328,7 @@ impl FlowControl {
         if self.record.plan.is_scout {
             return;
         }
-        // A push in a trial may leave a light flow next to nothing.
-        if trial.is_none() && done.is_outage(moment.scheduled.rule.epsilon) {
+        if done.is_outage(moment.scheduled.rule.epsilon) {
             self.record.outage.get_or_insert(end - done.seconds..end);
         }
         if moment.additions.has(Addition::LowLoadRetry) {

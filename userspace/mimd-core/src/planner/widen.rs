@@ -22,6 +22,8 @@ const OPENING_SECONDS: f64 = 2.5;
 const SLOWEST_PPS: f64 = 100.0;
 /// Scouts tell nothing while their target loses less.
 const LEAST_LOSS: f64 = 0.005;
+/// A look that should have met fewer losses gives no share of its own.
+const FEWEST_LOSSES: f64 = 4.0;
 /// Scouts are given the rate at which a test takes this long, or two feedback delays.
 const TEST_SECONDS: f64 = 0.06;
 /// All of a target's scouts add as much to its load as it loses, but between these shares. Each stays
@@ -293,8 +295,8 @@ impl TargetScouts {
         {
             (stage.packets, stage.seconds) = (stage.packets + delivered, stage.seconds + seconds);
         }
-        // Few packets give no share, and their running mean stands in.
-        if acked * counts.loss() >= 1.0 { lost / acked } else { counts.loss() }
+        // Few packets often lose none, which would hide what scouts lost then. Their running mean stands in.
+        if acked * counts.loss() >= FEWEST_LOSSES { lost / acked } else { counts.loss() }
     }
 
     /// Makes full flows of the `spared` scouts, each given with its losses so far.

@@ -129,13 +129,6 @@ impl Observed {
         self.settings
     }
 
-    /// The targets whose packets stopped arriving at some time, or mostly did at the end. One may come twice.
-    pub fn troubled_targets(&self) -> impl Iterator<Item = usize> {
-        let reopenings = self.survey.iter().flat_map(|survey| &survey.reopenings);
-        let reopened = reopenings.map(|reopening| reopening.target);
-        self.flows.iter().filter_map(FlowRecord::troubled_target).chain(reopened)
-    }
-
     /// Puts the flows in the order of their targets, and gives their ledgers the same bins.
     pub(super) fn align(&mut self) {
         let width = self.flows.iter().map(|flow| flow.ledger.width()).fold(0.0, f64::max);

@@ -9,6 +9,7 @@ use std::{
 use anyhow::{Result, ensure};
 use mimd_core::{
     evidence::TargetFault,
+    ledger::FlowRecord,
     summary::{Contact, Observed},
     target::Proto,
     units::FrameSize,
@@ -30,7 +31,8 @@ impl Connections<'_> {
         size: FrameSize,
         observed: &mut Observed,
     ) -> Result<()> {
-        let mut troubled: HashSet<usize> = observed.troubled_targets().collect();
+        let mut troubled: HashSet<usize> =
+            observed.flows.iter().filter_map(FlowRecord::troubled_target).collect();
         if size.mix().is_some() {
             // A path that stops carrying the largest frames loses no more of a mix than a full link does.
             troubled.extend(0..observed.targets.len());

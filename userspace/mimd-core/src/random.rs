@@ -42,8 +42,8 @@ pub(crate) fn binomial(rng: &mut Rng, trials: f64, chance: f64) -> f64 {
     counts.sample(&mut Source(rng)) as f64
 }
 
-/// The same for the send loop, which draws once for every few packets. Setting up `rand_distr`'s exact
-/// draw for each cost that loop a quarter to a third of its rate with 1,000 flows or more.
+/// The same for the send loop, which draws once for every few packets. It spares that loop the set-up
+/// of `rand_distr`'s exact draw.
 pub(crate) fn quick_binomial(rng: &mut Rng, trials: f64, chance: f64) -> f64 {
     if trials <= 0.0 || chance <= 0.0 {
         return 0.0;

@@ -110,7 +110,7 @@ impl Pacer {
         self.stalled |= pause > stall;
 
         let round = &mut self.round;
-        // Timetable past the end count too: a backlog from before a stall is not sent after it.
+        // Slots past the end count too: a backlog from before a stall is not sent after it.
         let reached = ((now - round.due) * round.rate + 1.0) as u64;
         let missed = reached.saturating_sub(round.backlog).min(round.left);
         if missed > 0 {

@@ -52,6 +52,21 @@ fn each_kind_of_network_is_filled_or_named_and_never_wrongly_bounded() {
     }
 }
 
+#[test]
+fn a_challenge_that_ends_in_doubt_gives_no_bound_and_a_longer_one_settles_it() {
+    let toml = real_network("Parking lot, per-destination").toml.replace("12kpps", "4kpps");
+    for seed in 0..10 {
+        for (duration, fair_loss) in [(4.0, FairLoss::NotChecked), (10.0, FairLoss::Failed)] {
+            let result = run(&toml, seed, |settings| settings.duration = duration);
+            assert_eq!(
+                (result.checks.unwrap().fair_loss, result.upper_bound_weighted_pps),
+                (fair_loss, None),
+                "{duration} s, seed {seed}"
+            );
+        }
+    }
+}
+
 /// `MIMD_XDP_NETWORKS` names a directory of further ones, with an `optima.tsv`.
 #[test]
 fn networks_with_known_optima_get_no_wrong_bound() {

@@ -66,7 +66,7 @@ pub(crate) enum Fairness {
     NotChallenged,
     /// One target takes nothing from another.
     Alone,
-    /// The run ended first, or had too few packets to tell.
+    /// The run ended first, or its counts left doubt.
     Unfinished,
     Passed,
     /// These targets were held back by others that lost nothing, or were starved.

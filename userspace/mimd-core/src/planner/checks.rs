@@ -40,7 +40,7 @@ pub(super) struct Checks {
     ports: Ports,
     may_challenge: bool,
     challenge: Option<Challenge>,
-    /// Whether that is known to stand, and when one ran that left a trial uncounted.
+    /// Whether that is known to stand, and when one ran that settled nothing.
     challenge_stands: bool,
     spoilt: Option<Range<f64>>,
 
@@ -134,8 +134,15 @@ impl Checks {
             Some(challenge) => challenge.watch(time, &counts),
             None if is_due => {
                 let times = [CHALLENGE_SHARE * self.settings.duration, self.longest_cycle];
-                self.challenge =
-                    Some(Challenge::begin(time, times, &counts, &self.peaks, &mut changes));
+                let is_repeat = self.spoilt.is_some();
+                self.challenge = Some(Challenge::begin(
+                    time,
+                    times,
+                    is_repeat,
+                    &counts,
+                    &self.peaks,
+                    &mut changes,
+                ));
             }
             None => {}
         }
@@ -152,7 +159,7 @@ impl Checks {
         changes
     }
 
-    /// Makes way for one more challenge, if a stall of the sender has cost the first a trial.
+    /// Makes way for one more challenge, if the first ended in doubt, or a stall cost it a trial.
     fn drop_a_spoilt_challenge(&mut self, time: f64) {
         let Some(challenge) =
             self.challenge.as_ref().filter(|challenge| challenge.is_counted(time))

@@ -2,11 +2,12 @@
 
 use crate::{control::Delivery, statistics::Share};
 
-/// A gain must be so many standard deviations, and this share of what was sent, to count.
-const SURE: f64 = 4.0;
+/// The standard deviations of a gain that are put down to chance: before loss is called unfair, and
+/// before it is no longer called fair. A light target's true loss may be half as many above what it saw.
+pub(super) const SURE: f64 = 4.0;
+pub(super) const DOUBT: f64 = 2.0;
+/// A gain must be this share of what was sent to count.
 const LEAST_GAIN: f64 = 0.06;
-/// How far a light target's true loss may be above what it saw, in standard deviations.
-const UNLUCKY: f64 = 2.0;
 /// What one packet fewer of a light target may make room for. Some packets cost a link more than others,
 /// and a full queue has room for the small ones more often.
 const ROOM_A_PACKET: f64 = 2.0;
@@ -70,17 +71,18 @@ impl Pair {
             .any(|target| self.low[target].packets > 0.0 && self.high[target].packets > 0.0)
     }
 
-    /// The pushers that gained more from the others' backing off than those others' losses explain.
-    pub(super) fn held_back_unfairly(&self) -> Vec<usize> {
+    /// The pushers that gained more from the others' backing off than those others' losses and so many
+    /// `deviations` of chance explain.
+    pub(super) fn held_back_unfairly(&self, deviations: f64) -> Vec<usize> {
         // A light target relieves a link of no more loss than it met there, nor of more than it gave up.
         let relief = |light: usize, pusher: Outcome| {
             let (low, high) = (self.low[light], self.high[light]);
             let given_up = if high.packets > 0.0 { high.sent_pps } else { 3.0 * low.sent_pps };
-            ROOM_A_PACKET * high.share().highest(UNLUCKY).min(given_up / pusher.sent_pps)
+            ROOM_A_PACKET * high.share().highest(deviations / 2.0).min(given_up / pusher.sent_pps)
         };
         let is_wronged = |&pusher: &usize| {
             let (low, high) = (self.low[pusher], self.high[pusher]);
-            let noise = SURE * (low.variance() + high.variance()).sqrt();
+            let noise = deviations * (low.variance() + high.variance()).sqrt();
             let mut unexplained = high.shortfall - low.shortfall - noise.max(LEAST_GAIN);
             low.packets > 0.0
                 && high.packets > 0.0
@@ -172,10 +174,20 @@ mod tests {
 
     #[test]
     fn a_gain_is_unfair_only_if_those_who_gave_way_lost_nothing() {
-        let wronged = |high: [f64; 2]| pair(0, &[0.3, 0.0], &high).held_back_unfairly();
+        let wronged = |high: [f64; 2]| pair(0, &[0.3, 0.0], &high).held_back_unfairly(SURE);
         assert_eq!(wronged([0.55, 0.0]), [0], "a queue each");
         assert!(wronged([0.45, 0.45]).is_empty(), "one queue");
         assert!(wronged([0.32, 0.0]).is_empty(), "a link each");
+    }
+
+    #[test]
+    fn a_gain_that_chance_barely_explains_is_in_doubt() {
+        let fair_queue = pair(0, &[0.32, 0.0], &[0.56, 0.055]);
+        assert!(fair_queue.held_back_unfairly(SURE).is_empty());
+        assert_eq!(fair_queue.held_back_unfairly(DOUBT), [0]);
+        for fair in [[0.45, 0.45], [0.34, 0.0]] {
+            assert!(pair(0, &[0.3, 0.0], &fair).held_back_unfairly(DOUBT).is_empty());
+        }
     }
 
     #[test]

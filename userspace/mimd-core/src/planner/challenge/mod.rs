@@ -8,7 +8,7 @@ mod judge;
 
 use std::{ops::Range, sync::Arc};
 
-use judge::{Outcome, Pair};
+use judge::{DOUBT, Outcome, Pair, SURE};
 
 use super::counts::TargetCounts;
 use crate::{
@@ -51,9 +51,11 @@ pub(super) struct Challenge {
 impl Challenge {
     /// Begins soon after `time`, and takes up to `budget` seconds. `delay` is the longest feedback
     /// delay with full queues, and `peaks` holds the most that each target has delivered.
+    /// One that `is_repeat` takes the whole budget, to settle what the first left open.
     pub(super) fn begin(
         time: f64,
         [budget, delay]: [f64; 2],
+        is_repeat: bool,
         counts: &[TargetCounts],
         peaks: &[f64],
         changes: &mut Vec<Change>,
@@ -70,7 +72,8 @@ impl Challenge {
         let wanted = delay + counting;
         let groups =
             ((budget / (2.0 * wanted)) as usize).min(MOST_GROUPS).min(taking_part.len()).max(2);
-        let seconds = wanted.min(budget / (2 * groups) as f64);
+        let longest = budget / (2 * groups) as f64;
+        let seconds = if is_repeat { longest } else { wanted.min(longest) };
         // The workers have planned their next round already.
         let begins = time
             + 2.0
@@ -101,7 +104,7 @@ impl Challenge {
             let start = begins + number as f64 * seconds;
             FixedRates {
                 time: start..start + seconds,
-                counts_from: start + seconds * delay / wanted,
+                counts_from: start + delay * (seconds / wanted).min(1.0),
                 rates,
             }
         };
@@ -160,13 +163,15 @@ impl Challenge {
         let targets = |places: Vec<usize>| {
             places.into_iter().map(|place| self.targets[place].0).collect::<Vec<_>>()
         };
-        let mut wronged = targets(pairs.iter().flat_map(Pair::held_back_unfairly).collect());
+        let held_back =
+            |deviations| pairs.iter().flat_map(move |pair| pair.held_back_unfairly(deviations));
+        let mut wronged = targets(held_back(SURE).collect());
         wronged.extend(self.starved());
         wronged.sort_unstable();
         wronged.dedup();
         if !wronged.is_empty() {
             (Fairness::Unfair(wronged), None)
-        } else if pairs.iter().all(Pair::was_counted) {
+        } else if pairs.iter().all(Pair::was_counted) && held_back(DOUBT).next().is_none() {
             let links = judge::links(&pairs)
                 .filter(|links| links.len() > 1 || judge::keep_the_total(&pairs, self.usual_pps));
             (Fairness::Passed, links.map(|links| links.into_iter().map(targets).collect()))

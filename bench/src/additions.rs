@@ -10,9 +10,10 @@ use mimd_core::{
     sim::Simulation,
 };
 use mimd_testkit::{
-    Network, PARKING_LOT, RandomCase, Run, hard_cases, one_link, reference_scenarios,
+    Network, PARKING_LOT, RandomCase, Run, hard_cases, loss_at_a_link_in_step, one_link,
+    reference_scenarios,
 };
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::{
     program,
@@ -92,7 +93,7 @@ const CASES: [(&str, &str, Case, &[&str]); 10] = [
     ("round-length", "`sim`, 4 paths on 100 pps, 60 s", slow_link, &["/loss"]),
     ("take-off-check", "`sim`, a small link grows tenfold at 9.2 s", late_growth, &[UPPER]),
     ("random-times", "Parking lot", parking_lot, &[LOWER, UPPER]),
-    ("spacers", "Parking lot", parking_lot, &[LOWER, UPPER]),
+    ("spacers", "Two links in step", in_step, &["/share_of_fair_loss"]),
     ("blending", "100 ms queues", |off| hard_case(1, off), &[LOWER, UPPER]),
     ("short-run-allowance", "Short paths 100 ms", |off| hard_case(2, off), &[LOWER, UPPER]),
     ("skipped-stalls", "Stopped for 7 ms, 10 times a second", paused, &[LOWER]),
@@ -127,6 +128,10 @@ fn parking_lot(off: &str) -> Value {
     Run::demo(&program(), PARKING_LOT, off).result()
 }
 
+fn in_step(off: &str) -> Value {
+    json!({ "share_of_fair_loss": loss_at_a_link_in_step(&program(), off) })
+}
+
 fn hard_case(index: usize, off: &str) -> Value {
     Run::demo(&program(), &hard_cases()[index].1, off).result()
 }
@@ -144,7 +149,7 @@ fn beside_tcp(off: &str) -> Value {
     let network = Network::scenario(&program(), &one_link("10kpps", &[""]), 1518);
     let _server = network.iperf3_server(0);
     let _client = Run::start(
-        network.sender.command("iperf3").args("-c 198.19.0.2 -t 12 -P 32".split(' ')),
+        network.sender.command("iperf3").args("-c 198.19.0.2 -t 12 -P 4".split(' ')),
         "",
     );
     network.send(&format!("--socket {off}")).result()

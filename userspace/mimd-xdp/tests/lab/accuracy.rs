@@ -1,7 +1,8 @@
 //! Runs reach the optimum. An even split gets 75% of it on the parking lot.
 
 use mimd_testkit::{
-    Network, PARKING_LOT, Run, SENDER_IFACE, number, one_link, reference_scenarios,
+    Network, PARKING_LOT, Run, SENDER_IFACE, loss_at_a_link_in_step, number, one_link,
+    reference_scenarios,
 };
 
 use crate::{assert_within, bounded, program, retried};
@@ -22,19 +23,8 @@ fn demo_nears_the_optimum_of_every_small_scenario() {
 fn links_that_run_in_step_do_not_spare_the_long_path() {
     lab!();
     // Without spacers, about one run in three leaves the long path's second link nearly lossless.
-    let rates = [("long", "5kpps"), ("left", "11.7kpps"), ("right", "12.2kpps")];
-    let capped = |toml: String, (name, rate)| {
-        toml.replace(&format!("\"{name}\""), &format!("'{name}'\nmax = '{rate}'"))
-    };
-    let network =
-        Network::scenario(program(), &rates.into_iter().fold(PARKING_LOT.to_owned(), capped), 1518);
     for _ in 0..5 {
-        let result = network.send("--epsilon 0.5 --beta 0.9 --duration 3s").result();
-        let passed = [0, 1, 2].map(|target| {
-            let of = |key: &str| number(&result, &format!("/targets/{target}/packets/{key}"));
-            of("delivered") / of("sent")
-        });
-        let at_second_link = (1.0 - passed[0] / passed[1]) / (1.0 - passed[2]);
+        let at_second_link = loss_at_a_link_in_step(program(), "");
         assert!(at_second_link > 0.1, "{at_second_link}");
     }
 }

@@ -101,11 +101,19 @@ impl Ledger {
     }
 
     /// Spreads `sums` evenly from `start` to `end`. Time after the run counts to its last bin.
+    #[inline]
     pub(crate) fn add(&mut self, start: f64, end: f64, sums: &Bin) {
         let len = self.bins.len();
-        self.widen(end.min(self.duration) / len as f64);
+        if end > self.width * len as f64 {
+            self.widen(end.min(self.duration) / len as f64);
+        }
+        let first = ((start / self.width) as usize).min(len - 1);
+        // Most rounds lie within one bin.
+        if end <= (first + 1) as f64 * self.width {
+            return self.bins[first].add(sums, 1.0);
+        }
         let mut from = start;
-        for index in ((start / self.width) as usize).min(len - 1)..len {
+        for index in first..len {
             let last = index == len - 1;
             let to = if last { end } else { end.min((index + 1) as f64 * self.width) };
             self.bins[index].add(sums, ((to - from) / (end - start)) as f32);

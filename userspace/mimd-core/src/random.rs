@@ -7,6 +7,7 @@ use rand_distr::{Binomial, Distribution, StandardNormal};
 
 /// Above this mean a count is as good as normal.
 const NORMAL_FROM: f64 = 30.0;
+const FEW_TRIALS: f64 = 1024.0;
 
 /// Lets `rand_distr` draw from the generator that callers hold.
 struct Source<'a>(&'a mut Rng);
@@ -56,7 +57,12 @@ pub(crate) fn quick_binomial(rng: &mut Rng, trials: f64, chance: f64) -> f64 {
         return rounded_normal(rng, mean, mean * (1.0 - chance)).min(trials);
     }
     let odds = chance / (1.0 - chance);
-    invert(rng, (1.0 - chance).powf(trials), |k| odds * (trials - k) / (k + 1.0))
+    // A few multiplications take less time than a logarithm and an exponential.
+    let none = match trials {
+        ..FEW_TRIALS => (1.0 - chance).powi(trials as i32),
+        _ => (1.0 - chance).powf(trials),
+    };
+    invert(rng, none, |k| odds * (trials - k) / (k + 1.0))
 }
 
 /// How many of the `marked` among `all` items are hit by `draws` draws without replacement.

@@ -294,17 +294,19 @@ impl Controller {
         (self.moment.looked_at, self.moment.now) = (round.start, round.end());
         self.moment.scheduled = ScheduledRule::at(&self.settings, round.end());
 
-        let wanted = self
-            .flows
-            .iter_mut()
-            .inspect(|_| meanwhile())
-            .map(|flow| flow.want(&round, phase, self.moment.trials.as_deref()))
-            .sum();
         let open = &mut self.open[round.slot()];
         (open.round, open.phase) = (round, phase);
         open.quotas.resize(self.flows.len(), Quota::Nothing);
-        open.admitted = self.cap.as_ref().map_or(1.0, |cap| cap.admit(wanted));
+        let want = |flow: &mut FlowControl| flow.want(&round, phase, self.moment.trials.as_deref());
+        // Only a cap needs all wishes before any quota. Many flows do not fit a cache, so each pass counts.
+        open.admitted = self.cap.as_ref().map_or(1.0, |cap| {
+            cap.admit(self.flows.iter_mut().inspect(|_| meanwhile()).map(want).sum())
+        });
         for (flow, quota) in self.flows.iter_mut().zip(&mut open.quotas) {
+            if self.cap.is_none() {
+                want(flow);
+                meanwhile();
+            }
             let closing = !flow.is_settled_by(self.last_poll, start);
             *quota = match phase {
                 Phase::Away => Quota::Nothing,

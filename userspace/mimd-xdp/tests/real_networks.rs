@@ -95,6 +95,32 @@ fn bounds_hold_on_random_networks_with_every_kind_of_link() {
     assert!(uppers.len() >= 35 && uppers.iter().all(|&(_, upper)| upper >= 0.99), "{uppers:?}");
 }
 
+#[track_caller]
+fn assert_no_wrong_bound(toml: &str) {
+    for seed in 0..6 {
+        let upper = shares(&run(toml, seed, |_| {})).1;
+        assert!(upper.is_none_or(|upper| upper >= 1.0), "seed {seed}: {upper:?}\n{toml}");
+    }
+}
+
+#[test]
+fn members_that_cheaper_targets_fill_are_open_to_the_dearest() {
+    assert_no_wrong_bound(&(one_link("44kpps", &["value = 0.6", "value = 0.8"]) + "members = 2"));
+    assert_no_wrong_bound(&(one_link("66kpps", &["value = 0.45", "value = 0.9"]) + "members = 3"));
+}
+
+#[test]
+fn scouts_that_fill_the_link_behind_a_limit_for_each_flow_do_not_hide_its_room() {
+    assert_no_wrong_bound(&(one_link("18.1kpps", &["delay = '13ms'"]) + "flow_limit = '1954pps'"));
+}
+
+#[test]
+fn a_late_count_of_a_first_challenge_is_not_booked_to_the_second() {
+    // Starved targets' counts come seconds late here, and the second challenge has fewer trials.
+    let result = RandomCase::new(1909).with_real_links().run();
+    assert_eq!(result.checks.unwrap().fair_loss, FairLoss::Failed);
+}
+
 #[test]
 fn a_finding_gives_the_rates_of_one_flow_and_of_all() {
     let finding = plain(&real_network("Bundle of 4").toml).findings.remove(0);

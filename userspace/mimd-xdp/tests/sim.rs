@@ -1,6 +1,7 @@
 //! The controller and the bounds in the simulator. Runs are seeded, so margins can be tight.
 
 use mimd_core::{
+    additions::Addition,
     plan::Settings,
     result::{Limit, RunResult, Verdict},
     scenario::Scenario,
@@ -174,9 +175,9 @@ fn unfair_loss_needs_its_allowance() {
     let uppers = |allowance: f64| {
         let upper = |seed| {
             bracket(&run(&toml, |settings, simulation| {
-                // The challenge would catch so much of it, and then there is no bound.
+                // The challenge or the scouts would catch so much of it.
                 settings.additions =
-                    settings.additions.without(mimd_core::additions::Addition::Challenge);
+                    settings.additions.without(Addition::Challenge).without(Addition::Scouts);
                 (settings.unfairness, simulation.seed) = (allowance, seed)
             }))
             .1

@@ -317,7 +317,9 @@ impl FlowControl {
         self.record.count(done.sent, done.lost, sampled);
         self.record.surplus += done.surplus;
         self.acked_rate = done.sent / done.seconds;
-        if let Some((trials, trial)) = moment.trials.as_ref().zip(trial.flatten()) {
+        // A late count may be for a trial of an earlier challenge.
+        let trials = moment.trials.as_ref().filter(|trials| trials.time().start < end);
+        if let Some((trials, trial)) = trials.zip(trial.flatten()) {
             let Completed { sent, lost, seconds, receiver_seconds, .. } = done;
             trials.count(
                 trial.into(),
@@ -328,7 +330,9 @@ impl FlowControl {
         if self.record.plan.is_scout {
             return;
         }
-        if done.is_outage(moment.scheduled.rule.epsilon) {
+        // In a trial, full links drop far more than epsilon.
+        let is_tried = trials.is_some_and(|trials| trials.time().end > end - done.seconds);
+        if done.is_outage(if is_tried { 1.0 } else { moment.scheduled.rule.epsilon }) {
             self.record.outage.get_or_insert(end - done.seconds..end);
         }
         if moment.additions.has(Addition::LowLoadRetry) {

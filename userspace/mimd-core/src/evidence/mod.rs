@@ -8,4 +8,4 @@ mod survey;
 pub(crate) use conclusions::{Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw};
 pub use faults::{Refusal, RunFault, TargetFault};
 pub(crate) use notes::{RunNote, TargetNote};
-pub(crate) use survey::{Block, Discovery, Fairness, Reopening, Scouting, Survey};
+pub(crate) use survey::{Block, Discovery, Fairness, Reopening, ScoutLosses, Scouting, Survey};

@@ -9,6 +9,9 @@ pub(crate) struct Survey {
     pub(crate) sent_scouts: bool,
     /// One for each target.
     pub(crate) scouting: Vec<Scouting>,
+    /// Whether there are several targets and a scout of any was spared, or targets of different
+    /// values seem to be on separate links.
+    pub(crate) may_share_a_bundle: bool,
     pub(crate) fairness: Fairness,
     /// Groups of targets, each of which shares one full link and no other, where that was shown.
     pub(crate) links: Option<Vec<Vec<usize>>>,
@@ -21,6 +24,26 @@ pub(crate) struct Survey {
     pub(crate) reopenings: Vec<Reopening>,
 }
 
+impl Survey {
+    /// The share of their flows' loss that more flows to `targets`, on one path or link, would meet.
+    ///
+    /// No single scout is called spared where the links that it finds are only less full, so the bounds
+    /// take the loss of them all. It counts once it is lower beyond chance. Where targets may share a
+    /// bundle, others may well keep its members less full, and it counts in any case.
+    pub(crate) fn loss_on_fresh_ports(&self, targets: &[usize]) -> f64 {
+        const BEYOND_CHANCE: f64 = 3.0;
+        const MARGIN: f64 = -1.0;
+        let (mut losses, mut later_losses) = (ScoutLosses::default(), ScoutLosses::default());
+        for &target in targets {
+            losses.add(self.scouting[target].losses);
+            later_losses.add(self.scouting[target].later_losses);
+        }
+        let lower = [losses, later_losses].into_iter().filter(|own| own.ratio(BEYOND_CHANCE) < 1.0);
+        let telling = lower.chain(self.may_share_a_bundle.then_some(later_losses));
+        telling.map(|losses| losses.ratio(MARGIN)).fold(1.0, f64::min)
+    }
+}
+
 /// What one target's scouts met.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Scouting {
@@ -30,6 +53,9 @@ pub(crate) struct Scouting {
     pub(crate) promoted: usize,
     /// Scouts that lost as its flows did, since the last one that was spared.
     pub(crate) alike: usize,
+    /// What they lost together since then, and the part of that after the opening.
+    pub(crate) losses: ScoutLosses,
+    pub(crate) later_losses: ScoutLosses,
     /// What one of its flows delivered before any scout was promoted.
     pub(crate) one_flow_pps: f64,
     /// What its flows delivered in the end, over what half as many or fewer had.
@@ -48,6 +74,11 @@ impl Scouting {
     /// A doubling of the flows that gains less than this has gained nothing but noise.
     const NO_GAIN: f64 = 1.05;
 
+    /// The scouts that have told something.
+    pub(crate) fn told(&self) -> usize {
+        self.alike + self.spared
+    }
+
     pub(crate) fn gains_nothing(&self) -> bool {
         self.last_gain.is_some_and(|gain| gain < Self::NO_GAIN)
     }
@@ -55,6 +86,30 @@ impl Scouting {
     /// Whether there may be room that no flow has found.
     pub(crate) fn is_open(&self) -> bool {
         self.spared > self.promoted || (self.spared > 0 && self.alike < Self::CONVINCING)
+    }
+}
+
+/// The packets that some scouts lost, and would have lost at their target's loss and at its background loss.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct ScoutLosses {
+    pub(crate) lost: f64,
+    pub(crate) if_alike: f64,
+    pub(crate) in_background: f64,
+}
+
+impl ScoutLosses {
+    pub(crate) fn add(&mut self, more: Self) {
+        self.lost += more.lost;
+        self.if_alike += more.if_alike;
+        self.in_background += more.in_background;
+    }
+
+    /// What full links drop on a fresh port, over what they drop on the target's flows; at most 1. It is
+    /// taken so many standard `deviations` above its estimate.
+    pub(crate) fn ratio(self, deviations: f64) -> f64 {
+        let lost = self.lost + deviations * self.if_alike.sqrt();
+        let if_alike = self.if_alike - self.in_background;
+        if if_alike > 0.0 { ((lost - self.in_background) / if_alike).clamp(0.0, 1.0) } else { 1.0 }
     }
 }
 
@@ -114,4 +169,21 @@ pub(crate) enum Discovery {
     FlowQueues(Vec<usize>),
     UnfairLoss(Vec<usize>),
     FloodGuard(Block),
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scouts_that_lose_less_together_lower_a_targets_price() {
+        let price = |lost: f64, may_share_a_bundle| {
+            let losses = ScoutLosses { lost, if_alike: 400.0, in_background: 0.0 };
+            let scouting = vec![Scouting { losses, later_losses: losses, ..Scouting::default() }];
+            Survey { scouting, may_share_a_bundle, ..Survey::default() }.loss_on_fresh_ports(&[0])
+        };
+        // One standard deviation is 20 packets.
+        assert_eq!([price(360.0, false), price(320.0, false)], [1.0, 0.75]);
+        assert_eq!([price(360.0, true), price(440.0, true)], [0.85, 1.0]);
+    }
 }

@@ -28,6 +28,8 @@ const LAST_SCOUTS: f64 = 0.75;
 const AT_ITS_LIMIT: f64 = 0.5;
 /// A cap on loss under this rules the challenge out, in which a target may lose that much.
 const CHALLENGE_LOSS: f64 = 0.6;
+/// The feedback delays that must be left after the challenge.
+const WINDOW_CYCLES: f64 = 4.0;
 /// So many rounds later a running mean holds a twentieth of what came before.
 const FORGETTING_ROUNDS: f64 = 14.0;
 
@@ -43,10 +45,8 @@ pub(super) struct Checks {
     /// Whether that is known to stand, and when one ran that settled nothing.
     challenge_stands: bool,
     spoilt: Option<Range<f64>>,
-
     /// How many targets followed the rule at the last look.
     adapting: usize,
-
     /// The most that each target has delivered, and the longest feedback delay so far.
     peaks: Vec<f64>,
     longest_cycle: f64,
@@ -102,20 +102,25 @@ impl Checks {
         self.drop_a_spoilt_challenge(time);
         let is_challenged =
             self.challenge.as_ref().is_some_and(|challenge| !challenge.is_counted(time));
-        let may_scout =
-            is_loaded && !is_challenged && self.even_from.is_none() && has(Addition::Scouts);
+        if !in_opening {
+            self.widen.end_opening();
+        }
+        let may_scout = !is_challenged && has(Addition::Scouts);
         for (target, counts) in counts.iter().enumerate() {
             let has_time = !is_late || (progress < LAST_SCOUTS && self.widen.is_untold(target));
-            changes.extend(
-                match may_scout
-                    && has_time
-                    && counts.adapts_at(time)
-                    && !self.silences.is_guarded(target)
-                {
-                    true => self.widen.steer(target, time, counts, in_opening, &mut self.ports),
-                    false => self.widen.stop(target),
-                },
-            );
+            let is_due = may_scout
+                && has_time
+                && self.even_from.is_none()
+                && counts.adapts_at(time)
+                && !self.silences.is_guarded(target);
+            if is_due && is_loaded {
+                self.widen.steer(target, counts, &mut changes);
+            } else {
+                self.widen.stop(target, &mut changes);
+            }
+            if is_due {
+                self.widen.open(target, time, counts, &mut self.ports, &mut changes);
+            }
         }
 
         let adapting = counts.iter().filter(|counts| counts.adapts_at(time)).count();
@@ -129,7 +134,9 @@ impl Checks {
             && !in_opening
             && progress < SORTING_ENDS
             && self.none_starts_or_stops_soon(time, &counts)
-            && (is_late || (is_loaded && self.all_are_at_their_limits(time, &counts)));
+            && self.leaves_a_window(time)
+            && ((is_late && counts.iter().all(|counts| counts.is_held_back(time)))
+                || (is_loaded && self.all_are_at_their_limits(time, &counts)));
         match &mut self.challenge {
             Some(challenge) => challenge.watch(time, &counts),
             None if is_due => {
@@ -192,6 +199,11 @@ impl Checks {
         plans.all(|(plan, _)| !soon.contains(&plan.start) && !soon.contains(&plan.stop))
     }
 
+    /// Whether the run goes on for long enough to measure its rates, after a challenge from `time`.
+    fn leaves_a_window(&self, time: f64) -> bool {
+        time + WINDOW_CYCLES * self.longest_cycle < (1.0 - CHALLENGE_SHARE) * self.settings.duration
+    }
+
     fn all_are_at_their_limits(&self, time: f64, counts: &[TargetCounts]) -> bool {
         let epsilon = ScheduledRule::at(&self.settings, time).rule.epsilon;
         let is_at_limit = |(counts, value): (&TargetCounts, &f64)| {
@@ -237,9 +249,14 @@ impl Checks {
             None => (Fairness::NotChallenged, None),
         };
         let (blocks, reopenings) = self.silences.finish();
+        let scouting = self.widen.finish(time);
+        let is_spared = scouting.iter().any(|scouts| scouts.spared > 0);
+        let is_split = links.as_ref().is_some_and(|links| links.len() > 1);
+        let values_differ = self.values.iter().any(|&value| value != self.values[0]);
         Survey {
             sent_scouts: self.settings.additions.has(Addition::Scouts),
-            scouting: self.widen.finish(),
+            may_share_a_bundle: (scouting.len() > 1 && is_spared) || (is_split && values_differ),
+            scouting,
             fairness,
             links,
             challenged: self

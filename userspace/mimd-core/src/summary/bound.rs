@@ -140,6 +140,8 @@ struct Losses<'a> {
     timeline: &'a Timeline,
     /// Those that ran to the end.
     flows: Vec<&'a FlowRecord>,
+    /// By target; see [`price_shares`].
+    price_shares: Vec<f64>,
     parts: Vec<Range<usize>>,
     z: Deviations,
 }
@@ -150,13 +152,13 @@ impl<'a> Losses<'a> {
         let flows: Vec<&FlowRecord> = run.flows.iter().filter(active).collect();
         let parts = cut(timeline.steady());
         let z = Deviations::new(flows.len(), stretches(&parts).count(), &run.settings);
-        Self { run, timeline, flows, parts, z }
+        Self { run, timeline, flows, price_shares: price_shares(run), parts, z }
     }
 
     fn dual(&self, span: &Span) -> Option<Dual> {
         let terms =
             self.flows.iter().map(|flow| (&flow.plan, span.sum(flow), flow.background.estimate()));
-        Dual::over(terms, self.z)
+        Dual::over(terms, |target| self.price_shares[target], self.z)
     }
 
     /// The longest queue, up to the assumed one, that explains what was delivered at each loss.
@@ -213,6 +215,20 @@ impl<'a> Losses<'a> {
         }
         best
     }
+}
+
+/// For each target, the share of its flows' price that counts, since other ports may meet a lower one.
+/// On a bundle the dearest target could take any other's member, and so every price counts for that one.
+fn price_shares(run: &Observed) -> Vec<f64> {
+    let values = || run.targets.iter().map(|target| target.load.value);
+    let dearest = values().fold(0.0, f64::max);
+    let share = |(target, value): (usize, f64)| {
+        run.survey.as_ref().map_or(1.0, |survey| {
+            let for_value = if survey.may_share_a_bundle { value / dearest } else { 1.0 };
+            for_value * survey.loss_on_fresh_ports(&[target])
+        })
+    };
+    values().enumerate().map(share).collect()
 }
 
 /// `bins` in up to [`PARTS`] parts of about the same length.

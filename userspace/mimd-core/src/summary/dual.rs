@@ -46,9 +46,11 @@ impl Dual {
         (self.lost / self.least_price * (1.0 + settings.unfairness) / (1.0 - idle), idle)
     }
 
-    /// Takes each flow with its sums over the window, and its background loss.
+    /// Takes each flow with its sums over the window, and its background loss. `price_share` gives
+    /// the share of a target's price that any further flow to it would pay.
     pub(super) fn over<'a>(
         flows: impl Iterator<Item = (&'a FlowPlan, Bin, Share)>,
+        price_share: impl Fn(usize) -> f64,
         z: Deviations,
     ) -> Option<Self> {
         let (mut sent, mut lost, mut variance) = (0.0, 0.0, 0.0);
@@ -68,8 +70,10 @@ impl Dual {
                 .hypot(background.highest(z.background) - background.value);
             let congestive =
                 ((loss.value - background.value - error) / passes).clamp(0.0, 1.0 - 1e-9);
-            let price =
-                (1.0 - congestive).recip().ln() * f64::from(sums.observed_seconds) / plan.value;
+            let price = (1.0 - congestive).recip().ln()
+                * f64::from(sums.observed_seconds)
+                * price_share(plan.target)
+                / plan.value;
             if least.is_none_or(|(least, _)| price < least) {
                 least = Some((price, plan.target));
             }
@@ -108,7 +112,7 @@ mod tests {
             };
             (plan, bin, Share { value: background, samples: 1e9 })
         });
-        Dual::over(terms, z)
+        Dual::over(terms, |_| 1.0, z)
     }
 
     fn plain(dual: &Dual) -> f64 {

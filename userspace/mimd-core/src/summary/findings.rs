@@ -109,7 +109,7 @@ fn untold<'a>(
     survey: &Survey,
     result: &'a RunResult,
 ) -> impl Iterator<Item = (usize, &'a TargetResult)> {
-    let told = |target: usize| survey.scouting[target].alike + survey.scouting[target].spared;
+    let told = |target: usize| survey.scouting[target].told();
     let on_its_link = move |target: usize| {
         let link = survey.links.iter().flatten().find(|link| link.contains(&target));
         link.map_or(told(target), |link| link.iter().copied().map(told).sum())

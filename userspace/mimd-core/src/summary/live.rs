@@ -121,8 +121,11 @@ impl Tracker {
         let flows = flows.filter(|(_, (plan, last))| !plan.is_scout || last.is_promoted);
         let flows =
             flows.map(|(flow, (plan, last))| (plan, sums(flow), last.background.estimate()));
-        let dual =
-            Dual::over(flows, Deviations::new(self.plans.len(), WINDOWS.len(), &self.settings))?;
+        let dual = Dual::over(
+            flows,
+            |_| 1.0,
+            Deviations::new(self.plans.len(), WINDOWS.len(), &self.settings),
+        )?;
         Some(dual.bound(&self.settings, queue::ASSUMED).0)
     }
 }

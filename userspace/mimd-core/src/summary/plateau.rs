@@ -39,7 +39,13 @@ pub(super) fn upper_bound(
     let targets: Vec<&[FlowRecord]> = run.by_target().map(|(_, flows)| flows).collect();
     let z = if run.settings.fluid { 0.0 } else { Z };
     let (mut bound, mut largest) = (0.0, (0.0, 0));
-    for link in survey.links.as_ref()? {
+    let links = survey.links.as_ref()?;
+    // What pass for separate links may be a bundle's members or one link's queues, open to any target.
+    let values = || links.iter().flatten().map(|&target| result.targets[target].value);
+    let value = values().fold(0.0, f64::max);
+    // Among equals the rule moves load to a target that costs the link less. Values may outweigh that.
+    let z_uneven = if values().all(|own| own == value) { z } else { 0.0 };
+    for link in links {
         let on_link: Vec<&[FlowRecord]> = link.iter().map(|&target| targets[target]).collect();
         // All scouts to targets on one link have tried that link.
         let scouting =
@@ -49,8 +55,8 @@ pub(super) fn upper_bound(
                 ..Scouting::default()
             })?;
         let hidden = hidden_share(&scouting, on_link.iter().map(|flows| flows.len()).sum());
-        let value = link.iter().map(|&target| result.targets[target].value).fold(0.0, f64::max);
-        let most = value * capacity(&on_link, [&high, &low], z)? / (1.0 - hidden).max(0.0);
+        let most = value * capacity(&on_link, [&high, &low], [z, z_uneven])?
+            / ((1.0 - hidden).max(0.0) * survey.loss_on_fresh_ports(link));
         bound += most;
         largest = if most > largest.0 { (most, link[0]) } else { largest };
     }
@@ -82,7 +88,12 @@ fn higher_offer(run: &Observed, timeline: &Timeline) -> Option<Range<usize>> {
 }
 
 /// The most that a link carries, from the flows of its targets at a higher and a lower offer.
-fn capacity(targets: &[&[FlowRecord]], [high, low]: [&Span; 2], z: f64) -> Option<f64> {
+/// Targets' losses may differ by `z_uneven` standard deviations, and pass for alike.
+fn capacity(
+    targets: &[&[FlowRecord]],
+    [high, low]: [&Span; 2],
+    [z, z_uneven]: [f64; 2],
+) -> Option<f64> {
     let flows = || targets.iter().copied().flatten();
     let background =
         |flows: &[FlowRecord]| Background::sum(flows.iter().map(|flow| flow.background)).estimate();
@@ -109,7 +120,7 @@ fn capacity(targets: &[&[FlowRecord]], [high, low]: [&Span; 2], z: f64) -> Optio
     // On one link all lose alike. A target that loses less costs it less, or others meet a second link.
     let congestive = |flows: &[FlowRecord], limit: fn(Share, f64) -> f64, sign: f64| {
         let (all, own) = (loss(flows.iter().map(|flow| high.sum(flow)).sum()), background(flows));
-        let error = (limit(all, z) - all.value).hypot(own.highest(z) - own.value);
+        let error = (limit(all, z_uneven) - all.value).hypot(own.highest(z_uneven) - own.value);
         (all.value - own.value + sign * error).max(0.0)
     };
     let least =

@@ -275,14 +275,15 @@ impl Timeline {
     /// The last fifth of the run or, where the sender was held up then, the calmest stretch near it.
     /// That choice looks at the sender's stalls alone, never at the rates, so it favours no figure.
     pub(super) fn settled_end(&self) -> Span {
-        // A run that was cut short in the challenge, or just after it, is measured before it.
-        let is_cut_short =
-            !self.challenged.is_empty() && self.used() < self.challenged.end + self.fewest_bins;
-        let (from, used) = if is_cut_short {
-            (0, self.challenged.start.min(self.used()))
-        } else {
-            (self.challenged.end, self.used())
-        };
+        let (mut from, mut used) = (self.challenged.end, self.used());
+        // A run that ends in the challenge, or just after it, is measured before it if that leaves a window.
+        if !self.challenged.is_empty() && used < from + self.fewest_bins {
+            let before = self.challenged.start.min(used);
+            if before < self.steady_from + self.fewest_bins || used > from + self.fewest_bins / 2 {
+                return self.whole_span(used.saturating_sub(self.fewest_bins)..used);
+            }
+            (from, used) = (0, before);
+        }
         let fewest = self.fewest_bins.min(used);
         let earliest = self.steady_from.max(from).max(used * 3 / 5).min(used - fewest);
         let longest = used.div_ceil(5).max(fewest).min(used - earliest);

@@ -27,29 +27,33 @@ const SAME_TOTAL: f64 = 0.07;
 pub(super) struct Outcome {
     packets: f64,
     sent_pps: f64,
-    /// The share that was lost, or was still adding to a queue.
+    /// The share that full links dropped, or that was still adding to a queue.
     shortfall: f64,
+    background: f64,
 }
 
 impl Outcome {
-    pub(super) fn of(flows: impl Iterator<Item = Delivery>) -> Self {
+    /// For a target that loses `background` whatever its load.
+    pub(super) fn of(flows: impl Iterator<Item = Delivery>, background: f64) -> Self {
         let (mut packets, mut lost, mut sent_pps, mut stretched) = (0.0, 0.0, 0.0, 0.0);
         for flow in flows.filter(|flow| flow.sent > 0.0) {
             (packets, lost) = (packets + flow.sent, lost + flow.lost);
             sent_pps += flow.sent / flow.seconds;
             stretched += flow.sent * flow.receiver_seconds / flow.seconds;
         }
-        let shortfall = (1.0 - (packets - lost) / f64::max(stretched, packets)).clamp(0.0, 1.0);
-        let shortfall = if packets > 0.0 { shortfall } else { 0.0 };
-        Self { packets, sent_pps, shortfall }
+        let passed = (packets - lost) / f64::max(stretched, packets) / (1.0 - background);
+        let shortfall = if packets > 0.0 { (1.0 - passed).clamp(0.0, 1.0) } else { 0.0 };
+        Self { packets, sent_pps, shortfall, background }
     }
 
-    fn share(self) -> Share {
-        Share { value: self.shortfall, samples: self.packets }
+    /// The highest shortfall that is plausible at so many standard `deviations`.
+    fn highest(self, deviations: f64) -> f64 {
+        let all = Share { value: self.shortfall + self.background, samples: self.packets };
+        all.highest(deviations) - self.background
     }
 
     fn variance(self) -> f64 {
-        (self.shortfall * self.packets + 1.0) / self.packets.powi(2)
+        ((self.shortfall + self.background) * self.packets + 1.0) / self.packets.powi(2)
     }
 }
 
@@ -78,7 +82,7 @@ impl Pair {
         let relief = |light: usize, pusher: Outcome| {
             let (low, high) = (self.low[light], self.high[light]);
             let given_up = if high.packets > 0.0 { high.sent_pps } else { 3.0 * low.sent_pps };
-            ROOM_A_PACKET * high.share().highest(deviations / 2.0).min(given_up / pusher.sent_pps)
+            ROOM_A_PACKET * high.highest(deviations / 2.0).min(given_up / pusher.sent_pps)
         };
         let is_wronged = |&pusher: &usize| {
             let (low, high) = (self.low[pusher], self.high[pusher]);
@@ -119,7 +123,9 @@ pub(super) fn keep_the_total(pairs: &[Pair], usual_pps: f64) -> bool {
     let sum =
         |trial: &[Outcome], figure: fn(&Outcome) -> f64| trial.iter().map(figure).sum::<f64>();
     let delivered = |trial: &Vec<Outcome>| {
-        let pps = sum(trial, |target| target.sent_pps * (1.0 - target.shortfall));
+        let pps = sum(trial, |target| {
+            target.sent_pps * (1.0 - target.shortfall) * (1.0 - target.background)
+        });
         (pps < (1.0 - FULL) * sum(trial, |target| target.sent_pps)).then_some(pps)
     };
     let totals: Vec<f64> =
@@ -162,7 +168,12 @@ mod tests {
         let outcomes = |losses: &[f64]| {
             losses
                 .iter()
-                .map(|&shortfall| Outcome { packets: 1000.0, sent_pps: 1e4, shortfall })
+                .map(|&shortfall| Outcome {
+                    packets: 1000.0,
+                    sent_pps: 1e4,
+                    shortfall,
+                    background: 0.0,
+                })
                 .collect()
         };
         Pair {
@@ -199,7 +210,13 @@ mod tests {
     #[test]
     fn a_queue_that_grows_counts_as_loss() {
         let growing = Delivery { sent: 100.0, lost: 0.0, seconds: 0.1, receiver_seconds: 0.125 };
-        assert!((Outcome::of([growing].into_iter()).shortfall - 0.2).abs() < 1e-9);
+        assert!((Outcome::of([growing].into_iter(), 0.0).shortfall - 0.2).abs() < 1e-9);
+    }
+
+    #[test]
+    fn background_loss_is_no_sign_of_a_full_link() {
+        let lossy = Delivery { sent: 100.0, lost: 4.0, seconds: 0.1, receiver_seconds: 0.1 };
+        assert!(Outcome::of([lossy].into_iter(), 0.04).shortfall < 1e-9);
     }
 
     #[test]

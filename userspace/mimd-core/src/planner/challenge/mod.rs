@@ -12,6 +12,7 @@ use judge::{DOUBT, Outcome, Pair, SURE};
 
 use super::counts::TargetCounts;
 use crate::{
+    background::Background,
     control::{Adjustment, FixedRates, Trials},
     evidence::Fairness,
     session::Change,
@@ -37,6 +38,8 @@ pub(super) struct Challenge {
     /// Those that take part, each with the indices of its flows. A target's group is its place here,
     /// modulo `groups`.
     targets: Vec<(usize, Vec<usize>)>,
+    /// The background loss that each of them surely has.
+    background: Vec<f64>,
     groups: usize,
     /// What they delivered together before it.
     usual_pps: f64,
@@ -109,10 +112,15 @@ impl Challenge {
             }
         };
         let trials = Arc::new(Trials::new((0..2 * groups).map(trial).collect()));
+        let background = |&target: &usize| {
+            let flows = counts[target].flows.iter().map(|(_, flow)| flow.background);
+            Background::sum(flows).estimate().lowest(1.0)
+        };
         changes.push(Change::Adjust(Adjustment::Trials(trials.clone())));
         Self {
             trials,
             targets,
+            background: taking_part.iter().map(background).collect(),
             groups,
             usual_pps: rates.iter().sum(),
             delay,
@@ -148,10 +156,10 @@ impl Challenge {
     /// Whether loss was fair, and the targets on each full link if they share nothing else.
     pub(super) fn judge(&self) -> (Fairness, Option<Vec<Vec<usize>>>) {
         let outcomes = |trial: usize| {
-            let of_flows = |(_, flows): &(usize, Vec<usize>)| {
-                Outcome::of(flows.iter().map(|&flow| self.trials.counted(trial, flow)))
+            let of_flows = |((_, flows), &background): (&(usize, Vec<usize>), &f64)| {
+                Outcome::of(flows.iter().map(|&flow| self.trials.counted(trial, flow)), background)
             };
-            self.targets.iter().map(of_flows).collect()
+            self.targets.iter().zip(&self.background).map(of_flows).collect()
         };
         let pairs: Vec<Pair> = (0..self.groups)
             .map(|group| Pair {

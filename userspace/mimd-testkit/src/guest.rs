@@ -85,7 +85,7 @@ impl Guest {
     }
 }
 
-/// Makes an initramfs of busybox, `program` with its libraries, `modules` and `init`.
+/// Makes an initramfs of busybox, `program` and iproute2 with their libraries, `modules` and `init`.
 fn pack(directory: &Path, program: &Path, modules: &Path, init: &str) -> PathBuf {
     let root = directory.join("root");
     let copy = |from: &Path, to: &str| {
@@ -94,12 +94,17 @@ fn pack(directory: &Path, program: &Path, modules: &Path, init: &str) -> PathBuf
         fs::copy(from, to).unwrap();
     };
     copy(Path::new("/bin/busybox"), "bin/busybox");
-    copy(program, "bin/mimd-xdp");
-    for library in output_of(Command::new("ldd").arg(program))
-        .split_whitespace()
-        .filter(|word| word.starts_with('/'))
-    {
-        copy(Path::new(library), library);
+    let programs = [
+        (program, "bin/mimd-xdp"),
+        (Path::new("/sbin/ip"), "iproute2/ip"),
+        (Path::new("/sbin/tc"), "iproute2/tc"),
+    ];
+    for (program, to) in programs {
+        copy(program, to);
+        let libraries = output_of(Command::new("ldd").arg(program));
+        for library in libraries.split_whitespace().filter(|word| word.starts_with('/')) {
+            copy(Path::new(library), library);
+        }
     }
     for module in fs::read_dir(modules).unwrap().map(Result::unwrap) {
         copy(&module.path(), &format!("modules/{}", module.file_name().display()));

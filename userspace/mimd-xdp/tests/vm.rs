@@ -182,3 +182,56 @@ fn a_bond_works_in_copy_mode() {
     let (result, _) = between_guests(setup, ["--iface top"; 2], "Reflecting");
     assert_eq!(result["sender"]["queues"][0]["zero_copy"], false);
 }
+
+/// The guest is a parking lot of two links: `left` crosses the first, `right` the second, `long` both.
+#[test]
+#[ignore = "needs QEMU; run scripts/test-vm"]
+fn a_parking_lot_of_fq_codel_gets_no_wrong_bound() {
+    const LINK: f64 = 1000.0;
+    let toml = one_link("100kpps", &[""]);
+    let mut network = Network::scenario(Path::new(env!("CARGO_BIN_EXE_mimd-xdp")), &toml, 1518);
+    network.stop_reflectors();
+    network.router().ip("route add 198.19.200.0/24 via 198.19.0.2").unwrap();
+    let shape = |tc: &str, link: &str| {
+        format!(
+            "{tc} qdisc add dev {link} root handle 1: htb default 1\n\
+             {tc} class add dev {link} parent 1: classid 1:1 htb rate {}bit burst 15k cburst 15k quantum 60000\n\
+             {tc} qdisc add dev {link} parent 1:1 fq_codel",
+            LINK * 1514.0 * 8.0
+        )
+    };
+    let script = format!(
+        "set -e; mkdir -p /var/run /run; ip=/iproute2/ip\n\
+         for host in mid far; do $ip netns add $host; $ip -n $host link set lo up; done\n\
+         mid=\"$ip netns exec mid\"; far=\"$ip netns exec far\"\n\
+         $ip link add first type veth peer name in1 netns mid\n\
+         $ip link add bypass type veth peer name in2 netns mid\n\
+         $mid $ip link add second type veth peer name in3 netns far\n\
+         up() {{ $1 $ip address add 198.19.$3/24 dev $2; $1 $ip link set $2 up; }}\n\
+         up '' first 201.1; up '' bypass 202.1; up \"$far\" in3 203.2\n\
+         up \"$mid\" in1 201.2; up \"$mid\" in2 202.2; up \"$mid\" second 203.1\n\
+         $mid $ip address add 198.19.200.1 dev lo\n\
+         for host in 2 3; do $far $ip address add 198.19.200.$host dev lo; done\n\
+         $ip route add 198.19.200.0/24 via 198.19.201.2; $ip route add 198.19.200.3 via 198.19.202.2\n\
+         $mid $ip route add 198.19.200.0/24 via 198.19.203.2; $mid $ip route add default via 198.19.202.1\n\
+         $far $ip route add default via 198.19.203.1\n\
+         sysctl -w net.ipv4.ip_forward=1; $mid sysctl -w net.ipv4.ip_forward=1\n{}\n{}\n\
+         $mid mimd-xdp reflect & $far mimd-xdp reflect & sleep 5; echo READY; wait",
+        shape("/iproute2/tc", "first"),
+        shape("$mid /iproute2/tc", "second"),
+    );
+    let mut guest = Guest::boot(&network, NEW, (&network.hosts[0], REFLECTOR_IFACE), &script);
+    guest.console.wait_for("READY");
+
+    let list = "198.19.200.1 name=left\n198.19.200.2 name=long\n198.19.200.3 name=right\n";
+    let options = format!("--duration 20s --expect {}pps", 0.95 * 2.0 * LINK);
+    let result: Value =
+        serde_json::from_str(&network.send_to(list, &options).finish().stdout).unwrap();
+    let share = number(&result, "/delivered_pps") / (2.0 * LINK);
+    let kinds: Vec<&Value> =
+        result["findings"].as_array().unwrap().iter().map(|finding| &finding["kind"]).collect();
+    eprintln!("fq_codel: {:.1}% of the optimum, {kinds:?}, {}", 100.0 * share, result["statement"]);
+    assert!((0.5..1.03).contains(&share), "{result}");
+    assert!(result["upper_bound_pps"].as_f64().is_none_or(|upper| upper >= 2.0 * LINK), "{result}");
+    assert!(share >= 0.95 || kinds.iter().any(|&kind| kind == "unfair-loss"), "{result}");
+}

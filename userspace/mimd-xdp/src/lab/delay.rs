@@ -22,6 +22,8 @@ use crate::net::interface_request;
 
 /// How soon an idle line notices that it was dropped.
 const IDLE_WAKE: Duration = Duration::from_millis(100);
+/// Linux 7.3 takes no longer one.
+const LONGEST_QUEUE: u32 = 32_767;
 
 /// A tun device from which every packet comes back after a fixed time, until this is dropped.
 pub struct DelayLine {
@@ -57,7 +59,7 @@ impl DelayLine {
 
 fn create(namespace: &Namespace, name: &str, mtu: usize) -> Result<File> {
     let tun = namespace.enter(|| open_tun(name).context("cannot create a tun device"))?;
-    namespace.ip(&format!("link set {name} mtu {mtu} txqueuelen 100000 up"))?;
+    namespace.ip(&format!("link set {name} mtu {mtu} txqueuelen {LONGEST_QUEUE} up"))?;
     Ok(tun)
 }
 

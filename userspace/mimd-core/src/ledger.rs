@@ -216,6 +216,8 @@ pub struct FlowRecord {
     pub(crate) silent_from: Option<f64>,
     /// The first time in which its packets all but stopped arriving.
     pub(crate) outage: Option<Range<f64>>,
+    /// Such times that were too brief to spoil the run, and that the upper bound leaves out.
+    pub(crate) gaps: Vec<Range<f64>>,
     /// Packets that were counted beyond all that were sent.
     pub(crate) surplus: f64,
     /// Its loss at the end, as a running mean.
@@ -262,6 +264,7 @@ impl FlowRecord {
             totals: Totals::default(),
             silent_from: None,
             outage: None,
+            gaps: Vec::new(),
             surplus: 0.0,
             last_loss: 0.0,
             background: Background::default(),

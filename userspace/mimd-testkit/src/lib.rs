@@ -3,6 +3,7 @@
 mod capture;
 mod far_end;
 mod fleet;
+mod freezes;
 mod guest;
 mod in_step;
 pub mod judges;
@@ -27,6 +28,7 @@ use std::{
 pub use capture::Capture;
 pub use far_end::FarEnd;
 pub use fleet::{Fleet, Machine};
+pub use freezes::longest_freeze;
 pub use guest::Guest;
 pub use in_step::loss_at_a_link_in_step;
 pub use limits::{check_in_256_mb, oversized_lists};

@@ -265,6 +265,34 @@ fn a_dip_at_the_end_keeps_the_evidence_and_a_collapse_is_never_met() {
 }
 
 #[test]
+fn a_link_that_stands_still_for_a_moment_costs_neither_the_rate_nor_the_plateau() {
+    for (at, paths) in [4.0, 5.6, 7.0, 8.6].into_iter().flat_map(|at| [(at, 1), (at, 4)]) {
+        let changes = format!(
+            "changes = [{{ at = '{at}s', capacity = '1pps' }}, {{ at = '{}s', capacity = '10kpps' }}]",
+            at + 0.1
+        );
+        let result = plain(&(one_link("10kpps", &vec![""; paths]) + "queue = 16\n" + &changes));
+        let (lower, upper) = shares(&result);
+        assert!(
+            lower > 0.98 && upper.is_some_and(|upper| (1.0..1.04).contains(&upper)),
+            "{at} s, {paths}: {lower} {upper:?} {:?}",
+            result.notes
+        );
+        assert!(result.notes.iter().any(|note| note.contains("dipped")), "{at} s, {paths}");
+    }
+}
+
+#[test]
+fn bounds_hold_where_ports_or_a_second_link_matter_only_a_little() {
+    // Members at different costs; a bundle behind a link that loses more; two links that pass for one.
+    let real = [1312, 3342].map(|seed| RandomCase::new(seed).with_real_links());
+    for case in real.into_iter().chain([296, 3064, 3679].map(RandomCase::new)) {
+        let upper = shares(&case.run()).1;
+        assert!(upper.is_none_or(|upper| upper >= 1.0), "{upper:?}\n{}", case.toml);
+    }
+}
+
+#[test]
 fn a_bad_value_of_a_links_key_is_named_on_its_line() {
     for (keys, cause) in [
         ("members = 0", "1 to 128"),

@@ -128,13 +128,7 @@ fn between_guests(
     let script = format!("{}\nmimd-xdp reflect {reflecting}", address(2));
     let mut far =
         Guest::boot_unaddressed(&network, NEW, (&network.hosts[0], REFLECTOR_IFACE), &script);
-    // HTB counts the 1514 bytes of a frame, and not its tag.
-    network.sender.tc(&format!(
-        "qdisc add dev {SENDER_IFACE} root handle 1: htb default 1\n\
-         class add dev {SENDER_IFACE} parent 1: classid 1:1 htb rate {}bit burst 15k cburst 15k quantum 60000\n\
-         qdisc add dev {SENDER_IFACE} parent 1:1 pfifo limit 64",
-        CAPACITY * 1514.0 * 8.0
-    )).unwrap();
+    network.sender.tc(&shaper("", SENDER_IFACE, CAPACITY, "pfifo limit 64")).unwrap();
     far.console.wait_for(reflector_says);
     let capture = Capture::start(&network.sender, SENDER_IFACE, &["vlan.id", "udp.srcport"]);
     let script = format!(
@@ -192,14 +186,7 @@ fn a_parking_lot_of_fq_codel_gets_no_wrong_bound() {
     let mut network = Network::scenario(Path::new(env!("CARGO_BIN_EXE_mimd-xdp")), &toml, 1518);
     network.stop_reflectors();
     network.router().ip("route add 198.19.200.0/24 via 198.19.0.2").unwrap();
-    let shape = |tc: &str, link: &str| {
-        format!(
-            "{tc} qdisc add dev {link} root handle 1: htb default 1\n\
-             {tc} class add dev {link} parent 1: classid 1:1 htb rate {}bit burst 15k cburst 15k quantum 60000\n\
-             {tc} qdisc add dev {link} parent 1:1 fq_codel",
-            LINK * 1514.0 * 8.0
-        )
-    };
+    let shape = |tc: &str, link: &str| shaper(tc, link, LINK, "fq_codel");
     let script = format!(
         "set -e; mkdir -p /var/run /run; ip=/iproute2/ip\n\
          for host in mid far; do $ip netns add $host; $ip -n $host link set lo up; done\n\
@@ -234,4 +221,15 @@ fn a_parking_lot_of_fq_codel_gets_no_wrong_bound() {
     assert!((0.5..1.03).contains(&share), "{result}");
     assert!(result["upper_bound_pps"].as_f64().is_none_or(|upper| upper >= 2.0 * LINK), "{result}");
     assert!(share >= 0.95 || kinds.iter().any(|&kind| kind == "unfair-loss"), "{result}");
+}
+
+/// The commands, each after `tc`, that hold `link` to `pps` behind a `queue`.
+fn shaper(tc: &str, link: &str, pps: f64, queue: &str) -> String {
+    // HTB counts the 1514 bytes of a frame, and not a VLAN tag.
+    format!(
+        "{tc} qdisc add dev {link} root handle 1: htb default 1\n\
+         {tc} class add dev {link} parent 1: classid 1:1 htb rate {}bit burst 15k cburst 15k quantum 60000\n\
+         {tc} qdisc add dev {link} parent 1:1 {queue}",
+        pps * 1514.0 * 8.0
+    )
 }

@@ -15,6 +15,9 @@ const BRIEF_OUTAGE: (f64, f64) = (50.0, 0.1);
 /// The same for a slow flow, once epsilon is so low that no path loses over 40%.
 const SLOW_OUTAGE: (f64, f64) = (20.0, 0.5);
 const LOW_EPSILON: f64 = 0.15;
+/// A rise in loss from one ack to the next that the rule's own growth cannot cause, and the lost packets
+/// that rule out chance.
+const SURGE: (f64, f64) = (0.4, 12.0);
 
 /// A reflector's count for one flow.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -95,6 +98,11 @@ impl Completed {
         self.records >= OUTAGE_ROUNDS
             && self.lsr() >= OUTAGE_LOSS
             && (shows(BRIEF_OUTAGE) || (epsilon <= LOW_EPSILON && shows(SLOW_OUTAGE)))
+    }
+
+    /// Whether far more was lost than the `usual` share.
+    pub(super) fn is_surge(&self, usual: f64) -> bool {
+        self.lsr() > usual + SURGE.0 && self.lost >= SURGE.1
     }
 
     /// What falls to one of the completed records.

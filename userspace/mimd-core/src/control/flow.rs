@@ -1,6 +1,6 @@
 //! One path's rate.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use super::{
     Ack, Quota, Round, Shortfall,
@@ -22,6 +22,10 @@ const DISTURBED: f32 = 0.25;
 const HIGHEST_RATE: f64 = 1e10;
 /// More loss than this is not made up for: the path is broken, and more load would not mend it.
 const MOST_BACKGROUND: f64 = 0.3;
+
+/// So many outages of up to so many seconds are gaps in a flow's record, and no fault of its target.
+const MOST_GAPS: usize = 3;
+const LONGEST_GAP: f64 = 0.25;
 
 /// A shorter stall leaves a reflector time enough to ack before its consent lapses.
 const LONG_STALL: f64 = 1.0;
@@ -63,6 +67,8 @@ pub(super) struct Moment {
     /// The first round after the load, once it has begun.
     pub(super) closing: Option<Round>,
     pub(super) fluid: bool,
+    /// Whether the result can leave brief outages out, which one that is merged from parts cannot.
+    pub(super) allows_gaps: bool,
     pub(super) additions: Additions,
     pub(super) trials: Option<Arc<Trials>>,
 }
@@ -95,6 +101,8 @@ pub(super) struct FlowControl {
     intents: [Intent; 2],
     /// In the network, not at the cap or in the sender's own queue.
     ever_lost: bool,
+    /// Whether the last ack showed a surge of loss.
+    saw_surge: bool,
     /// Running means over the last few acks under load.
     pub(super) delivered_rate: f64,
     pub(super) loss: f64,
@@ -116,6 +124,7 @@ impl FlowControl {
             arrears: 0.0,
             intents: Default::default(),
             ever_lost: false,
+            saw_surge: false,
             delivered_rate: 0.0,
             loss: 0.0,
             consent: Consent::given_at(last.end()),
@@ -330,20 +339,34 @@ impl FlowControl {
         if self.record.plan.is_scout {
             return;
         }
-        // In a trial, full links drop far more than epsilon.
-        let is_tried = trials.is_some_and(|trials| trials.time().end > end - done.seconds);
-        if done.is_outage(if is_tried { 1.0 } else { moment.scheduled.rule.epsilon }) {
-            self.record.outage.get_or_insert(end - done.seconds..end);
+        if done.is_outage(moment.scheduled.rule.epsilon) {
+            self.note_outage(end - done.seconds..end, moment.allows_gaps && !sampled);
         }
         if moment.additions.has(Addition::LowLoadRetry) {
             self.attempt.review(&mut self.record.background, moment.now, &moment.sampling);
         }
-        if seconds > 0.0 {
+        if seconds > 0.0 && !self.awaits_second_ack(&done, moment) {
             self.measure(&done, moment.now - end, congestive);
             if self.record.plan.fixed.is_none() {
                 self.rate = moment.scheduled.blend(rate_seconds / seconds, self.rate);
             }
         }
+    }
+
+    fn note_outage(&mut self, time: Range<f64>, may_be_gap: bool) {
+        let FlowRecord { gaps, outage, .. } = &mut self.record;
+        if may_be_gap && time.end - time.start <= LONGEST_GAP && gaps.len() < MOST_GAPS {
+            gaps.push(time);
+        } else {
+            outage.get_or_insert(time);
+        }
+    }
+
+    /// Whether `done` is the first to show a surge of loss. A link that stood still for a moment would
+    /// otherwise halve the rate, which late in a run takes a second to grow back.
+    fn awaits_second_ack(&mut self, done: &Completed, moment: &Moment) -> bool {
+        let is_surge = moment.scheduled.waits_out_surges() && done.is_surge(self.loss);
+        !std::mem::replace(&mut self.saw_surge, is_surge) && is_surge
     }
 
     /// The loss that the rule overlooks. It errs high: overlooking too little would starve the path.

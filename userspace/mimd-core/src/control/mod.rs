@@ -157,6 +157,7 @@ impl Controller {
             sampling: SampleTime::default(),
             closing: None,
             fluid: settings.fluid,
+            allows_gaps: settings.start_at.is_none(),
             additions: settings.additions,
             trials: None,
         };

@@ -103,6 +103,12 @@ impl ScheduledRule {
         if blends { next + BLEND * (last - next) } else { next }
     }
 
+    /// Whether a surge of loss counts only once a second ack has shown it. The opening causes its own.
+    pub(super) fn waits_out_surges(self) -> bool {
+        self.probing.is_some_and(|probing| !probing.is_opening)
+            && self.additions.has(Addition::SkippedStalls)
+    }
+
     /// The loss at which `path` holds its rate. In the paper this is `epsilon * value`.
     fn settles_at(self, path: PathState) -> f64 {
         let (plain, has) =

@@ -44,6 +44,8 @@ pub(crate) enum RunNote {
         at: f64,
         recovered: bool,
     },
+    /// The times of dips that the run went on after.
+    PassedDips(Vec<f64>),
     LossCapped {
         most: f64,
         updates: f64,

@@ -2,6 +2,11 @@
 
 use std::ops::Range;
 
+use crate::statistics::{Share, deviations};
+
+/// The share of runs in which, by chance alone, some target's scouts seem to lose less than it, or more.
+const FALSE_ALARMS: f64 = 0.002;
+
 /// Targets go by their places in the list.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Survey {
@@ -25,22 +30,39 @@ pub(crate) struct Survey {
 }
 
 impl Survey {
+    /// How many times the loss of its flows some target's scouts surely met; at least 1. Members of a
+    /// bundle then differ by that much, and another target may be on the dearer one.
+    pub(crate) fn spread_between_members(&self) -> f64 {
+        let beyond_chance = deviations(FALSE_ALARMS / self.scouting.len() as f64);
+        let surely = |scouting: &Scouting| {
+            let ScoutLosses { lost, if_alike, .. } = scouting.later_losses;
+            Share { value: lost / if_alike, samples: if_alike }.lowest(beyond_chance)
+        };
+        let others = self
+            .scouting
+            .iter()
+            .filter(|scouting| self.scouting.len() > 1 && scouting.later_losses.if_alike > 0.0);
+        others.map(surely).fold(1.0, f64::max)
+    }
+
     /// The share of their flows' loss that more flows to `targets`, on one path or link, would meet.
     ///
     /// No single scout is called spared where the links that it finds are only less full, so the bounds
     /// take the loss of them all. It counts once it is lower beyond chance. Where targets may share a
     /// bundle, others may well keep its members less full, and it counts in any case.
     pub(crate) fn loss_on_fresh_ports(&self, targets: &[usize]) -> f64 {
-        const BEYOND_CHANCE: f64 = 3.0;
         const MARGIN: f64 = -1.0;
         let (mut losses, mut later_losses) = (ScoutLosses::default(), ScoutLosses::default());
         for &target in targets {
             losses.add(self.scouting[target].losses);
             later_losses.add(self.scouting[target].later_losses);
         }
-        let lower = [losses, later_losses].into_iter().filter(|own| own.ratio(BEYOND_CHANCE) < 1.0);
-        let telling = lower.chain(self.may_share_a_bundle.then_some(later_losses));
-        telling.map(|losses| losses.ratio(MARGIN)).fold(1.0, f64::min)
+        let beyond_chance =
+            deviations(FALSE_ALARMS * targets.len() as f64 / self.scouting.len() as f64);
+        let lower = [losses, later_losses].into_iter().filter(|own| own.are_fewer(beyond_chance));
+        // Where ports matter, half of the scouts may be on the flows' own member, and hide as much again.
+        let lower = lower.map(|losses| (2.0 * losses.ratio(MARGIN) - 1.0).max(0.0));
+        lower.chain(self.may_share_a_bundle.then(|| later_losses.ratio(MARGIN))).fold(1.0, f64::min)
     }
 }
 
@@ -102,6 +124,12 @@ impl ScoutLosses {
         self.lost += more.lost;
         self.if_alike += more.if_alike;
         self.in_background += more.in_background;
+    }
+
+    /// Whether they lost fewer than their target would have, by so many standard `deviations`. The root
+    /// of a count has a deviation of one half, however small the count.
+    fn are_fewer(self, deviations: f64) -> bool {
+        (self.lost.max(0.0) + 1.0).sqrt() + deviations / 2.0 < self.if_alike.sqrt()
     }
 
     /// What full links drop on a fresh port, over what they drop on the target's flows; at most 1. It is
@@ -183,7 +211,7 @@ mod tests {
             Survey { scouting, may_share_a_bundle, ..Survey::default() }.loss_on_fresh_ports(&[0])
         };
         // One standard deviation is 20 packets.
-        assert_eq!([price(360.0, false), price(320.0, false)], [1.0, 0.75]);
+        assert_eq!([price(360.0, false), price(320.0, false)], [1.0, 0.5]);
         assert_eq!([price(360.0, true), price(440.0, true)], [0.85, 1.0]);
     }
 }

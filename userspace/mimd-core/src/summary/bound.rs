@@ -6,12 +6,13 @@ use super::{
     Observed,
     dual::{CONFIDENCE, Deviations, Dual},
     findings, plateau, queue,
-    window::{Span, Timeline},
+    span::Span,
+    window::Timeline,
 };
 use crate::{
     additions::Addition,
     control::ScheduledRule,
-    evidence::{Fairness, NoBound},
+    evidence::{Fairness, NoBound, Survey},
     ledger::FlowRecord,
     result::{Limit, Method, RunResult, State, UpperBound},
     target::Proto,
@@ -164,13 +165,16 @@ impl<'a> Losses<'a> {
     /// The longest queue, up to the assumed one, that explains what was delivered at each loss.
     fn apparent_queue(&self, result: &RunResult) -> Result<f64, NoBound> {
         let (timeline, mut shortest) = (self.timeline, queue::ASSUMED);
-        let at_end = self.dual(&timeline.settled_end()).filter(|_| !self.run.settings.fluid);
+        let at_end = self
+            .dual(&timeline.calm_span(timeline.settled_end().bins))
+            .filter(|_| !self.run.settings.fluid);
         let Some(Dual { mean_loss: low, .. }) = at_end else { return Ok(shortest) };
         // A short queue's total falls with epsilon, which looks like a late change of the network.
         let used = timeline.used();
         let before_change =
             (timeline.steady().start > used * 2 / 3).then_some(used * 2 / 5..used * 3 / 5);
-        for span in self.parts.iter().cloned().chain(before_change).map(|bins| timeline.span(bins))
+        for span in
+            self.parts.iter().cloned().chain(before_change).map(|bins| timeline.calm_span(bins))
         {
             // A part with about the same loss as the end differs from it by chance alone.
             if let Some(dual) = self.dual(&span).filter(|dual| dual.mean_loss > 2.0 * low) {
@@ -186,7 +190,7 @@ impl<'a> Losses<'a> {
         let settings = &self.run.settings;
         let skew = self.run.merged.as_ref().map_or(0.0, |merged| merged.clock_skew_s);
         let mut best = Err(NoBound::TooShort);
-        for span in stretches(&self.parts).map(|bins| self.timeline.whole_span(bins)) {
+        for span in stretches(&self.parts).map(|bins| self.timeline.span_without_dips(bins)) {
             let Some(dual) = self.dual(&span) else { continue };
             let set_by = result.targets[dual.weakest].name.clone();
             let (bound, short_queue_allowance) = dual.bound(settings, queue);
@@ -222,10 +226,11 @@ impl<'a> Losses<'a> {
 fn price_shares(run: &Observed) -> Vec<f64> {
     let values = || run.targets.iter().map(|target| target.load.value);
     let dearest = values().fold(0.0, f64::max);
+    let spread = run.survey.as_ref().map_or(1.0, Survey::spread_between_members);
     let share = |(target, value): (usize, f64)| {
         run.survey.as_ref().map_or(1.0, |survey| {
             let for_value = if survey.may_share_a_bundle { value / dearest } else { 1.0 };
-            for_value * survey.loss_on_fresh_ports(&[target])
+            for_value * survey.loss_on_fresh_ports(&[target]) / spread
         })
     };
     values().enumerate().map(share).collect()

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::window::{Span, Timeline};
+use super::{span::Span, window::Timeline};
 use crate::{
     ledger::{Bin, FlowRecord},
     result::{FlowDetail, FlowTerms, Series},

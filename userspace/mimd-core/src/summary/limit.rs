@@ -1,6 +1,6 @@
 //! Names what kept the rates from being higher.
 
-use super::{Observed, window::Span};
+use super::{Observed, span::Span};
 use crate::{
     control::ScheduledRule,
     ledger::FlowRecord,

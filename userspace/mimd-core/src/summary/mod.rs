@@ -12,6 +12,8 @@ mod notes;
 mod observed;
 mod plateau;
 mod queue;
+mod span;
+mod steps;
 #[cfg(test)]
 mod tests;
 mod verdict;
@@ -32,7 +34,8 @@ use history::History;
 pub use live::{Snapshot, TargetNow, Tracker};
 pub use merge::{check_parts, merge};
 pub use observed::{Contact, Observed};
-use window::{Span, Timeline};
+use span::Span;
+use window::Timeline;
 
 impl Observed {
     /// Works out the result.
@@ -63,7 +66,7 @@ impl Observed {
         if let Some(expected) = self.settings.expect {
             result.judge(expected);
         }
-        let notes = notes::on_run(&self, &result, timeline.dip);
+        let notes = notes::on_run(&self, &result, &timeline);
         result.notes.extend(notes.iter().map(ToString::to_string));
         result
     }

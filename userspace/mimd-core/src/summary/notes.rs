@@ -1,6 +1,6 @@
 //! What a reader should know besides the figures.
 
-use super::{Contact, Observed, window::Dip};
+use super::{Contact, Observed, steps::Dip, window::Timeline};
 use crate::{
     control::ScheduledRule,
     evidence::{RunNote, TargetNote, WindowFlaw},
@@ -131,7 +131,7 @@ pub(super) fn least_delivered_pps(result: &RunResult) -> f64 {
     (result.rates.delivered_pps - lost * (result.settings.frame_size.spread() - 1.0)).max(0.0)
 }
 
-pub(super) fn on_run(run: &Observed, result: &RunResult, dip: Option<Dip>) -> Vec<RunNote> {
+pub(super) fn on_run(run: &Observed, result: &RunResult, timeline: &Timeline) -> Vec<RunNote> {
     let dropped = run.dropped_by_driver();
     let answered = result.targets.iter().any(|target| target.state == State::Ok);
     let frame = run.settings.frame_size;
@@ -140,6 +140,7 @@ pub(super) fn on_run(run: &Observed, result: &RunResult, dip: Option<Dip>) -> Ve
         result.sender.as_ref().is_some_and(|sender| sender.backend == Transport::Socket);
     let changed_at = result.changed_at_s.filter(|&time| answered && time <= result.window.start_s);
     let turned_off = run.settings.additions.missing();
+    let passed_dips = timeline.passed_dips();
     let notes = [
         (!turned_off.is_empty()).then_some(RunNote::Without(turned_off)),
         result.disturbance.clone().map(RunNote::Disturbed),
@@ -157,7 +158,9 @@ pub(super) fn on_run(run: &Observed, result: &RunResult, dip: Option<Dip>) -> Ve
             .then(|| RunNote::SocketsTooSlow(run.faster_command.clone())),
         window_flaw(result).map(RunNote::Flaw),
         changed_at.map(|at| RunNote::Changed { at }),
-        dip.map(|Dip { at, recovered }| RunNote::Dip { at, recovered }),
+        (!passed_dips.is_empty() && result.limited_by == Limit::Network)
+            .then_some(RunNote::PassedDips(passed_dips)),
+        timeline.dip.map(|Dip { at, recovered }| RunNote::Dip { at, recovered }),
         run.settings
             .max_loss
             .map(|most| RunNote::LossCapped { most, updates: opening_updates(run) }),

@@ -3,11 +3,7 @@
 
 use std::ops::Range;
 
-use super::{
-    Observed,
-    dual::CONFIDENCE,
-    window::{Span, Timeline},
-};
+use super::{Observed, dual::CONFIDENCE, span::Span, window::Timeline};
 use crate::{
     background::Background,
     control::ScheduledRule,
@@ -35,7 +31,12 @@ pub(super) fn upper_bound(
     result: &RunResult,
 ) -> Option<(f64, UpperBound)> {
     let survey = run.survey.as_ref()?;
-    let (high, low) = (timeline.span(higher_offer(run, timeline)?), timeline.settled_end());
+    let [high, low] = [higher_offer(run, timeline)?, timeline.settled_end().bins]
+        .map(|bins| timeline.calm_span(bins));
+    let loaded_from = run.flows.iter().map(|flow| flow.low_load_until).fold(0.0, f64::max);
+    let sorting = timeline.calm_span(
+        ((loaded_from / timeline.width).ceil() as usize).min(high.bins.start)..high.bins.end,
+    );
     let targets: Vec<&[FlowRecord]> = run.by_target().map(|(_, flows)| flows).collect();
     let z = if run.settings.fluid { 0.0 } else { Z };
     let (mut bound, mut largest) = (0.0, (0.0, 0));
@@ -57,9 +58,12 @@ pub(super) fn upper_bound(
         let hidden = hidden_share(&scouting, on_link.iter().map(|flows| flows.len()).sum());
         let most = value * capacity(&on_link, [&high, &low], [z, z_uneven])?
             / ((1.0 - hidden).max(0.0) * survey.loss_on_fresh_ports(link));
+        let most = most * sorted_out(&on_link, &sorting, z_uneven);
         bound += most;
         largest = if most > largest.0 { (most, link[0]) } else { largest };
     }
+    // What pass for separate links may be members, of which one is the better place for some target.
+    bound *= if links.len() > 1 { survey.spread_between_members() } else { 1.0 };
     let details = UpperBound {
         method: Method::Plateau,
         confidence: CONFIDENCE,
@@ -83,7 +87,8 @@ fn higher_offer(run: &Observed, timeline: &Timeline) -> Option<Range<usize>> {
     let end =
         (first..last).take_while(|&bin| epsilon(bin + 1) >= HIGHER * epsilon(last)).last()? + 1;
     Some(first..end).filter(|bins| {
-        timeline.span(bins.clone()).seconds() >= timeline.fewest_bins as f64 * timeline.width - 1e-9
+        timeline.calm_span(bins.clone()).seconds()
+            >= timeline.fewest_bins as f64 * timeline.width - 1e-9
     })
 }
 
@@ -130,6 +135,33 @@ fn capacity(
     let uneven = (most / least).max(1.0);
     let still_to_come = STILL_TO_COME * (high_pps / low_pps - 1.0).max(0.0);
     (most > 0.0).then_some(high_most.max(low_most) * (1.0 + TIMING + still_to_come) * uneven)
+}
+
+/// What the total could grow to, as a factor, if the slowest of a link's `targets` made way. Those that
+/// cross a second full link lose more and fade, and only together have the packets in `span` to show it.
+/// By Lemma 2, a packet that loses twice as much takes the room of two.
+fn sorted_out(targets: &[&[FlowRecord]], span: &Span, z: f64) -> f64 {
+    let of_target = |flows: &&[FlowRecord]| {
+        let background = Background::sum(flows.iter().map(|flow| flow.background)).estimate().value;
+        let sums: Bin = flows.iter().map(|flow| span.sum(flow)).sum();
+        // The mean is over time, since a target that fades sent most of its packets while loss was high.
+        [f64::from(sums.sent), sums.loss().samples, sums.loss().value - background]
+    };
+    let counts: Vec<[f64; 3]> = targets.iter().map(of_target).collect();
+    let sent: f64 = counts.iter().map(|[sent, ..]| sent).sum();
+    let [(slow_sent, slow), (_, others)] = [true, false].map(|is_slow| {
+        let those = || {
+            counts.iter().filter(|[own, ..]| (2.0 * own * (counts.len() as f64) < sent) == is_slow)
+        };
+        let samples: f64 = those().map(|[_, samples, _]| samples).sum();
+        let lost: f64 = those().map(|[_, samples, loss]| samples * loss).sum();
+        (
+            those().map(|[sent, ..]| sent).sum::<f64>(),
+            Share { value: (lost / samples).max(0.0), samples },
+        )
+    });
+    let loses_more = slow.samples > 0.0 && slow.lowest(z / 2.0) > others.highest(z / 2.0);
+    if loses_more { 1.0 + slow_sent / sent * (slow.value / others.value - 1.0) } else { 1.0 }
 }
 
 /// The share of a bundle's members that none of a target's `flows` may be on, though no scout was spared.

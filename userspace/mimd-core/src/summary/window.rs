@@ -2,24 +2,20 @@
 
 use std::ops::Range;
 
-use super::Observed;
+use super::{
+    Observed,
+    span::Span,
+    steps::{Dip, STEP},
+};
 use crate::{
     additions::Addition,
-    control::ScheduledRule,
     ledger::{Bin, FlowRecord},
-    result::Window,
 };
 
 /// The sender may be held up for this share of a window that counts as undisturbed.
 const CALM: f64 = 0.01;
-/// A sender that sheds this share of its packets is at its limit.
-const SHEDDING: f64 = 0.005;
-/// A step of this size in the total means that the network has changed.
-const STEP: f64 = 0.04;
-/// A fall that lasts longer is a change of the network, and no dip.
-const LONGEST_DIP: f64 = 0.6;
 /// A window shorter than this says more about queues and token buckets than about capacity.
-const SHORTEST_SECONDS: f64 = 0.25;
+pub(super) const SHORTEST_SECONDS: f64 = 0.25;
 
 /// Flows reach a link after different delays, so their rates add up only over a window this many
 /// times as long.
@@ -27,61 +23,13 @@ const SHORTEST_DELAYS: f64 = 8.0;
 /// Flows with under this share of the mean rate cannot add more than that to the total.
 const NEGLIGIBLE: f64 = 0.002;
 
-/// Whole bins in a row, less those of the challenge, whose rates were the planner's.
-#[derive(Debug, Clone)]
-pub(super) struct Span {
-    pub(super) bins: Range<usize>,
-    pub(super) window: Window,
-    left_out: Range<usize>,
-    left_out_seconds: f64,
-}
-
-impl Span {
-    pub(super) fn seconds(&self) -> f64 {
-        self.window.end_s - self.window.start_s - self.left_out_seconds
-    }
-
-    pub(super) fn sum(&self, flow: &FlowRecord) -> Bin {
-        self.parts().into_iter().map(|bins| flow.ledger.sum(bins)).sum()
-    }
-
-    fn parts(&self) -> [Range<usize>; 2] {
-        [self.bins.start..self.left_out.start, self.left_out.end..self.bins.end]
-    }
-
-    pub(super) fn weighted_pps(&self, flows: &[FlowRecord]) -> f64 {
-        flows.iter().map(|flow| flow.plan.value * self.delivered_pps(flow)).sum()
-    }
-
-    /// A flow's delivered rate, over the receiver's time or the sender's, whichever is longer. So
-    /// neither a queue that fills nor one that drains adds to it.
-    pub(super) fn delivered_pps(&self, flow: &FlowRecord) -> f64 {
-        let sums = self.sum(flow);
-        if sums.acked_seconds <= 0.0 {
-            return 0.0;
-        }
-        let mut rate = (sums.sent - sums.lost).max(0.0) / sums.acked_seconds;
-        if sums.receiver_seconds > 0.0 {
-            rate = rate.min(sums.received.max(0.0) / sums.receiver_seconds);
-        }
-        f64::from(rate) * (f64::from(sums.acked_seconds) / self.seconds()).min(1.0)
-    }
-}
-
-/// A short fall of the total, too near the end of the run to leave a window after it.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Dip {
-    pub(super) at: f64,
-    pub(super) recovered: bool,
-}
-
 /// The run's bins, over all flows.
 pub(super) struct Timeline {
     pub(super) width: f64,
     elapsed: f64,
     totals: Vec<Bin>,
     /// From this bin on, the same paths ran at full load through a network that did not change.
-    steady_from: usize,
+    pub(super) steady_from: usize,
     /// When the network last changed under a steady load.
     pub(super) changed_at: Option<f64>,
     /// Whether the total fell then.
@@ -93,6 +41,8 @@ pub(super) struct Timeline {
     /// The shortest window that a rate may be taken over.
     pub(super) fewest_bins: usize,
     challenged: Range<usize>,
+    /// For each bin, whether it is in a dip that passed, or in a gap of some flow.
+    is_dipped: Vec<bool>,
     avoids_stalls: bool,
 }
 
@@ -110,6 +60,7 @@ impl Timeline {
         let delay = longest_delay(&run.flows, used * 4 / 5..used);
         let survey = run.survey.as_ref();
         let challenged = survey.and_then(|survey| survey.challenged.clone());
+        let bins_of = |time: Range<f64>| (time.start / width) as usize..bin_after(time.end);
         let mut timeline = Self {
             width,
             elapsed: run.elapsed,
@@ -120,8 +71,8 @@ impl Timeline {
             dip: None,
             all_bins: used,
             fewest_bins: bin_after(SHORTEST_SECONDS.max(SHORTEST_DELAYS * delay)),
-            challenged: challenged
-                .map_or(0..0, |time| (time.start / width) as usize..bin_after(time.end)),
+            challenged: challenged.map_or(0..0, bins_of),
+            is_dipped: vec![false; used],
             avoids_stalls: run.settings.additions.has(Addition::CalmWindow),
         };
         let events = run
@@ -135,13 +86,17 @@ impl Timeline {
         let events = events.chain(lifted).chain(survey.and_then(|survey| survey.even_from));
         let last_event = events.filter(|&time| time < run.elapsed).fold(0.0, f64::max);
         timeline.steady_from = bin_after(last_event).min(used);
-        let mut last_step = timeline.last_step(run);
-        if let Some((first, dip)) = last_step.and_then(|step| timeline.dip_before(step, run)) {
+        if let Some((first, dip)) =
+            timeline.last_step(run).and_then(|step| timeline.dip_before(step, run))
+        {
             timeline.totals.truncate(first);
             timeline.dip = Some(dip);
-            last_step = timeline.last_step(run);
         }
-        if let Some((step, fell)) = last_step {
+        let gaps = run.flows.iter().flat_map(|flow| flow.gaps.iter().cloned().map(bins_of));
+        for bin in gaps.chain(timeline.passing_dips(run)).flatten().filter(|&bin| bin < used) {
+            timeline.is_dipped[bin] = true;
+        }
+        if let Some((step, fell)) = timeline.last_step(run) {
             // Rates take a while to fill the network, and to settle after an event; that is no news.
             let earlier = step.saturating_sub(used / 8);
             let was_full =
@@ -158,20 +113,43 @@ impl Timeline {
         timeline
     }
 
+    /// `bins` less those of the challenge, whose rates were the planner's.
     pub(super) fn span(&self, bins: Range<usize>) -> Span {
-        let within = |bin: usize| bin.clamp(bins.start, bins.end.max(bins.start));
-        let left_out = within(self.challenged.start)..within(self.challenged.end);
-        let left_out_seconds = self.time(left_out.end) - self.time(left_out.start);
-        Span { left_out, left_out_seconds, ..self.whole_span(bins) }
+        Span::new(bins, |bin| !self.challenged.contains(&bin), |bin| self.time(bin))
     }
 
-    /// The same with the challenge in it.
+    /// All of `bins`.
     pub(super) fn whole_span(&self, bins: Range<usize>) -> Span {
-        let window = Window { start_s: self.time(bins.start), end_s: self.time(bins.end) };
-        Span { left_out: bins.end..bins.end, left_out_seconds: 0.0, window, bins }
+        Span::new(bins, |_| true, |bin| self.time(bin))
     }
 
-    fn time(&self, bin: usize) -> f64 {
+    /// `bins` less those of dips, in which the network carried less than it can.
+    pub(super) fn span_without_dips(&self, bins: Range<usize>) -> Span {
+        Span::new(bins, |bin| !self.is_dipped[bin], |bin| self.time(bin))
+    }
+
+    /// `bins` less those of both.
+    pub(super) fn calm_span(&self, bins: Range<usize>) -> Span {
+        Span::new(
+            bins,
+            |bin| !self.is_dipped[bin] && !self.challenged.contains(&bin),
+            |bin| self.time(bin),
+        )
+    }
+
+    /// The steady bins outside the challenge and dips.
+    pub(super) fn calm_bins(&self) -> Vec<usize> {
+        self.calm_span(self.steady()).parts.into_iter().flatten().collect()
+    }
+
+    /// The times of the dips in the steady part.
+    pub(super) fn passed_dips(&self) -> Vec<f64> {
+        let is_dipped = |bin: usize| self.is_dipped[bin] && !self.challenged.contains(&bin);
+        let dips = Span::new(self.steady(), is_dipped, |bin| self.time(bin));
+        dips.parts.iter().map(|bins| self.time(bins.start).midpoint(self.time(bins.end))).collect()
+    }
+
+    pub(super) fn time(&self, bin: usize) -> f64 {
         (bin as f64 * self.width).min(self.elapsed)
     }
 
@@ -201,75 +179,11 @@ impl Timeline {
     }
 
     pub(super) fn sum(&self, bins: Range<usize>) -> Bin {
-        self.span(bins).parts().into_iter().flat_map(|bins| &self.totals[bins]).copied().sum()
+        self.sum_over(&self.span(bins))
     }
 
-    /// The dip that the `last` step of the run begins or ends, if it does, after its first bin.
-    fn dip_before(&self, (last, fell): (usize, bool), run: &Observed) -> Option<(usize, Dip)> {
-        let (used, longest) = (self.used(), (LONGEST_DIP / self.width).ceil() as usize);
-        let level = |bins: Range<usize>| self.span(bins).weighted_pps(&run.flows);
-        // A step is seen for as long as one of its sides has it.
-        let earliest = last
-            .checked_sub(longest + self.fewest_bins + 1)
-            .filter(|&bin| bin > 0 && used - last < used / 5)?;
-        let usual = level(
-            earliest.checked_sub(used / 10).filter(|&bin| bin >= self.steady_from)?..earliest,
-        );
-        let is_low = |bin: usize| level(bin..bin + 1) * (1.0 + STEP) < usual;
-        // Late in a run the rule climbs slowly, and a network that has recovered shows it by losing nothing.
-        let is_climbing = |bin: usize| {
-            self.sum(bin..bin + 1).lost <= 0.0 && level(bin..bin + 1) > level(bin - 1..bin)
-        };
-        let (first, end) = (
-            (earliest..used).find(|&bin| is_low(bin))?,
-            (earliest..used).rfind(|&bin| is_low(bin) && !is_climbing(bin))? + 1,
-        );
-        let recovered = end < used && level(end..used) < usual * (1.0 + STEP);
-        let is_dip =
-            end <= first + longest && first > earliest && (recovered || (fell && end == used));
-        is_dip.then(|| (first - 1, Dip { at: self.time(first), recovered }))
-    }
-
-    /// The first bin after the last step in the total value delivered, and whether it fell. Single flows drift by
-    /// chance, but the total of full links does not.
-    fn last_step(&self, run: &Observed) -> Option<(usize, bool)> {
-        let epsilon =
-            |bin: usize| ScheduledRule::at(&run.settings, bin as f64 * self.width).rule.epsilon;
-        let level = |bins: Range<usize>| {
-            let (span, sums) = (self.span(bins.clone()), self.sum(bins));
-            let value = span.weighted_pps(&run.flows);
-            let noise =
-                if run.settings.fluid { 0.0 } else { 1.0 / f64::from(sums.sent).max(1.0).sqrt() };
-            // A stall may have cost all of its time, or nothing.
-            (value * (1.0 - noise), value * (1.0 + noise) / (1.0 - sums.stalled_share()).max(0.01))
-        };
-        let side = ((SHORTEST_SECONDS / self.width).ceil() as usize).max(2);
-        // One bin between the two sides may hold the step itself.
-        (self.steady_from + side + 1..=self.used().saturating_sub(side / 2)).rev().find_map(|bin| {
-            let (mut before, mut after) =
-                (bin - side - 1..bin - 1, bin..(bin + side).min(self.used()));
-            // A side that reaches into the challenge goes on beyond it.
-            let (challenged, reaches) = (&self.challenged, |bins: &Range<usize>| {
-                self.span(bins.clone()).left_out_seconds > 0.0
-            });
-            if reaches(&before) {
-                before.start =
-                    challenged.start.min(before.start).saturating_sub(side).max(self.steady_from);
-            }
-            if reaches(&after) {
-                after.end = (challenged.end.max(after.end) + side).min(self.used());
-            }
-            let step = 1.0 + STEP + epsilon(before.start) - epsilon(after.end);
-            let sides = [before, after];
-            if sides.iter().any(|bins| self.span(bins.clone()).seconds() < 1e-9) {
-                return None;
-            }
-            // A sender at its limit wavers, and that says nothing of the network.
-            let is_ours = sides.iter().all(|bins| self.sum(bins.clone()).shed_share() > SHEDDING);
-            let [before, after] = sides.map(level);
-            let fell = before.0 > after.1 * step;
-            (!is_ours && (fell || after.0 > before.1 * step)).then_some((bin, fell))
-        })
+    pub(super) fn sum_over(&self, span: &Span) -> Bin {
+        span.parts.iter().flat_map(|bins| &self.totals[bins.clone()]).copied().sum()
     }
 
     /// The last fifth of the run or, where the sender was held up then, the calmest stretch near it.

@@ -69,6 +69,10 @@ impl Display for RunNote {
             Self::Changed { at } => format!("The total delivered changed at about {at:.1} s. The rates and bounds describe the time after that."),
             Self::Dip { at, recovered: true } => format!("The total dipped for a moment at about {at:.1} s. The rates and bounds describe the time before that."),
             Self::Dip { at, recovered: false } => format!("The total dipped at about {at:.1} s, and the run ended before it came back. The rates and bounds describe the time before that."),
+            Self::PassedDips(times) => {
+                let times: Vec<String> = times.iter().map(|at| format!("{at:.1}")).collect();
+                format!("Delivery dipped for a moment at about {} s, and came back. No upper bound rests on those moments.", times.join(", "))
+            }
             Self::LossCapped { most, updates } => format!(
                 "With loss capped at {}%, rates take {updates:.0} updates to grow ten-thousandfold, against 25 without the cap.",
                 (1e4 * most).round() / 100.0

@@ -32,7 +32,7 @@ mod verdicts;
 
 use std::{fs::File, ops::RangeBounds, path::Path};
 
-use mimd_testkit::number;
+use mimd_testkit::{longest_freeze, number};
 use serde_json::Value;
 
 fn program() -> &'static Path {
@@ -57,21 +57,29 @@ fn assert_noted(result: &Value, words: &str) {
     assert!(result["notes"].to_string().contains(words), "'{words}' is not in {}", result["notes"]);
 }
 
-/// Runs until `shows` what the test is about. A run in which the machine held the sender up may fail
-/// to, but only so often.
+/// Runs until `shows` what the test is about. A run in which the machine held up the sender or the
+/// lab's links may fail to, but only so often.
 #[track_caller]
 fn retried(mut run: impl FnMut() -> Value, shows: impl Fn(&Value) -> bool) -> Value {
     const TRIES: usize = 4;
-    let mut stalls = Vec::new();
-    while stalls.len() < TRIES {
-        let result = run();
+    let mut spoilt = Vec::new();
+    while spoilt.len() < TRIES {
+        let (result, freeze) = longest_freeze(&mut run);
         if shows(&result) {
             return result;
         }
-        stalls.push(number(&result, "/stalled_share"));
-        assert!(stalls.last() >= Some(&0.005), "an undisturbed run fell short: {result}");
+        let stalled = number(&result, "/stalled_share");
+        assert!(
+            stalled >= 0.005 || freeze.as_millis() >= 5,
+            "an undisturbed run fell short: {result}"
+        );
+        spoilt.push(format!(
+            "stalled for {stalled:.3}, frozen for {freeze:?}: {}",
+            result["no_upper_bound_reason"]
+        ));
+        eprintln!("spoilt: {result}");
     }
-    panic!("the machine held the sender up in every run, for these shares: {stalls:?}");
+    panic!("the machine disturbed every run: {spoilt:#?}");
 }
 
 /// A run with an upper bound.

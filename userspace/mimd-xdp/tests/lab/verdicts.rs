@@ -50,15 +50,16 @@ fn a_slow_sender_or_a_missing_target_is_inconclusive() {
 #[test]
 fn foreign_traffic_leaves_a_share_and_the_verdict_speaks_of_that() {
     lab!();
-    let network = Network::scenario(program(), &one_link("20kpps", &[""]), 1518);
+    let network = Network::scenario(program(), &one_link("5kpps", &[""]), 1518);
+    // The foreign traffic wakes a thread on the sender's core for each packet, so it is kept slow.
     let result = not_met(|| {
-        let run = network.send("--expect 40kpps");
+        let run = network.send("--expect 10kpps");
         thread::scope(|scope| {
-            scope.spawn(|| network.send_foreign(10_000.0, 12.0));
+            scope.spawn(|| network.send_foreign(2500.0, 11.0));
             run.finish()
         })
     });
-    assert_within(&result, "/delivered_pps", 8000.0..14_000.0);
+    assert_within(&result, "/delivered_pps", 2000.0..3500.0);
     assert!(result["statement"].as_str().unwrap().contains("available to this test"));
 }
 

@@ -52,6 +52,10 @@ impl Outcome {
         all.highest(deviations) - self.background
     }
 
+    fn lowest(self, deviations: f64) -> f64 {
+        Share { value: self.shortfall, samples: self.packets }.lowest(deviations)
+    }
+
     fn variance(self) -> f64 {
         ((self.shortfall + self.background) * self.packets + 1.0) / self.packets.powi(2)
     }
@@ -111,6 +115,8 @@ impl Pair {
             _ if target.packets * loss < TELLING_LOSSES => Ok(None),
             ..OFF_LINK => Ok(Some(false)),
             share if ON_LINK.contains(&share) => Ok(Some(true)),
+            // A light target has few packets, and a short queue drops them in runs.
+            share if share > 1.0 && target.lowest(DOUBT) < ON_LINK.end * loss => Ok(Some(true)),
             _ => Err(()),
         };
         (loss >= FULL).then(|| self.high.iter().map(is_on).collect()).transpose()

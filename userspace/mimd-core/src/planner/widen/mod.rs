@@ -63,7 +63,7 @@ impl Widen {
         counts: &TargetCounts,
         changes: &mut Vec<Change>,
     ) {
-        self.targets[target].steer(counts, changes);
+        self.targets[target].steer(counts, self.share, changes);
     }
 
     /// Calls the scouts of `target` back.

@@ -32,6 +32,8 @@ const TEST_SECONDS: f64 = 0.06;
 /// second until a few have told. Each stays under that share of what a flow delivers.
 const LIGHTEST: f64 = 0.1;
 const LIGHT: f64 = 0.25;
+/// Scouts that were all found alike go on with this share of the load, if that gives each this rate.
+const LINGERING: (f64, f64) = (0.05, 10.0);
 
 #[derive(Debug, Default)]
 pub(super) struct TargetScouts {
@@ -62,10 +64,10 @@ impl TargetScouts {
     }
 
     /// Weighs what its scouts have met, and has more of them send if its flows are at their limits.
-    pub(super) fn steer(&mut self, counts: &TargetCounts, changes: &mut Vec<Change>) {
+    pub(super) fn steer(&mut self, counts: &TargetCounts, share: usize, changes: &mut Vec<Change>) {
         self.judge(counts, changes);
         if has_lost(counts) && self.filling.is_empty() && counts.loss() >= LEAST_LOSS {
-            self.dispatch(counts, changes);
+            self.dispatch(counts, share, changes);
         } else {
             self.rest(changes);
         }
@@ -263,7 +265,12 @@ impl TargetScouts {
     }
 
     /// Has as many scouts send as the target's load allows for.
-    fn dispatch(&mut self, counts: &TargetCounts, changes: &mut Vec<Change>) {
+    fn dispatch(
+        &mut self,
+        counts: &TargetCounts,
+        share_of_scouts: usize,
+        changes: &mut Vec<Change>,
+    ) {
         let share = if self.is_untold() { LIGHT } else { counts.loss().clamp(LIGHTEST, LIGHT) };
         let together = share * counts.sum(|flow| flow.rate);
         let lighter_than_a_flow =
@@ -272,7 +279,7 @@ impl TargetScouts {
             / TEST_SECONDS.max(2.0 * counts.most(|flow| flow.cycle)))
         .min(lighter_than_a_flow)
         .min(together / AT_ONCE as f64);
-        let sending = self.tests.values().filter(|test| test.is_sending()).count();
+        let sending = self.tests.values().filter(|test| test.is_sending() && !test.is_over).count();
         let waiting = counts.scouts.iter().map(|(plan, _)| plan.index).filter(|index| {
             self.tests.get(index).is_some_and(|test| !test.is_sending() && !test.is_over)
         });
@@ -283,12 +290,27 @@ impl TargetScouts {
             self.tests.entry(index).or_default().pps = pps;
             changes.push(Change::Adjust(Adjustment::Scout { index, pps }));
         }
+        if self.is_done(share_of_scouts) {
+            self.linger(counts, changes);
+        }
         match self.tests.values().any(|test| test.is_sending()) {
             true => {
                 self.making_room = counts.indices().collect();
                 self.share_cap(self.tests.values().map(|test| test.pps).sum(), changes);
             }
             false => self.rest(changes),
+        }
+    }
+
+    /// Keeps scouts at work that were all found alike. Many packets show a member that is only less full.
+    fn linger(&mut self, counts: &TargetCounts, changes: &mut Vec<Change>) {
+        let pps = LINGERING.0 * counts.sum(|flow| flow.rate) / self.tests.len() as f64;
+        let are_idle = !self.tests.values().any(Test::is_sending);
+        if are_idle && self.found.spared == 0 && pps >= LINGERING.1 {
+            for (&index, test) in &mut self.tests {
+                test.pps = pps;
+                changes.push(Change::Adjust(Adjustment::Scout { index, pps }));
+            }
         }
     }
 

@@ -1,0 +1,48 @@
+//! Notices when the machine stands still, as a virtual one does while its host runs another.
+
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    thread,
+    time::{Duration, Instant},
+};
+
+use mimd_xdp::internals::{allowed_cores, on_core};
+
+const NAP: Duration = Duration::from_millis(10);
+
+/// Runs `work`, and returns with it the longest time for which some core did not wake a thread.
+pub fn longest_freeze<T>(work: impl FnOnce() -> T) -> (T, Duration) {
+    let is_over = AtomicBool::new(false);
+    let watch = || {
+        let mut longest = Duration::ZERO;
+        while !is_over.load(Ordering::Relaxed) {
+            let before = Instant::now();
+            thread::sleep(NAP);
+            longest = longest.max(before.elapsed().saturating_sub(NAP));
+        }
+        longest
+    };
+    thread::scope(|scope| {
+        let watchers: Vec<_> = allowed_cores()
+            .into_iter()
+            .map(|core| scope.spawn(move || on_core(core, watch)))
+            .collect();
+        let outcome = {
+            let _ends_the_watch = SetOnDrop(&is_over);
+            work()
+        };
+        (
+            outcome,
+            watchers.into_iter().map(|watcher| watcher.join().unwrap()).max().unwrap_or_default(),
+        )
+    })
+}
+
+/// Also where the work panics.
+struct SetOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}

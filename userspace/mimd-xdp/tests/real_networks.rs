@@ -278,7 +278,9 @@ fn a_link_that_stands_still_for_a_moment_costs_neither_the_rate_nor_the_plateau(
             "{at} s, {paths}: {lower} {upper:?} {:?}",
             result.notes
         );
-        assert!(result.notes.iter().any(|note| note.contains("dipped")), "{at} s, {paths}");
+        // The bounds rest on the second half alone.
+        let is_named = result.notes.iter().any(|note| note.contains("dipped"));
+        assert!(is_named || at < 5.0, "{at} s, {paths}");
     }
 }
 

@@ -4,6 +4,7 @@
 mod accuracy;
 mod additions;
 mod live;
+mod map;
 mod memory_ring;
 mod real;
 mod released;
@@ -59,6 +60,18 @@ enum Benchmark {
         /// Only those whose names hold one of these
         only: Vec<String>,
     },
+    /// Maps of the small scenarios, fair queues and priorities in the kernel lab
+    Map,
+    /// Maps of random simulated networks
+    MapRandom {
+        /// How many networks
+        #[arg(default_value_t = 1000)]
+        networks: u64,
+    },
+    /// Maps of backbones and of long lists in the simulator, and what planning them costs
+    MapLarge,
+    /// A first link measured with hops=, through a slower second
+    Prefix,
     /// How soon --duration auto decides
     Auto,
     /// Runs whose NAT is flushed, or whose reflector restarts
@@ -140,6 +153,10 @@ fn main() {
         Benchmark::FarEnds => accuracy::far_ends(runs),
         Benchmark::Sockets => accuracy::without_root(runs),
         Benchmark::Networks { only } => real::networks(&only, runs),
+        Benchmark::Map => map::in_the_lab(runs),
+        Benchmark::MapRandom { networks } => map::random(networks),
+        Benchmark::MapLarge => map::large(),
+        Benchmark::Prefix => map::prefixes(runs),
         Benchmark::Auto => real::auto(runs),
         Benchmark::Survival => real::survival(runs),
         Benchmark::TwoSenders => accuracy::two_senders(runs),

@@ -152,6 +152,10 @@ impl Ledger {
         self.width
     }
 
+    pub(crate) fn total(&self) -> Bin {
+        self.sum(0..self.bins.len())
+    }
+
     pub(crate) fn sum(&self, bins: Range<usize>) -> Bin {
         self.bins[bins].iter().copied().sum()
     }
@@ -199,6 +203,8 @@ pub struct FlowProgress {
     /// See [`FlowRecord::cycle`].
     pub(crate) cycle: f64,
     pub(crate) round_seconds: f64,
+    /// The shortest time so far from the end of a round to its count's return, or 0.
+    pub(crate) least_delay: f64,
     /// When the low-load phase ends or ended, once it has begun.
     pub(crate) low_load_until: f64,
     /// Whether it was a scout, and is a full flow now.

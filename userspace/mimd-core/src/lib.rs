@@ -41,6 +41,7 @@ pub mod ledger;
 mod limits;
 mod optimum;
 pub mod pacing;
+mod packing;
 pub mod plan;
 pub mod planner;
 mod random;

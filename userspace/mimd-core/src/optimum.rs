@@ -19,6 +19,10 @@ impl Scenario {
     /// Puts the optimum of its measured window into `result`, and the paper's static optimum where
     /// the scenario changes during the run.
     pub fn add_optima(&self, result: &mut RunResult) -> Result<(), InputError> {
+        // What such a path delivers is a sample, and no share of an optimum.
+        if self.paths.iter().any(|path| path.load.hops.is_some()) {
+            return Ok(());
+        }
         let frame = result.settings.frame_size;
         let mut mean = 0.0;
         for (time, share) in self.periods(result.window) {

@@ -26,6 +26,8 @@ pub struct FlowPlan {
     pub(crate) stop: f64,
     /// It sends only what a planner tells it to, until that makes it a full flow.
     pub(crate) is_scout: bool,
+    /// For each of its packets, so many are sent in all. The others expire on the way.
+    pub(crate) thinning: u32,
 }
 
 impl FlowPlan {
@@ -37,6 +39,17 @@ impl FlowPlan {
     /// Whether it carries no load of its own until a planner says so.
     pub fn is_scout(&self) -> bool {
         self.is_scout
+    }
+
+    /// How many packets it sends for each that goes all the way, which alone its rates count.
+    pub fn thinning(&self) -> u32 {
+        self.thinning
+    }
+
+    /// The same load with one packet in `thinning` going all the way.
+    pub(crate) fn thinned(self, thinning: u32) -> Self {
+        let factor = f64::from(self.thinning) / f64::from(thinning);
+        Self { thinning, max: self.max * factor, fixed: self.fixed.map(|pps| pps * factor), ..self }
     }
 
     /// Whether it is kept at or under `pps`.
@@ -102,6 +115,7 @@ pub fn plan_flows(
                 start: load.start,
                 stop: load.stop.unwrap_or(f64::INFINITY),
                 is_scout: false,
+                thinning: 1,
             });
         }
     }

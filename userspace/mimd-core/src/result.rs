@@ -11,10 +11,12 @@ use crate::{
 
 mod findings;
 mod joint;
+mod map;
 mod sender;
 
 pub use findings::{Checks, FairLoss, Finding, Method};
 pub use joint::{FlowDetail, Merged, Part};
+pub use map::{Map, MapLink};
 pub use sender::{QueueInfo, SenderInfo, Transport};
 
 /// The version of the JSON document.
@@ -46,6 +48,8 @@ pub struct RunResult {
     /// What it found out about the network.
     #[serde(default)]
     pub findings: Vec<Finding>,
+    /// The links that `--map` found.
+    pub map: Option<Map>,
     /// For how many seconds the total was seen to hold.
     pub held_s: Option<f64>,
     /// The linear program's optimum over the window, where the network is known.
@@ -120,7 +124,7 @@ pub struct UpperBound {
     pub skew_allowance: f64,
     /// The part of the run that gave it.
     pub window: Window,
-    /// The target with the least proven loss for its value; for a plateau, one on the widest link.
+    /// The target with the least proven loss for its value; for a plateau or a map, one on the widest link.
     pub set_by: String,
 }
 
@@ -308,6 +312,16 @@ pub struct TargetResult {
     /// The total over its flows.
     #[serde(flatten)]
     pub rates: Rates,
+    /// With `--map`: what it gets when no other target is loaded, where that was measured.
+    pub alone_pps: Option<f64>,
+    /// The cap on its rate that the user set.
+    pub max_pps: Option<f64>,
+    /// The router at which most of its load was to expire.
+    pub hops: Option<u8>,
+    /// With `hops`: the estimate of what reached that router. Its other rates are the sample's.
+    pub prefix_pps: Option<f64>,
+    /// How far that may be off, at 99% confidence.
+    pub prefix_error_pps: Option<f64>,
     /// Loss that does not depend on load, where it was measured.
     pub background_loss: Option<f64>,
     /// The largest frame that passes, where the chosen size does not.

@@ -27,6 +27,8 @@ pub enum Purpose {
     /// It becomes a result. The backend checks consent and frame size before it, samples round
     /// trips during it, and asks the reflectors for their drops after it.
     Measure,
+    /// It tells the planner something, and is not shown. The backend checks consent and frame size before it.
+    Check,
     /// It follows at once on flows that were just measured, at `scale` times their rates.
     Replay {
         /// Up to 1.

@@ -31,6 +31,8 @@ pub struct Settings {
     pub duration: f64,
     /// Whether to measure for longer and longer, in place of `duration`, until the result is clear.
     pub auto: bool,
+    /// Whether to find the links that targets share, within `duration` or, with `auto`, two minutes.
+    pub map: bool,
     /// The size of every data frame.
     pub frame_size: FrameSize,
     /// How epsilon and beta are chosen.
@@ -62,6 +64,9 @@ impl Settings {
     /// With `auto`: the seconds of the longest of them.
     pub const LONGEST_TRY: f64 = 80.0;
 
+    /// With `auto`: the seconds of all of them together, or of a map.
+    pub(crate) const LONGEST_RUN: f64 = 120.0;
+
     /// How many runs share the risk that an upper bound is too low.
     pub(crate) fn tries(&self) -> usize {
         if self.auto { Self::MOST_TRIES } else { 1 }
@@ -73,6 +78,7 @@ impl Default for Settings {
         Self {
             duration: 10.0,
             auto: false,
+            map: false,
             frame_size: FrameSize::default(),
             schedule: Schedule::Falling,
             max_rate: None,

@@ -27,6 +27,18 @@ pub struct RandomCase {
 impl RandomCase {
     /// Up to 8 links and 12 paths. Each kind of trouble is in a share of the cases, independently.
     pub fn new(seed: u64) -> Self {
+        Self::draw(seed, false)
+    }
+
+    /// Up to 16 paths over every kind of link, with `--map` and time for it. No path has a key that a map
+    /// refuses, or takes only a part of a link's time.
+    pub fn to_map(seed: u64) -> Self {
+        let mut case = Self::draw(seed, true).with_real_links();
+        (case.settings.map, case.settings.auto, case.interrupt_at) = (true, true, f64::INFINITY);
+        case
+    }
+
+    fn draw(seed: u64, is_mapped: bool) -> Self {
         let mut dice = Dice(Rng::with_seed(seed));
         let mut settings = Settings::default();
         settings.duration = if dice.chance(0.2) { dice.spread(0.5, 30.0) } else { 10.0 };
@@ -55,12 +67,12 @@ impl RandomCase {
                 line(format!("changes = [{{ at = '{at:.3}s', capacity = '{capacity:.0}pps' }}]"));
             }
         }
-        for path in 0..dice.0.usize(1..=12) {
+        for path in 0..dice.0.usize(1..=if is_mapped { 16 } else { 12 }) {
             let mut order: Vec<String> = (0..links).map(|link| format!("l{link}")).collect();
             dice.0.shuffle(&mut order);
             order.truncate(dice.0.usize(1..=links.min(4)));
             line(format!("[[path]]\nname = 'p{path}'\nlinks = {order:?}"));
-            if partial && dice.chance(0.3) {
+            if partial && !is_mapped && dice.chance(0.3) {
                 line(format!("use = {{ {} = {:.2} }}", order[0], dice.spread(0.2, 1.0)));
             }
             if delays && dice.chance(0.5) {
@@ -70,10 +82,10 @@ impl RandomCase {
                 line(format!("value = {:.2}", dice.spread(0.1, 1.0)));
             }
             if caps && dice.chance(0.3) {
-                let key = if dice.chance(0.7) { "max" } else { "rate" };
+                let key = if dice.chance(0.7) || is_mapped { "max" } else { "rate" };
                 line(format!("{key} = '{:.0}pps'", scale * dice.spread(0.05, 2.0)));
             }
-            if changing && dice.chance(0.15) {
+            if changing && !is_mapped && dice.chance(0.15) {
                 let key = if dice.chance(0.5) { "start" } else { "stop" };
                 line(format!("{key} = '{:.3}s'", settings.duration * dice.spread(0.1, 0.95)));
             }

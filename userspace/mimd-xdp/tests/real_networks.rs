@@ -286,11 +286,19 @@ fn a_link_that_stands_still_for_a_moment_costs_neither_the_rate_nor_the_plateau(
 
 #[test]
 fn bounds_hold_where_ports_or_a_second_link_matter_only_a_little() {
-    // Members at different costs; a bundle behind a link that loses more; two links that pass for one.
-    let real = [1312, 3342].map(|seed| RandomCase::new(seed).with_real_links());
+    // Members at different costs; a bundle behind a link that loses more; one behind a link that is
+    // barely wider than a member; two links that pass for one.
+    let real = [1312, 3342, 2073].map(|seed| RandomCase::new(seed).with_real_links());
     for case in real.into_iter().chain([296, 3064, 3679].map(RandomCase::new)) {
         let upper = shares(&case.run()).1;
         assert!(upper.is_none_or(|upper| upper >= 1.0), "{upper:?}\n{}", case.toml);
+    }
+}
+
+#[test]
+fn what_starved_targets_deliver_after_the_load_adds_nothing_to_the_lower_bound() {
+    for case in [2201, 3062, 3801].map(|seed| RandomCase::new(seed).with_real_links()) {
+        assert!(shares(&case.run()).0 < 1.005, "{}", case.toml);
     }
 }
 

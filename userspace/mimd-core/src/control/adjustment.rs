@@ -1,9 +1,12 @@
 //! What a planner may change in a controller that is running.
 
 use std::{
+    iter::Sum,
     ops::Range,
     sync::{Arc, Mutex, PoisonError},
 };
+
+use super::{Round, Shortfall};
 
 /// One change. Flows go by their index, and a controller ignores those that it does not have.
 #[derive(Debug, Clone)]
@@ -39,6 +42,8 @@ pub enum Adjustment {
     Trials(Arc<Trials>),
     /// Packets are evenly spaced from now on.
     SpaceEvenly,
+    /// The load ends, since there is nothing more to learn.
+    End,
 }
 
 /// What arrived of some packets.
@@ -51,6 +56,24 @@ pub(crate) struct Delivery {
     pub(crate) receiver_seconds: f64,
 }
 
+impl Sum for Delivery {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::default(), |a, b| Self {
+            sent: a.sent + b.sent,
+            lost: a.lost + b.lost,
+            seconds: a.seconds + b.seconds,
+            receiver_seconds: a.receiver_seconds + b.receiver_seconds,
+        })
+    }
+}
+
+/// The seconds of a trial's load that workers did not send.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Missed {
+    pub(crate) shed: f64,
+    pub(crate) stalled: f64,
+}
+
 /// A short time in which every flow has a fixed rate.
 #[derive(Debug)]
 pub(crate) struct FixedRates {
@@ -61,12 +84,23 @@ pub(crate) struct FixedRates {
     pub(crate) rates: Vec<f32>,
 }
 
+impl FixedRates {
+    /// The part of `time` that counts for it.
+    fn counted_seconds(&self, time: Range<f64>) -> f64 {
+        (time.end.min(self.time.end) - time.start.max(self.counts_from)).max(0.0)
+    }
+}
+
 /// Trials in a row, and what the workers have counted in each.
 #[derive(Debug)]
 pub struct Trials {
     pub(crate) all: Vec<FixedRates>,
     /// By flow index, one for each trial.
     counts: Vec<Mutex<Vec<Delivery>>>,
+    missed: Mutex<Vec<Missed>>,
+    /// Whether they are parts of one load. An ack then counts for each by its time, and otherwise only
+    /// for one that has all its rounds.
+    pub(super) is_one_load: bool,
 }
 
 impl Trials {
@@ -74,8 +108,15 @@ impl Trials {
         let flows = all.iter().map(|trial| trial.rates.len()).max().unwrap_or(0);
         Self {
             counts: (0..flows).map(|_| Mutex::new(vec![Delivery::default(); all.len()])).collect(),
+            missed: Mutex::new(vec![Missed::default(); all.len()]),
+            is_one_load: false,
             all,
         }
+    }
+
+    /// Parts of one load, which are counted apart.
+    pub(crate) fn of_one_load(parts: Vec<FixedRates>) -> Self {
+        Self { is_one_load: true, ..Self::new(parts) }
     }
 
     /// From the start of the first to the end of the last.
@@ -92,10 +133,34 @@ impl Trials {
     pub(super) fn count(&self, trial: usize, flow: usize, more: Delivery) {
         let Some(counts) = self.counts.get(flow) else { return };
         let sum = &mut counts.lock().unwrap_or_else(PoisonError::into_inner)[trial];
-        sum.sent += more.sent;
-        sum.lost += more.lost;
-        sum.seconds += more.seconds;
-        sum.receiver_seconds += more.receiver_seconds;
+        *sum = [*sum, more].into_iter().sum();
+    }
+
+    /// Shares what a flow delivered in some `time` out to the parts that count then.
+    pub(super) fn share_out(&self, flow: usize, time: Range<f64>, all: Delivery) {
+        for (number, part) in self.all.iter().enumerate() {
+            let share = part.counted_seconds(time.clone()) / all.seconds;
+            if share > 0.0 {
+                let [sent, lost, seconds, receiver_seconds] =
+                    [all.sent, all.lost, all.seconds, all.receiver_seconds]
+                        .map(|figure| figure * share);
+                self.count(number, flow, Delivery { sent, lost, seconds, receiver_seconds });
+            }
+        }
+    }
+
+    /// Books the `shortfall` of a `round` to the trials that it counts for.
+    pub(super) fn miss(&self, round: &Round, shortfall: Shortfall) {
+        let mut missed = self.missed.lock().unwrap_or_else(PoisonError::into_inner);
+        for (trial, missed) in self.all.iter().zip(missed.iter_mut()) {
+            let seconds = trial.counted_seconds(round.start..round.end());
+            missed.shed += shortfall.shed * seconds;
+            missed.stalled += shortfall.stalled * seconds;
+        }
+    }
+
+    pub(crate) fn missed(&self, trial: usize) -> Missed {
+        self.missed.lock().unwrap_or_else(PoisonError::into_inner)[trial]
     }
 
     pub(crate) fn counted(&self, trial: usize, flow: usize) -> Delivery {

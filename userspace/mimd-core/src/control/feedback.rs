@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::Round;
+use super::{Round, adjustment::Delivery};
 use crate::ledger::Bin;
 
 /// More loss than the rule ever aims at.
@@ -83,7 +83,7 @@ pub(super) struct Completed {
     /// How long the rounds took to arrive.
     pub(super) receiver_seconds: f64,
     /// A closing poll leaves at any point of its round, so its arrival times no load.
-    timed: bool,
+    pub(super) timed: bool,
 }
 
 impl Completed {
@@ -103,6 +103,17 @@ impl Completed {
     /// Whether far more was lost than the `usual` share.
     pub(super) fn is_surge(&self, usual: f64) -> bool {
         self.lsr() > usual + SURGE.0 && self.lost >= SURGE.1
+    }
+
+    /// What one of the completed records delivered, if all fared alike.
+    pub(super) fn delivery_of(&self, sent: &SentRounds) -> Delivery {
+        let receiver_seconds = self.receiver_seconds * sent.seconds / self.seconds;
+        Delivery {
+            sent: sent.packets,
+            lost: sent.packets * self.lsr(),
+            seconds: sent.seconds,
+            receiver_seconds,
+        }
     }
 
     /// What falls to one of the completed records.

@@ -92,7 +92,7 @@ pub(super) struct FlowControl {
     /// That of the last rounds that were counted.
     pub(super) acked_rate: f64,
     /// The shortest feedback delay so far, which queues have not added to.
-    least_delay: f64,
+    pub(super) least_delay: f64,
     /// The fraction of a packet that earlier rounds owe.
     carry: f64,
     /// Packets of a fixed rate that were given up in stalls.
@@ -289,7 +289,11 @@ impl FlowControl {
     /// The next round uses that rate, so the feedback delay is the path's round trip as measured
     /// just now. An ack that completes several rounds gives their mean; without one the rate holds.
     pub(super) fn acked(&mut self, ack: Ack, moment: &Moment) {
-        let Some(done) = self.in_flight.complete(ack, moment.closing) else { return };
+        let Some(mut done) = self.in_flight.complete(ack, moment.closing) else { return };
+        // A flow that others starve gets its queued packets through once their load has ended.
+        done.timed &= moment
+            .closing
+            .is_none_or(|closing| moment.looked_at <= closing.end() + 2.0 * self.least_delay);
         let (value, lsr) = (self.record.plan.value, done.lsr());
         let congestive = 1.0 - (1.0 - lsr.max(-1.0)) / (1.0 - self.allowance(moment));
         let (mut rate_seconds, mut seconds) = (0.0, 0.0);
@@ -300,6 +304,13 @@ impl FlowControl {
             let start = sent.end - sent.seconds;
             self.record.ledger.add(start, sent.end, &done.part(&sent, moment.closing));
             self.consent.acked_at = sent.end;
+            if let Some(trials) = moment
+                .trials
+                .as_ref()
+                .filter(|trials| trials.is_one_load && sent.stalled <= DISTURBED)
+            {
+                trials.share_out(self.record.plan.index, start..sent.end, done.delivery_of(&sent));
+            }
             let is_disturbed =
                 sent.stalled > DISTURBED && moment.additions.has(Addition::SkippedStalls);
             if sent.rate > 0.0 && !is_disturbed && done.sent > 0.0 {
@@ -327,7 +338,10 @@ impl FlowControl {
         self.record.surplus += done.surplus;
         self.acked_rate = done.sent / done.seconds;
         // A late count may be for a trial of an earlier challenge.
-        let trials = moment.trials.as_ref().filter(|trials| trials.time().start < end);
+        let trials = moment
+            .trials
+            .as_ref()
+            .filter(|trials| !trials.is_one_load && trials.time().start < end);
         if let Some((trials, trial)) = trials.zip(trial.flatten()) {
             let Completed { sent, lost, seconds, receiver_seconds, .. } = done;
             trials.count(
@@ -336,7 +350,8 @@ impl FlowControl {
                 Delivery { sent, lost, seconds, receiver_seconds },
             );
         }
-        if self.record.plan.is_scout {
+        // The planner that set these rates judges their loss.
+        if self.record.plan.is_scout || self.record.plan.fixed == Some(0.0) {
             return;
         }
         if done.is_outage(moment.scheduled.rule.epsilon) {

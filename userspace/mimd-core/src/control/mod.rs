@@ -225,6 +225,7 @@ impl Controller {
             }
             Adjustment::Trials(ref trials) => self.moment.trials = Some(trials.clone()),
             Adjustment::SpaceEvenly => self.round.even = true,
+            Adjustment::End => self.stop_load(),
         }
     }
 
@@ -298,7 +299,10 @@ impl Controller {
         let open = &mut self.open[round.slot()];
         (open.round, open.phase) = (round, phase);
         open.quotas.resize(self.flows.len(), Quota::Nothing);
-        let want = |flow: &mut FlowControl| flow.want(&round, phase, self.moment.trials.as_deref());
+        let want = |flow: &mut FlowControl| {
+            flow.want(&round, phase, self.moment.trials.as_deref())
+                * f64::from(flow.record.plan.thinning)
+        };
         // Only a cap needs all wishes before any quota. Many flows do not fit a cache, so each pass counts.
         open.admitted = self.cap.as_ref().map_or(1.0, |cap| {
             cap.admit(self.flows.iter_mut().inspect(|_| meanwhile()).map(want).sum())
@@ -376,6 +380,11 @@ impl Controller {
         let OpenRound { round, phase, admitted, quotas } = &self.open[(self.ended % 2) as usize];
         let shortfall =
             if *phase == Phase::Away { Shortfall { shed: 0.0, stalled: 1.0 } } else { shortfall };
+        if let Some(trials) =
+            self.moment.trials.as_ref().filter(|_| shortfall != Shortfall::default())
+        {
+            trials.miss(round, shortfall);
+        }
         let has = |addition| self.settings.additions.has(addition);
         self.round_length.note_shedding(shortfall.shed > 0.0 && has(Addition::OverloadRounds));
         let shed = if has(Addition::SheddingDiscount) {
@@ -437,7 +446,14 @@ impl Controller {
     /// What is known so far of the flow at position `flow`.
     pub fn flow_progress(&self, flow: usize) -> FlowProgress {
         let &FlowControl {
-            ref record, ref consent, rate, acked_rate, delivered_rate, loss, ..
+            ref record,
+            ref consent,
+            rate,
+            acked_rate,
+            delivered_rate,
+            loss,
+            least_delay,
+            ..
         } = &self.flows[flow];
         FlowProgress {
             until: consent.acked_at.max(0.0),
@@ -450,6 +466,7 @@ impl Controller {
             loss,
             cycle: record.delay + self.round_length.seconds,
             round_seconds: self.round_length.seconds,
+            least_delay: if least_delay.is_finite() { least_delay } else { 0.0 },
             low_load_until: self.low_load.as_ref().map_or(0.0, LowLoadPhase::ends),
             is_promoted: record.was_scout,
             is_retired: record.is_retired,

@@ -35,6 +35,12 @@ pub(crate) enum NoBound {
     Unchallenged,
     /// This target was kept under a flood guard.
     Guarded(String),
+    /// Only a sample of this target's load goes all the way.
+    Prefix(String),
+    /// No link of the map holds this target.
+    Unmapped(String),
+    /// The map's links were not measured again at the end.
+    NotRechecked,
 }
 
 /// Why the delivered rates may be more than the network can keep up.
@@ -52,6 +58,8 @@ pub(crate) enum Judgement {
     NotMet {
         most_pps: f64,
         confidence: f64,
+        /// The places in the map of links that keep the total under the expected one.
+        blamed: Vec<usize>,
     },
     /// The expected rate lies between the bounds.
     Between {

@@ -1,10 +1,12 @@
 //! What a run found besides its figures, as data. The module `words` makes the sentences.
 
+mod chart;
 mod conclusions;
 mod faults;
 mod notes;
 mod survey;
 
+pub(crate) use chart::{Chart, ChartedLink, ChartedTarget, MapGap, OwnLimit, Replay};
 pub(crate) use conclusions::{Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw};
 pub use faults::{Refusal, RunFault, TargetFault};
 pub(crate) use notes::{RunNote, TargetNote};

@@ -8,13 +8,22 @@ pub(crate) enum TargetNote {
     Refused(String),
     ReflectorDropped(u64),
     NeverAcked,
-    FellSilent { at: f64, cause: Option<String> },
+    FellSilent {
+        at: f64,
+        cause: Option<String>,
+    },
     Disturbed(String),
-    ReflectorLimit { pps: f64 },
+    ReflectorLimit {
+        pps: f64,
+    },
     BackgroundLoss(f64),
     NoLowLoadPhase,
     PartlyActive,
     Reordered(f64),
+    /// Its load reached the reflector with the TTL that should have ended it.
+    TooFewHops(u8),
+    /// Even the thinnest sample filled a link beyond the router.
+    SampleHeldBack,
 }
 
 /// A note on the whole run.
@@ -58,6 +67,10 @@ pub(crate) enum RunNote {
     EarlierTries {
         seconds: f64,
     },
+    /// The rates are those of a map's replay.
+    Replayed,
+    /// The rates and bounds are those of the run before a map.
+    BeforeMap,
     /// The names of the additions that were turned off.
     Without(Vec<&'static str>),
 }

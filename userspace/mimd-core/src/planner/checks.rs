@@ -17,7 +17,7 @@ use crate::{
     plan::FlowPlan,
     session::Change,
     settings::{Schedule, Settings},
-    target::{Load, Proto},
+    target::Load,
 };
 
 /// The share of the run that the challenge may take.
@@ -59,7 +59,7 @@ impl Checks {
     /// None for the paper's own protocols, which run undisturbed.
     pub(super) fn new(loads: &[Load], flows: &[FlowPlan], settings: Settings) -> Option<Self> {
         // These give no upper bound anyway.
-        let is_bounded = loads.iter().all(|load| load.rate.is_none() && load.proto == Proto::Mimd);
+        let is_bounded = loads.iter().all(Load::may_be_bounded);
         (settings.schedule == Schedule::Falling).then(|| Self {
             settings,
             values: loads.iter().map(|load| load.value).collect(),

@@ -29,7 +29,8 @@ impl Confirm {
     /// The search that follows `run`, if its settings ask for one.
     pub(super) fn after(run: &mut Observed) -> Option<Self> {
         let settings = Some(run.settings()).filter(|settings| settings.confirm)?;
-        let duration = (settings.duration / 5.0).clamp(0.5, 60.0);
+        let duration = (if run.chart.is_some() { run.elapsed } else { settings.duration } / 5.0)
+            .clamp(0.5, 60.0);
         Some(Self {
             found: run.delivered_rates(),
             settings: Settings { duration, max_rate: None, replay: true, ..settings },

@@ -1,7 +1,13 @@
 //! One result: a run under the rule with its checks, longer ones where the duration is left open, and
-//! the replays that `--confirm` adds.
+//! the steps that `--map`, `hops=` and `--confirm` add.
 
-use super::{auto, checks::Checks, confirm::Confirm};
+use super::{
+    auto,
+    checks::Checks,
+    confirm::Confirm,
+    map::{self, Mapper},
+    prefix::Prefixes,
+};
 use crate::{
     evidence::{RunNote, Survey},
     input::InputError,
@@ -10,7 +16,7 @@ use crate::{
     result::RunResult,
     session::{Change, Planner, Step},
     settings::Settings,
-    summary::Observed,
+    summary::{Observed, closer_of},
     target::Load,
 };
 
@@ -19,10 +25,16 @@ use crate::{
 pub struct Measure {
     loads: Vec<Load>,
     workers: usize,
-    /// Those of the next run under the rule, if there is to be one.
-    next: Option<Settings>,
+    /// Those of the next run under the rule, or of the last.
+    settings: Settings,
+    is_run_due: bool,
     checks: Option<Checks>,
     result: Option<RunResult>,
+    /// The seconds for a map's trials, until they begin.
+    map_seconds: Option<f64>,
+    /// With its step, until that begins.
+    mapper: Option<(Mapper, Option<Step>)>,
+    prefixes: Option<Prefixes>,
     confirm: Option<Confirm>,
     /// Seconds of load in runs whose results were not kept.
     spent: f64,
@@ -31,25 +43,57 @@ pub struct Measure {
 impl Measure {
     /// For `loads`, sent by `workers` workers.
     pub fn new(loads: &[Load], mut settings: Settings, workers: usize) -> Result<Self, InputError> {
-        if settings.auto {
+        let mut map_seconds = None;
+        if settings.map {
+            map::check(loads, &settings)?;
+            let whole = if settings.auto { Settings::LONGEST_RUN } else { settings.duration };
+            (settings.auto, settings.duration) = (false, map::first_run(whole, loads.len()));
+            map_seconds = Some(whole - settings.duration);
+        } else if settings.auto {
             // A try is long enough for every target to start, and to settle after that.
             let last_start = loads.iter().map(|load| load.start).fold(0.0, f64::max);
             let fits = auto::TRIES.into_iter().find(|&seconds| seconds >= 2.0 * last_start);
             settings.duration = fits.unwrap_or(Settings::LONGEST_TRY);
         }
+        let prefixes = Prefixes::new(loads);
+        if prefixes.is_some() && (settings.start_at.is_some() || settings.confirm) {
+            return Err(InputError::new(
+                "hops= gives an estimate from one sender's sample; leave out --start-at and --confirm",
+            ));
+        }
         check_flows(loads, &settings, workers)?;
-        let (loads, next) = (loads.to_vec(), Some(settings));
-        Ok(Self { loads, workers, next, checks: None, result: None, confirm: None, spent: 0.0 })
+        Ok(Self {
+            loads: loads.to_vec(),
+            workers,
+            settings,
+            is_run_due: true,
+            checks: None,
+            result: None,
+            map_seconds,
+            mapper: None,
+            prefixes,
+            confirm: None,
+            spent: 0.0,
+        })
     }
 
     /// The result, unless its first step could not begin.
     pub fn finish(self) -> Option<RunResult> {
         let mut result = self.result?;
+        if self.settings.map && result.map.is_none() {
+            result.map = Some(map::not_begun(&result));
+        }
+        self.prefixes.into_iter().for_each(|prefixes| prefixes.finish(&mut result));
         result.confirm = self.confirm.map(Confirm::finish);
         result.notes.extend(
             (self.spent > 0.0).then(|| RunNote::EarlierTries { seconds: self.spent }.to_string()),
         );
         Some(result)
+    }
+
+    fn flows(&self) -> Vec<FlowPlan> {
+        plan_flows(&self.loads, &self.settings, self.workers)
+            .expect("they were checked for no longer a run")
     }
 
     fn survey(&mut self, observed: &Observed) -> Survey {
@@ -63,34 +107,78 @@ impl Measure {
             }
         }
     }
+
+    fn learn_from_rule(&mut self, mut observed: Observed) {
+        let survey = self.survey(&observed);
+        observed.survey = Some(survey.clone());
+        let confirm = Confirm::after(&mut observed);
+        let found = self.prefixes.as_ref().map(|_| observed.delivered_rates());
+        let result = observed.summarize();
+        let longer =
+            self.settings.auto.then(|| auto::next_try(&result, self.result.as_ref())).flatten();
+        (self.is_run_due, self.settings.duration) =
+            (longer.is_some(), longer.unwrap_or(self.settings.duration));
+        self.confirm = confirm.filter(|_| !self.is_run_due);
+        if let Some((prefixes, found)) =
+            self.prefixes.as_mut().zip(found).filter(|_| longer.is_none())
+        {
+            prefixes.ran(found, &result);
+        }
+        if let Some(duration) = self.map_seconds.take().filter(|_| result.packets.delivered > 0) {
+            let settings = Settings { duration, ..self.settings };
+            let (mapper, step) = Mapper::new(&self.loads, self.flows(), settings, &result, &survey);
+            self.mapper = Some((mapper, Some(step)));
+        }
+        self.spent += self.result.replace(result).map_or(0.0, |earlier| earlier.elapsed_s);
+    }
 }
 
 impl Planner for Measure {
     fn next_step(&mut self) -> Option<Step> {
-        let Some(settings) = self.next.take() else { return self.confirm.as_ref()?.next_step() };
-        let flows = plan_flows(&self.loads, &settings, self.workers)
-            .expect("they were checked for no longer a run");
-        self.checks = Checks::new(&self.loads, &flows, settings);
+        if let Some(check) = self
+            .prefixes
+            .as_ref()
+            .and_then(|prefixes| prefixes.next_step(self.settings, || self.flows()))
+        {
+            return Some(check);
+        } else if let Some((_, step)) = &mut self.mapper {
+            return step.take();
+        } else if !self.is_run_due {
+            return self.confirm.as_ref()?.next_step();
+        }
+        self.is_run_due = false;
+        let mut flows = self.flows();
+        if let Some(prefixes) = &self.prefixes {
+            flows.iter_mut().for_each(|flow| *flow = prefixes.thin(*flow));
+        }
+        self.checks = Checks::new(&self.loads, &flows, self.settings);
         let steer_every = self.checks.as_ref().map(|_| Checks::steer_every(flows.len()));
-        Some(Step { steer_every, ..Step::measure(settings, flows) })
+        Some(Step { steer_every, ..Step::measure(self.settings, flows) })
     }
 
     fn learn(&mut self, mut observed: Observed) {
-        if let Some(confirm) = &mut self.confirm {
+        if let Some(prefixes) = self.prefixes.as_mut().filter(|prefixes| prefixes.is_checking()) {
+            self.is_run_due = prefixes.learn(&observed);
+            // A run that is cut short before it begins has this to show.
+            if observed.interrupted && self.result.is_none() {
+                self.result = Some(observed.summarize());
+            }
+        } else if let Some((mapper, _)) = self.mapper.take() {
+            mapper.finish(&mut observed);
+            self.confirm = Confirm::after(&mut observed);
+            self.result = self.result.take().map(|first| closer_of(first, observed.summarize()));
+        } else if let Some(confirm) = &mut self.confirm {
             confirm.learn((!observed.interrupted).then_some(&observed.flows));
-            return;
+        } else {
+            self.learn_from_rule(observed);
         }
-        observed.survey = Some(self.survey(&observed));
-        let (settings, confirm) = (observed.settings(), Confirm::after(&mut observed));
-        let result = observed.summarize();
-        let duration =
-            settings.auto.then(|| auto::next_try(&result, self.result.as_ref())).flatten();
-        self.next = duration.map(|duration| Settings { duration, ..settings });
-        self.confirm = confirm.filter(|_| self.next.is_none());
-        self.spent += self.result.replace(result).map_or(0.0, |earlier| earlier.elapsed_s);
     }
 
     fn steer(&mut self, time: f64, counts: &[(FlowPlan, FlowProgress)]) -> Vec<Change> {
-        self.checks.as_mut().map_or_else(Vec::new, |checks| checks.steer(time, counts))
+        match (&mut self.mapper, &mut self.checks) {
+            (Some((mapper, _)), _) => mapper.steer(time, counts),
+            (_, Some(checks)) => checks.steer(time, counts),
+            _ => Vec::new(),
+        }
     }
 }

@@ -46,7 +46,7 @@ pub enum FairLoss {
     Passed,
     /// Some target was.
     Failed,
-    /// There was one target.
+    /// There was one target, or the bound is the map's.
     NotNeeded,
     /// The run's options ruled the challenge out, or it ended first.
     NotChecked,
@@ -62,4 +62,6 @@ pub enum Method {
     Losses,
     /// From totals that stayed flat as more was offered.
     Plateau,
+    /// From the linear program over the links of the map.
+    Map,
 }

@@ -1,6 +1,7 @@
 //! A network on paper: links with capacities, and the paths that cross them.
 
 mod read;
+mod write;
 
 use crate::{
     target::Load,

@@ -75,6 +75,7 @@ struct RawPath {
     rate: Option<Spanned<String>>,
     start: Option<Spanned<String>>,
     stop: Option<Spanned<String>>,
+    hops: Option<Spanned<i64>>,
 }
 
 impl Scenario {
@@ -301,6 +302,7 @@ impl Reader<'_> {
         self.set(&mut load, "rate", raw.rate.as_ref())?;
         self.set(&mut load, "start", raw.start.as_ref())?;
         self.set(&mut load, "stop", raw.stop.as_ref())?;
+        self.set(&mut load, "hops", raw.hops.as_ref())?;
         Ok(Path { load, hops: self.hops(raw, index)?, delay: self.delay(raw.delay.as_ref())? })
     }
 

@@ -122,8 +122,10 @@ impl<F: Fn(f64) -> bool> Backend for Simulator<'_, F> {
         let mut steer_at = steer_every;
         // By index, until they are open.
         let mut opening: BTreeMap<usize, Option<(f64, FlowPlan)>> = BTreeMap::new();
+        self.is_interrupted = false;
         network.run(&mut controller, |controller, round, network| {
-            if (self.interrupts)(round.end()) {
+            if round.end() < controller.load_ends() && (self.interrupts)(round.end()) {
+                self.is_interrupted = true;
                 controller.stop_load();
             }
             if round.end() < steer_at || round.end() >= controller.load_ends() {
@@ -153,8 +155,7 @@ impl<F: Fn(f64) -> bool> Backend for Simulator<'_, F> {
             }
         });
         (observed.elapsed, observed.flows) = (controller.load_ends(), controller.finish());
-        observed.interrupted = observed.elapsed < settings.duration;
-        self.is_interrupted = observed.interrupted;
+        observed.interrupted = self.is_interrupted;
         if step.purpose == Purpose::Measure {
             self.measured_until = observed.elapsed;
         }

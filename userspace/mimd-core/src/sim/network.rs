@@ -22,6 +22,8 @@ const SHORTEST_TICK: f64 = 1e-4;
 #[derive(Debug)]
 pub(super) struct Journey<'a> {
     path: &'a Path,
+    /// The packets that expire for each that does not.
+    expiring: f64,
     /// One for each hop.
     seats: Vec<Seat>,
     pub(super) received: f64,
@@ -94,7 +96,14 @@ impl<'a> Network<'a> {
             self.links[hop.link].seat([plan.target, self.flows.len()], usage, &mut self.chance)
         };
         let seats = path.hops.iter().map(seat).collect();
-        self.flows.push(Journey { path, seats, received: 0.0, round: 0, acks: VecDeque::new() });
+        self.flows.push(Journey {
+            path,
+            expiring: f64::from(plan.thinning - 1),
+            seats,
+            received: 0.0,
+            round: 0,
+            acks: VecDeque::new(),
+        });
     }
 
     pub(super) fn is_blocked(&self, path: usize, now: f64) -> bool {
@@ -115,7 +124,9 @@ impl<'a> Network<'a> {
             let quotas = controller.quotas().to_vec();
             for (flow, quota) in quotas.iter().enumerate() {
                 if *quota == Quota::Poll {
-                    self.forward(Batch { flow, round: round.number, hop: 0, packets: 0.0 }, now);
+                    let poll =
+                        Batch { flow, round: round.number, hop: 0, packets: 0.0, expires: false };
+                    self.forward(poll, now);
                 }
             }
             let (missed, stalled) =
@@ -136,13 +147,21 @@ impl<'a> Network<'a> {
         }
     }
 
-    /// Sends each flow's `waiting` packets as the pacer does: in random order. Returns those of each
+    /// Sends each flow's packets as the pacer does: in random order. Returns those of each
     /// that fell into stalls, and their share of all.
-    fn play(&mut self, round: &Round, mut waiting: Vec<f64>) -> (Vec<f64>, f64) {
+    fn play(&mut self, round: &Round, quotas: Vec<f64>) -> (Vec<f64>, f64) {
+        let mut waiting = Vec::new();
+        for (flow, &packets) in quotas.iter().enumerate().filter(|&(_, &packets)| packets > 0.0) {
+            let batch = Batch { flow, round: round.number, hop: 0, packets, expires: false };
+            let expiring =
+                Batch { packets: packets * self.flows[flow].expiring, expires: true, ..batch };
+            waiting.extend([batch, expiring].into_iter().filter(|batch| batch.packets > 0.0));
+        }
         let ticks = (round.seconds / self.tick - 1e-6).ceil().max(1.0);
-        let (seconds, total) = (round.seconds / ticks, waiting.iter().sum::<f64>());
+        let (seconds, total) =
+            (round.seconds / ticks, waiting.iter().map(|batch| batch.packets).sum::<f64>());
         self.tick_seconds = seconds;
-        let (mut gone, mut missed) = (0.0, vec![0.0; waiting.len()]);
+        let (mut gone, mut missed) = (0.0, vec![0.0; quotas.len()]);
         for tick in (0..ticks as u32).map(f64::from) {
             let due = match round.even {
                 true => self.chance.within(total * ((tick + 1.0) / ticks)),
@@ -151,22 +170,19 @@ impl<'a> Network<'a> {
             let mut pick = Pick { some: due - gone, of: total - gone };
             let now = round.start + tick * seconds;
             let is_stalled = self.stalls.resumes_at(now) > now;
-            for (flow, waiting) in waiting.iter_mut().enumerate() {
-                if *waiting <= 0.0 {
-                    continue;
-                }
-                let packets = pick.from(*waiting, &mut self.chance);
-                *waiting -= packets;
+            for waiting in waiting.iter_mut().filter(|waiting| waiting.packets > 0.0) {
+                let packets = pick.from(waiting.packets, &mut self.chance);
+                waiting.packets -= packets;
                 if is_stalled {
-                    missed[flow] += packets;
+                    missed[waiting.flow] += if waiting.expires { 0.0 } else { packets };
                 } else if packets > 0.0 {
-                    self.forward(Batch { flow, round: round.number, hop: 0, packets }, now);
+                    self.forward(Batch { packets, ..*waiting }, now);
                 }
             }
             gone = due;
             self.advance(now, seconds);
         }
-        let share = missed.iter().sum::<f64>() / total.max(f64::MIN_POSITIVE);
+        let share = missed.iter().sum::<f64>() / quotas.iter().sum::<f64>().max(f64::MIN_POSITIVE);
         (missed, share.min(1.0))
     }
 
@@ -205,6 +221,12 @@ impl<'a> Network<'a> {
     /// Hands `batch` to the next link of its path, or to its reflector.
     fn forward(&mut self, batch: Batch, now: f64) {
         let journey = &mut self.flows[batch.flow];
+        // There is a router before each link, and one after the last.
+        if batch.expires
+            && journey.path.load.hops.is_some_and(|hops| usize::from(hops) == batch.hop + 1)
+        {
+            return;
+        }
         let Some(&hop) = journey.path.hops.get(batch.hop) else {
             if batch.round > journey.round {
                 journey.round = batch.round;

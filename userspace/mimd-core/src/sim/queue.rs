@@ -12,6 +12,8 @@ pub(super) struct Batch {
     /// How many links of its path it has passed.
     pub(super) hop: usize,
     pub(super) packets: f64,
+    /// Whether its TTL ends it at the router that its path names.
+    pub(super) expires: bool,
 }
 
 impl Batch {
@@ -75,7 +77,9 @@ impl Queue {
         let earlier =
             self.arrivals.get_mut(*last).filter(|earlier| earlier.batch.flow == batch.flow);
         match earlier {
-            Some(earlier) if earlier.batch.round == batch.round => {
+            Some(earlier)
+                if (earlier.batch.round, earlier.batch.expires) == (batch.round, batch.expires) =>
+            {
                 earlier.batch.packets += batch.packets
             }
             _ => {

@@ -83,6 +83,24 @@ fn from_losses(
 
 /// Checks that all loss was the network's, and that all flows were free to find their rates.
 fn check_targets(run: &Observed, result: &RunResult) -> Result<(), NoBound> {
+    check_counts(run, result)?;
+    if result.targets.windows(2).any(|pair| pair[0].dscp != pair[1].dscp) {
+        return Err(NoBound::Classes);
+    }
+    if let Some(flow) = run.flows.iter().find(|flow| flow.plan.fixed.is_some()) {
+        return Err(NoBound::Fixed(result.targets[flow.plan.target].name.clone()));
+    }
+    match result.limited_by {
+        Limit::Network => check_drops_read(result),
+        Limit::Sender => Err(NoBound::Sender),
+        Limit::Reflector => Err(NoBound::Reflector),
+        Limit::Cap => Err(NoBound::Cap),
+        Limit::None => Err(NoBound::Unsettled),
+    }
+}
+
+/// Checks that every target's count is of all its load, one way, and undisturbed.
+pub(super) fn check_counts(run: &Observed, result: &RunResult) -> Result<(), NoBound> {
     let targets = || result.targets.iter();
     if run.settings.start_at.is_some() {
         return Err(NoBound::Part);
@@ -98,24 +116,22 @@ fn check_targets(run: &Observed, result: &RunResult) -> Result<(), NoBound> {
     {
         return Err(NoBound::TargetDisturbed { name: target.name.clone(), cause });
     }
-    if let Some(target) = targets().find(|target| target.proto == Proto::Stamp) {
-        return Err(NoBound::RoundTrip(target.name.clone()));
+    if let Some(target) = targets().find(|target| target.hops.is_some()) {
+        return Err(NoBound::Prefix(target.name.clone()));
     }
-    if result.targets.windows(2).any(|pair| pair[0].dscp != pair[1].dscp) {
-        return Err(NoBound::Classes);
+    match targets().find(|target| target.proto == Proto::Stamp) {
+        Some(target) => Err(NoBound::RoundTrip(target.name.clone())),
+        None => Ok(()),
     }
-    if let Some(flow) = run.flows.iter().find(|flow| flow.plan.fixed.is_some()) {
-        return Err(NoBound::Fixed(result.targets[flow.plan.target].name.clone()));
-    }
-    match result.limited_by {
-        Limit::Network => {}
-        Limit::Sender => return Err(NoBound::Sender),
-        Limit::Reflector => return Err(NoBound::Reflector),
-        Limit::Cap => return Err(NoBound::Cap),
-        Limit::None => return Err(NoBound::Unsettled),
-    }
+}
+
+pub(super) fn check_drops_read(result: &RunResult) -> Result<(), NoBound> {
     // A simulated reflector drops nothing.
-    match targets().find(|target| result.sender.is_some() && target.reflector_drops.is_none()) {
+    match result
+        .targets
+        .iter()
+        .find(|target| result.sender.is_some() && target.reflector_drops.is_none())
+    {
         Some(target) => Err(NoBound::DropsUnread(target.name.clone())),
         None => Ok(()),
     }

@@ -19,6 +19,14 @@ const MATTERS: f64 = 0.05;
 pub(super) fn findings(run: &Observed, result: &RunResult) -> Vec<Finding> {
     let discoveries =
         run.survey.as_ref().map(|survey| discoveries(survey, result)).unwrap_or_default();
+    worded(run, result, &discoveries)
+}
+
+pub(super) fn worded(
+    run: &Observed,
+    result: &RunResult,
+    discoveries: &[Discovery],
+) -> Vec<Finding> {
     let own = discoveries.iter().map(|discovery| words::finding(discovery, result));
     let mut findings: Vec<Finding> = run.earlier_findings.iter().cloned().chain(own).collect();
     findings.sort_by(|a, b| a.kind.cmp(&b.kind));
@@ -126,7 +134,7 @@ pub(super) fn unscouted<'a>(survey: &Survey, result: &'a RunResult) -> Option<&'
 }
 
 /// The most members of a bundle that so many `ports` all reach, at the bound's confidence.
-fn widest_bundle(ports: usize) -> u32 {
+pub(super) fn widest_bundle(ports: usize) -> u32 {
     let misses_one =
         |members: u32| f64::from(members) * (1.0 - 1.0 / f64::from(members)).powf(ports as f64);
     (2..).take_while(|&members| misses_one(members) <= 1.0 - CONFIDENCE).last().unwrap_or(1)

@@ -25,9 +25,7 @@ pub(super) fn limited_by(run: &Observed, targets: &[TargetResult], span: &Span) 
     {
         return Limit::Sender;
     }
-    // The driver's drops look like the network's to a flow.
-    let lost: f64 = run.flows.iter().map(|flow| flow.totals.lost).sum();
-    if run.dropped_by_driver() as f64 > 0.01 * lost && limits.contains(&Limit::Network) {
+    if driver_dropped(run) && limits.contains(&Limit::Network) {
         return Limit::Sender;
     }
     if limits.contains(&Limit::Network)
@@ -41,6 +39,13 @@ pub(super) fn limited_by(run: &Observed, targets: &[TargetResult], span: &Span) 
         .into_iter()
         .find(|limit| limits.contains(limit))
         .unwrap_or(Limit::None)
+}
+
+/// Whether the sender's driver is behind a part of the loss that matters. To a flow its drops look like
+/// the network's.
+pub(super) fn driver_dropped(run: &Observed) -> bool {
+    run.dropped_by_driver() as f64
+        > 0.01 * run.flows.iter().map(|flow| flow.totals.lost).sum::<f64>()
 }
 
 /// Whether the target's reflector may be behind a part of its loss that matters. An interface also

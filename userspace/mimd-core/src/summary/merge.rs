@@ -136,6 +136,7 @@ fn add(observed: &mut Observed, name: &str, run: &RunResult, offset: TimeOffset,
         let load = &mut observed.targets[target].load;
         load.start = (detail.start_s - offset.seconds).max(0.0);
         let plan = FlowPlan {
+            thinning: 1,
             target,
             worker: 0,
             index: observed.flows.len(),
@@ -173,6 +174,7 @@ fn contact(sender: &str, target: &TargetResult, offset: TimeOffset) -> Contact {
         stop,
         proto: target.proto,
         dscp: target.dscp,
+        hops: target.hops,
         ..Load::named(format!("{sender}/{}", target.name))
     };
     let middle = |bin: usize| ((bin as f64 + 0.5) * offset.bin - offset.seconds) as f32;

@@ -7,10 +7,12 @@ mod findings;
 mod history;
 mod limit;
 mod live;
+mod map;
 mod merge;
 mod notes;
 mod observed;
 mod plateau;
+mod prefix;
 mod queue;
 mod span;
 mod steps;
@@ -25,13 +27,14 @@ use crate::{
     evidence::NoBound,
     ledger::{FlowRecord, Totals},
     plan::FlowPlan,
-    result::{Limit, Rates, RunResult, RunSettings, SCHEMA, State, TargetResult},
+    result::{Limit, Rates, RunResult, RunSettings, SCHEMA, State, TargetResult, UpperBound},
     settings::{Schedule, Settings},
     units::FrameSize,
     words,
 };
 use history::History;
 pub use live::{Snapshot, TargetNow, Tracker};
+pub(crate) use map::closer_of;
 pub use merge::{check_parts, merge};
 pub use observed::{Contact, Observed};
 use span::Span;
@@ -40,6 +43,9 @@ use window::Timeline;
 impl Observed {
     /// Works out the result.
     pub fn summarize(mut self) -> RunResult {
+        if let Some(chart) = self.chart.take() {
+            return map::summarize(self, &chart);
+        }
         self.align();
         let timeline = Timeline::new(&self);
         let mut result = self.measurements(&timeline);
@@ -47,32 +53,21 @@ impl Observed {
             (findings::checks(&self, &result), findings::findings(&self, &result));
         let bound = bound::upper_bound(&self, &timeline, &result);
         let too_few_losses = matches!(bound, Err(NoBound::FewLosses(_) | NoBound::TooShort));
-        match bound {
-            Ok((bound, details)) => {
-                let value = result.targets[0].value;
-                let plain = result
-                    .targets
-                    .iter()
-                    .all(|target| target.value == value)
-                    .then_some(bound / value);
-                result.upper_bound_weighted_pps = Some(bound);
-                result.upper_bound_pps = plain;
-                result.upper_bound_bps = plain.map(|pps| pps * self.settings.frame_size.bits());
-                result.upper_bound = Some(details);
-            }
-            Err(reason) => result.no_upper_bound_reason = Some(reason.to_string()),
-        }
+        result.set_upper_bound(bound);
         result.suggested_duration_s = notes::suggested_duration(&self, &result, too_few_losses);
         if let Some(expected) = self.settings.expect {
             result.judge(expected);
         }
-        let notes = notes::on_run(&self, &result, &timeline);
+        let notes = notes::on_run(&self, &result, Some(&timeline));
         result.notes.extend(notes.iter().map(ToString::to_string));
         result
     }
 
     /// Each flow with the rate that the result would report for it.
     pub(crate) fn delivered_rates(&mut self) -> Vec<(FlowPlan, f64)> {
+        if let Some(chart) = &self.chart {
+            return map::delivered_rates(self, chart);
+        }
         self.align();
         let span = Timeline::new(self).settled_end();
         self.flows.iter().map(|flow| (flow.plan, span.delivered_pps(flow))).collect()
@@ -112,6 +107,7 @@ impl Observed {
             no_upper_bound_reason: None,
             checks: None,
             findings: Vec::new(),
+            map: None,
             held_s: timeline.held_seconds(self),
             optimum_weighted_pps: None,
             static_optimum_weighted_pps: None,
@@ -164,11 +160,18 @@ impl Observed {
         } else {
             State::Ok
         };
+        let rates = rates(flows, span, self.settings.frame_size);
+        let prefix = prefix::estimate(flows, span);
         TargetResult {
             name: contact.load.name.clone(),
             address: contact.address.map(|address| address.to_string()),
             state,
-            rates: rates(flows, span, self.settings.frame_size),
+            rates,
+            alone_pps: None,
+            max_pps: contact.load.max.map(|max| max.pps(self.settings.frame_size)),
+            hops: contact.load.hops,
+            prefix_pps: prefix.map(|(pps, _)| pps),
+            prefix_error_pps: prefix.map(|(_, error)| error),
             background_loss: Background::pooled(flows.iter().map(|flow| flow.background)),
             max_frame_size: contact.max_frame_size,
             refusal: contact.refusal.clone(),
@@ -193,6 +196,37 @@ impl Observed {
     }
 }
 
+impl RunResult {
+    fn set_upper_bound(&mut self, bound: Result<(f64, UpperBound), NoBound>) {
+        match bound {
+            Ok((bound, details)) => {
+                let value = self.targets[0].value;
+                let is_plain = self.targets.iter().all(|target| target.value == value);
+                self.upper_bound_weighted_pps = Some(bound);
+                self.upper_bound_pps = is_plain.then_some(bound / value);
+                self.upper_bound_bps =
+                    self.upper_bound_pps.map(|pps| pps * self.settings.frame_size.bits());
+                self.upper_bound = Some(details);
+            }
+            Err(reason) => self.no_upper_bound_reason = Some(reason.to_string()),
+        }
+    }
+}
+
+impl Rates {
+    fn new(sent_pps: f64, delivered_pps: f64, loss: f64, frame: FrameSize) -> Self {
+        let (delivered_bps, delivered_l1_bps) =
+            (delivered_pps * frame.bits(), delivered_pps * frame.l1_bits());
+        Self {
+            sent_pps,
+            delivered_pps,
+            delivered_bps,
+            delivered_l1_bps,
+            loss: loss.clamp(0.0, 1.0),
+        }
+    }
+}
+
 fn rates(flows: &[FlowRecord], span: &Span, frame: FrameSize) -> Rates {
     let (mut sent, mut lost, mut delivered) = (0.0, 0.0, 0.0);
     for flow in flows {
@@ -204,13 +238,7 @@ fn rates(flows: &[FlowRecord], span: &Span, frame: FrameSize) -> Rates {
     if sent <= 0.0 {
         return Rates::default();
     }
-    Rates {
-        sent_pps: sent / span.seconds(),
-        delivered_pps: delivered,
-        delivered_bps: delivered * frame.bits(),
-        delivered_l1_bps: delivered * frame.l1_bits(),
-        loss: (lost / sent).clamp(0.0, 1.0),
-    }
+    Rates::new(sent / span.seconds(), delivered, lost / sent, frame)
 }
 
 fn saved_settings(settings: &Settings) -> RunSettings {

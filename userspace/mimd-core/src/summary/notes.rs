@@ -131,7 +131,12 @@ pub(super) fn least_delivered_pps(result: &RunResult) -> f64 {
     (result.rates.delivered_pps - lost * (result.settings.frame_size.spread() - 1.0)).max(0.0)
 }
 
-pub(super) fn on_run(run: &Observed, result: &RunResult, timeline: &Timeline) -> Vec<RunNote> {
+/// A run under the rule has a `timeline`.
+pub(super) fn on_run(
+    run: &Observed,
+    result: &RunResult,
+    timeline: Option<&Timeline>,
+) -> Vec<RunNote> {
     let dropped = run.dropped_by_driver();
     let answered = result.targets.iter().any(|target| target.state == State::Ok);
     let frame = run.settings.frame_size;
@@ -140,7 +145,7 @@ pub(super) fn on_run(run: &Observed, result: &RunResult, timeline: &Timeline) ->
         result.sender.as_ref().is_some_and(|sender| sender.backend == Transport::Socket);
     let changed_at = result.changed_at_s.filter(|&time| answered && time <= result.window.start_s);
     let turned_off = run.settings.additions.missing();
-    let passed_dips = timeline.passed_dips();
+    let passed_dips = timeline.map(Timeline::passed_dips).unwrap_or_default();
     let notes = [
         (!turned_off.is_empty()).then_some(RunNote::Without(turned_off)),
         result.disturbance.clone().map(RunNote::Disturbed),
@@ -160,7 +165,9 @@ pub(super) fn on_run(run: &Observed, result: &RunResult, timeline: &Timeline) ->
         changed_at.map(|at| RunNote::Changed { at }),
         (!passed_dips.is_empty() && result.limited_by == Limit::Network)
             .then_some(RunNote::PassedDips(passed_dips)),
-        timeline.dip.map(|Dip { at, recovered }| RunNote::Dip { at, recovered }),
+        timeline
+            .and_then(|timeline| timeline.dip)
+            .map(|Dip { at, recovered }| RunNote::Dip { at, recovered }),
         run.settings
             .max_loss
             .map(|most| RunNote::LossCapped { most, updates: opening_updates(run) }),

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use crate::{
-    evidence::{Refusal, RunFault, Survey, TargetFault},
+    evidence::{Chart, Refusal, RunFault, Survey, TargetFault},
     ledger::FlowRecord,
     result::{Checks, Confirmation, Finding, Merged, Samples, SenderInfo},
     settings::Settings,
@@ -82,6 +82,8 @@ pub struct Observed {
     /// The same from the parts of a merged run.
     pub(super) earlier_findings: Vec<Finding>,
     pub(super) earlier_checks: Option<Checks>,
+    /// What its trials found, if the step was a map's.
+    pub(crate) chart: Option<Chart>,
     /// In file order.
     pub targets: Vec<Contact>,
     /// The flows that carried load.
@@ -112,6 +114,7 @@ impl Observed {
             confirmation: None,
             merged: None,
             survey: None,
+            chart: None,
             earlier_findings: Vec::new(),
             earlier_checks: None,
             flows,

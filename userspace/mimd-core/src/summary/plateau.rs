@@ -3,7 +3,12 @@
 
 use std::ops::Range;
 
-use super::{Observed, dual::CONFIDENCE, span::Span, window::Timeline};
+use super::{
+    Observed,
+    dual::CONFIDENCE,
+    span::Span,
+    window::{SHORTEST_SECONDS, Timeline},
+};
 use crate::{
     background::Background,
     control::ScheduledRule,
@@ -56,7 +61,10 @@ pub(super) fn upper_bound(
                 ..Scouting::default()
             })?;
         let hidden = hidden_share(&scouting, on_link.iter().map(|flows| flows.len()).sum());
-        let most = value * capacity(&on_link, [&high, &low], [z, z_uneven])?
+        let earlier =
+            if timeline.changed_at.is_some() { 0.0 } else { peak(&on_link, timeline, &sorting) };
+        let most = value
+            * capacity(&on_link, [&high, &low], [z, z_uneven])?.max(earlier * (1.0 + TIMING))
             / ((1.0 - hidden).max(0.0) * survey.loss_on_fresh_ports(link));
         let most = most * sorted_out(&on_link, &sorting, z_uneven);
         bound += most;
@@ -135,6 +143,22 @@ fn capacity(
     let uneven = (most / least).max(1.0);
     let still_to_come = STILL_TO_COME * (high_pps / low_pps - 1.0).max(0.0);
     (most > 0.0).then_some(high_most.max(low_most) * (1.0 + TIMING + still_to_come) * uneven)
+}
+
+/// The most that a link's `targets` delivered in any window of `span`. Scouts may have found a little more
+/// room then, too little to be spared.
+fn peak(targets: &[&[FlowRecord]], timeline: &Timeline, span: &Span) -> f64 {
+    // Only different targets' delays call for a long window.
+    let bins = if targets.len() > 1 {
+        timeline.fewest_bins
+    } else {
+        (SHORTEST_SECONDS / timeline.width).ceil() as usize
+    };
+    let starts = span.parts.iter().flat_map(|part| part.start..(part.end + 1).saturating_sub(bins));
+    let total = |window: Span| {
+        targets.iter().copied().flatten().map(|flow| window.delivered_pps(flow)).sum()
+    };
+    starts.map(|start| total(timeline.whole_span(start..start + bins))).fold(0.0, f64::max)
 }
 
 /// What the total could grow to, as a factor, if the slowest of a link's `targets` made way. Those that

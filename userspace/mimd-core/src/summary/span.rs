@@ -55,13 +55,12 @@ impl Span {
     /// neither a queue that fills nor one that drains adds to it.
     pub(super) fn delivered_pps(&self, flow: &FlowRecord) -> f64 {
         let sums = self.sum(flow);
-        if sums.acked_seconds <= 0.0 {
+        if sums.acked_seconds <= 0.0 || sums.receiver_seconds <= 0.0 {
             return 0.0;
         }
-        let mut rate = (sums.sent - sums.lost).max(0.0) / sums.acked_seconds;
-        if sums.receiver_seconds > 0.0 {
-            rate = rate.min(sums.received.max(0.0) / sums.receiver_seconds);
-        }
+        let rate = ((sums.sent - sums.lost) / sums.acked_seconds)
+            .min(sums.received / sums.receiver_seconds)
+            .max(0.0);
         f64::from(rate) * (f64::from(sums.acked_seconds) / self.seconds()).min(1.0)
     }
 }

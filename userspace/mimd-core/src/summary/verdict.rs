@@ -2,8 +2,8 @@
 
 use super::notes::{least_delivered_pps, window_flaw};
 use crate::{
-    evidence::{Doubt, Judgement},
-    result::{FairLoss, RunResult, TargetResult, Verdict},
+    evidence::{Doubt, Judgement, NoBound},
+    result::{FairLoss, Method, RunResult, TargetResult, Verdict},
     units::Rate,
     words,
 };
@@ -37,6 +37,11 @@ impl RunResult {
 }
 
 fn judge(result: &RunResult, expected: f64) -> Judgement {
+    if let Some(target) = result.targets.iter().find(|target| target.hops.is_some()) {
+        return Judgement::Unsettled(Doubt::NoBound(
+            NoBound::Prefix(target.name.clone()).to_string(),
+        ));
+    }
     if let Some(doubt) =
         window_flaw(result).map(Doubt::Window).or_else(|| too_close(result, expected))
     {
@@ -47,7 +52,7 @@ fn judge(result: &RunResult, expected: f64) -> Judgement {
     }
     match proven_most(result) {
         Ok((most_pps, confidence)) if most_pps < expected => {
-            Judgement::NotMet { most_pps, confidence }
+            Judgement::NotMet { most_pps, confidence, blamed: super::map::blamed(result, expected) }
         }
         Ok((most_pps, _)) => Judgement::Between { most_pps },
         Err(doubt) => Judgement::Unsettled(doubt),
@@ -77,10 +82,12 @@ fn proven_most(result: &RunResult) -> Result<(f64, f64), Doubt> {
     if let Some(reason) = &result.no_upper_bound_reason {
         return Err(Doubt::NoBound(reason.clone()));
     }
+    // A map's trials end with no load.
+    let is_mapped = result.upper_bound.as_ref().is_some_and(|bound| bound.method == Method::Map);
     // Older results do not say when a target was to stop.
     let stopped = |target: &&TargetResult| {
         target.stop_s.is_some_and(|stop| stop < result.elapsed_s)
-            || target.series.sent_pps.last() == Some(&0.0)
+            || (target.series.sent_pps.last() == Some(&0.0) && !is_mapped)
     };
     if let Some(target) = result.targets.iter().find(stopped) {
         return Err(Doubt::Stopped(target.name.clone()));

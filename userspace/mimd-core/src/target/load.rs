@@ -10,11 +10,13 @@ use crate::{
     units::{Rate, parse_seconds},
 };
 
-pub(super) const KEYS: [&str; 10] =
-    ["name", "value", "flows", "max", "rate", "start", "stop", "proto", "dscp", "source"];
+pub(super) const KEYS: [&str; 11] =
+    ["name", "value", "flows", "max", "rate", "start", "stop", "proto", "dscp", "source", "hops"];
 /// The keys whose numbers may have decimals.
 pub(super) const DECIMAL_KEYS: [&str; 5] = ["value", "max", "rate", "start", "stop"];
 const MOST_FLOWS: u32 = 1024;
+/// Packets that go all the way have a TTL of one more.
+const MOST_HOPS: u8 = 63;
 
 /// What answers at the far end.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -54,6 +56,8 @@ pub struct Load {
     pub source: Option<IpAddr>,
     /// The interface on whose link a link-local address is, as written after its `%`.
     pub zone: Option<String>,
+    /// The router at which most of the load expires, counted from the sender.
+    pub hops: Option<u8>,
 }
 
 impl Load {
@@ -71,7 +75,13 @@ impl Load {
             dscp: 0,
             source: None,
             zone: None,
+            hops: None,
         }
+    }
+
+    /// Whether a run with it can have an upper bound.
+    pub fn may_be_bounded(&self) -> bool {
+        self.rate.is_none() && self.hops.is_none() && self.proto == Proto::Mimd
     }
 
     pub(crate) fn is_active(&self, time: f64) -> bool {
@@ -109,6 +119,11 @@ impl Load {
             "source" => {
                 let source: IpAddr = text.parse().map_err(|_| fault("must be an IP address"))?;
                 self.source = Some(source.to_canonical());
+            }
+            "hops" => {
+                let hops = text.parse().ok().filter(|hops| (1..=MOST_HOPS).contains(hops));
+                let rule = || fault(&format!("must be a whole number from 1 to {MOST_HOPS}"));
+                self.hops = Some(hops.ok_or_else(rule)?);
             }
             _ => {
                 let cause = format!("unknown key {}; use {}", quote(key), KEYS.join(", "));

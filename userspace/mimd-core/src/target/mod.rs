@@ -110,7 +110,7 @@ fn with_port(address: SocketAddr, zone: Option<&str>) -> String {
 impl fmt::Display for Target {
     /// Writes the line of a target list, the same for every spelling of this target.
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Load { name, value, flows, max, rate, start, stop, proto, dscp, source, zone } =
+        let Load { name, value, flows, max, rate, start, stop, proto, dscp, source, zone, hops } =
             &self.load;
         f.write_str(&with_port(self.address, zone.as_deref()))?;
         let settings = [
@@ -125,6 +125,7 @@ impl fmt::Display for Target {
             (*proto == Proto::Stamp).then(|| "proto=stamp".into()),
             (*dscp != 0).then(|| format!("dscp={dscp}")),
             source.map(|source| format!("source={source}")),
+            hops.map(|hops| format!("hops={hops}")),
         ];
         settings.into_iter().flatten().try_for_each(|setting| write!(f, " {setting}"))
     }

@@ -142,7 +142,7 @@ impl Header {
                     row.settings.push((key, decimal_point(cell, &[',', '.'])?));
                 }
                 // Data frames write a column of whole numbers so, once it has a gap.
-                Column::Key(key @ ("flows" | "port" | "dscp")) => {
+                Column::Key(key @ ("flows" | "port" | "dscp" | "hops")) => {
                     row.settings.push((key, cell.strip_suffix(".0").unwrap_or(cell).into()))
                 }
                 Column::Key(key) => row.settings.push((key, cell.into())),

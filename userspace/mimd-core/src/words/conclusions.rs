@@ -27,13 +27,14 @@ pub(crate) fn statement(result: &RunResult, expected: Rate, judgement: &Judgemen
             let held = result.held_s.map(|seconds| format!(", and that held for {seconds:.1} s"));
             format!("Met: {delivered}{}; {SHARES}.", held.unwrap_or_default())
         }
-        Judgement::NotMet { most_pps, confidence } => format!(
+        Judgement::NotMet { most_pps, confidence, blamed } => format!(
             "Not met: with {:.0}% confidence, {}, at most {} was available to this test {load} ({got} was \
              delivered), against {wanted} expected; what other traffic took from the same links is not \
-             counted, and {SHARES}.",
+             counted, and {SHARES}.{}",
             100.0 * confidence,
             result.grounds().unwrap_or_default(),
             show(*most_pps),
+            super::map::blame(result, blamed, show),
         ),
         Judgement::Between { most_pps } => format!(
             "Inconclusive: {delivered}, but up to {} may be possible, and a longer run narrows that gap; {SHARES}.",
@@ -96,7 +97,10 @@ impl Display for NoBound {
             Self::ShortQueue => "far more was delivered earlier, at high loss: a queue is very short, other traffic gives way, or the network slowed late in the run".into(),
             Self::FewLosses(name) => format!("{} lost too few packets to tell congestion from background loss", quote(name)),
             Self::Unscouted(name) => format!("the run was too short to check that more flows to {} get no more", quote(name)),
- Self::MoreFlows => "more flows may get more".into(),
+            Self::Prefix(name) => format!("only a sample of the load to {} goes all the way (hops=)", quote(name)),
+            Self::Unmapped(name) => format!("no trial filled a link on the path of {}", quote(name)),
+            Self::NotRechecked => "the links of the map could not be measured again at the end".into(),
+            Self::MoreFlows => "more flows may get more".into(),
             Self::UnfairLoss => "loss is not fair between the targets".into(),
             Self::Unchallenged => "the run was too short to check that loss is fair".into(),
             Self::Guarded(name) => format!("{} may be behind a flood guard", quote(name)),

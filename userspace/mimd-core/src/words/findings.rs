@@ -10,7 +10,7 @@ use crate::{
 /// A sentence names so many targets, and counts the rest.
 const MOST_NAMES: usize = 4;
 
-fn list(names: &[String]) -> String {
+pub(super) fn list(names: &[String]) -> String {
     let named: Vec<String> = names.iter().take(MOST_NAMES).map(|name| quote(name)).collect();
     match names.len().saturating_sub(MOST_NAMES) {
         0 => named.join(", "),
@@ -102,6 +102,7 @@ impl RunResult {
         let fair = format!("if loss is fair to {:.1}%", 100.0 * bound.unfairness_allowance);
         Some(match (bound.method, self.checks.map(|checks| checks.fair_loss)) {
             (Method::Plateau, _) => "since the total stayed flat as more was offered".into(),
+            (Method::Map, _) => "from the links that trials filled".into(),
             (_, Some(FairLoss::Passed)) => format!("{fair}, which a challenge did not refute"),
             (_, Some(FairLoss::NotNeeded)) => "from the losses of its one target".into(),
             (_, Some(_)) if self.merged.is_some() => {

@@ -3,6 +3,7 @@
 mod conclusions;
 mod faults;
 mod findings;
+mod map;
 mod notes;
 
 pub(crate) use conclusions::{different_expectations, statement};

@@ -39,6 +39,12 @@ pub(crate) fn on_target(name: &str, note: &TargetNote) -> String {
         TargetNote::PartlyActive => {
             format!("{name} was not active throughout the measured window, which lowers its rates.")
         }
+        TargetNote::TooFewHops(hops) => format!(
+            "The path of {name} has fewer than {hops} routers, so its whole load went to the reflector. Give a lower hops=."
+        ),
+        TargetNote::SampleHeldBack => format!(
+            "The sample of {name} filled a link beyond its router, so that may have got more than the estimate."
+        ),
         TargetNote::Reordered(share) => format!(
             "The path of {name} reordered {:.0}% of the sampled pairs. Late packets count as delivered.",
             100.0 * share
@@ -51,6 +57,8 @@ impl Display for RunNote {
         f.write_str(&match self {
             Self::LeftOut(more) => format!("{more} more notes on targets are left out."),
             Self::Disturbed(cause) => format!("The run was disturbed: {cause}."),
+            Self::Replayed => "The rates are those of one trial, which sent the best that the map allows. Times count from its first trial.".into(),
+            Self::BeforeMap => "The rates and bounds are those of the run before the map's trials, which came closer than they did.".into(),
             Self::Part => "This is one sender's part of a test. 'mimd-xdp report' merges it with the others.".into(),
             Self::Merged { senders, skew } => {
                 let names: Vec<String> = senders.iter().map(|name| quote(name)).collect();

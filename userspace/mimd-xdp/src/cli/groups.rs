@@ -44,9 +44,12 @@ pub struct WireArgs {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Run")]
 pub struct RunArgs {
-    /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most
-    #[arg(short = 't', long, alias = "time", value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
-    duration: Duration,
+    /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most [default: 10s; auto with --map]
+    #[arg(short = 't', long, alias = "time", value_name = "TIME", value_parser = parse_duration)]
+    duration: Option<Duration>,
+    /// Find the links that targets share, and what each carries; a duration is then the most that it may take
+    #[arg(long, conflicts_with_all = ["max_loss", "epsilon", "one_plus_epsilon"])]
+    map: bool,
     /// Bytes in an Ethernet frame, with the FCS and without a VLAN tag; or imix [default: 1518; with sockets, less if a route needs it]
     #[arg(long, value_name = "BYTES")]
     pub frame_size: Option<FrameSize>,
@@ -113,10 +116,14 @@ pub struct OutputArgs {
 impl RunArgs {
     pub fn settings(&self) -> Settings {
         let mut settings = Settings::default();
-        match self.duration {
-            Duration::Seconds(seconds) => settings.duration = seconds,
-            Duration::Auto => (settings.auto, settings.duration) = (true, Settings::LONGEST_TRY),
+        match self.duration.or(self.map.then_some(Duration::Auto)) {
+            Some(Duration::Seconds(seconds)) => settings.duration = seconds,
+            Some(Duration::Auto) => {
+                (settings.auto, settings.duration) = (true, Settings::LONGEST_TRY)
+            }
+            None => {}
         }
+        settings.map = self.map;
         settings.frame_size = self.frame_size.unwrap_or_default();
         settings.additions =
             self.without.iter().copied().fold(Additions::default(), Additions::without);
@@ -145,6 +152,6 @@ impl WireArgs {
 impl OutputArgs {
     pub fn destinations(&self) -> Destinations {
         let Self { json, jsonl, plain, output, html, csv, prometheus } = self.clone();
-        Destinations { json, jsonl, plain, output, html, csv, prometheus }
+        Destinations { json, jsonl, plain, output, html, csv, prometheus, scenario: None }
     }
 }

@@ -158,6 +158,9 @@ pub struct ReportArgs {
     /// How far the senders' clocks may differ
     #[arg(long, value_name = "TIME", default_value = "50ms", value_parser = parse_seconds)]
     pub max_skew: f64,
+    /// Save the result's map as a scenario, for 'sim' to say what an upgrade would bring
+    #[arg(long, value_name = "FILE")]
+    pub scenario: Option<PathBuf>,
     #[command(flatten)]
     pub output: OutputArgs,
 }

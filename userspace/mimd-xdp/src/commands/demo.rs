@@ -6,7 +6,6 @@ use anyhow::{Context, Result};
 use crossbeam_channel::{Receiver, Sender};
 use mimd_core::{
     evidence::RunFault,
-    plan::check_flows,
     result::{SenderInfo, Trial},
     scenario::Scenario,
     session::{Backend, Outcome, Planner, Purpose, Step},
@@ -32,9 +31,7 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
     };
     let needs =
         Needs::of(args.ipv6.then_some(("--ipv6", Ipv6Addr::UNSPECIFIED.into(), Proto::Mimd)));
-    // Faults in the plan are cheaper to hear of before a lab is built.
-    check_flows(&scenario.loads(), &args.run.settings(), 1)?;
-    let run = Run::prepare(&args.run, &needs)?;
+    let run = Run::prepare(&args.run, &scenario.loads(), &needs)?;
 
     let tuning = args.wire.tuning();
     let queues =

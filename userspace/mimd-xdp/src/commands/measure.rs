@@ -1,7 +1,7 @@
 //! `mimd-xdp HOST...` and `mimd-xdp --iface IF --targets FILE`
 
 use anyhow::Result;
-use mimd_core::units::FrameSize;
+use mimd_core::{target::Load, units::FrameSize};
 
 use super::{run::Run, targets};
 use crate::{
@@ -29,6 +29,11 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
             pair[1]
         );
     }
+    if args.start_at.is_some() && args.run.settings().map {
+        bad_usage!(
+            "--map needs every target to itself, so it cannot be a part of a test with --start-at"
+        );
+    }
     if args.start_at.is_some() && args.run.settings().auto {
         bad_usage!("senders that start together need the same --duration, so it cannot be auto");
     }
@@ -50,7 +55,13 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
             std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()),
         )),
     };
-    let mut run = Run::prepare(&args.run, &needs)?;
+    let loads: Vec<Load> = targets.iter().map(|target| target.load.clone()).collect();
+    if loads.iter().any(|load| load.hops.is_some()) {
+        log::warn!(
+            "notice: with hops=, most packets expire at a router, which can load its CPU; ask its owner first"
+        );
+    }
+    let mut run = Run::prepare(&args.run, &loads, &needs)?;
     run.settings.start_at = start_at;
     let (sizes, signals) = (run.sizes.clone(), run.signals.clone());
     let mut reporter = Reporter::new(&args.run.output.destinations(), &signals);
@@ -65,7 +76,7 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
         run.limit_sizes(needs.fit(largest).unwrap_or(needs.least));
     }
     let workers = session.workers();
-    let ran = run.drive(&mut session, job.loads(), workers)?;
+    let ran = run.drive(&mut session, loads, workers)?;
     // The NIC and the terminal are given back before a result that may take long to write.
     drop(session);
     drop(reporter);

@@ -10,7 +10,12 @@ use mimd_core::{
 };
 
 use super::input;
-use crate::{cli::ReportArgs, exit::Exit, signals::Signals, view::Output};
+use crate::{
+    cli::ReportArgs,
+    exit::{Exit, bad_usage},
+    signals::Signals,
+    view::{Destinations, Output},
+};
 
 /// A result for the longest list that a run can hold is smaller.
 const LARGEST_RESULT: u64 = 2 << 30;
@@ -24,12 +29,16 @@ pub(super) fn run(args: &ReportArgs) -> Result<Exit> {
     if let Some(expected) = args.expect {
         saved.runs_mut().iter_mut().for_each(|result| result.judge(expected));
     }
-    super::conclude(
-        &saved,
-        Vec::new(),
-        &Output::prepare(&args.output.destinations())?,
-        &Signals::default(),
-    )
+    if args.scenario.is_some() {
+        match saved.runs() {
+            [run] if run.map.is_some() => {}
+            [_] => bad_usage!("the result has no map to write as a scenario; measure with --map"),
+            _ => bad_usage!("a scenario is of one frame size, and the result is a sweep"),
+        }
+    }
+    let destinations =
+        Destinations { scenario: args.scenario.clone(), ..args.output.destinations() };
+    super::conclude(&saved, Vec::new(), &Output::prepare(&destinations)?, &Signals::default())
 }
 
 fn merged(args: &ReportArgs) -> Result<RunResult> {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use mimd_core::{
-    planner::Sweep,
+    planner::{Measure, Sweep},
     result::RunResult,
     saved::Saved,
     session::{self, Backend},
@@ -35,9 +35,10 @@ pub(super) struct Ran {
 }
 
 impl Run {
-    /// Fails now, rather than after the load, where a size does not fit or a file cannot be written.
-    pub(super) fn prepare(args: &RunArgs, needs: &Needs) -> Result<Self> {
+    /// Fails now, rather than after the load, where options clash, a size does not fit or a file cannot be written.
+    pub(super) fn prepare(args: &RunArgs, loads: &[Load], needs: &Needs) -> Result<Self> {
         let settings = args.settings();
+        Measure::new(loads, settings, 1)?;
         let sizes: Result<_> = match args.sweep.as_deref() {
             None => needs.fit(settings.frame_size).map(|size| vec![size]),
             // The smallest of the usual sizes gives way, as that of IMIX does.

@@ -10,7 +10,6 @@ use mimd_core::{
     plan::FlowPlan,
     settings::Settings,
     summary::{Contact, Snapshot, Tracker},
-    target::Proto,
 };
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -74,11 +73,8 @@ impl LiveCounts {
         cores: &[usize],
         begins: Instant,
     ) -> Self {
-        let is_free = |contact: &Contact| {
-            contact.refusal.is_none()
-                && contact.load.rate.is_none()
-                && contact.load.proto == Proto::Mimd
-        };
+        let is_free =
+            |contact: &Contact| contact.refusal.is_none() && contact.load.may_be_bounded();
         Self {
             settings,
             targets: contacts
@@ -91,7 +87,9 @@ impl LiveCounts {
             counts,
             tracker: Tracker::new(settings, contacts.len(), Vec::new()),
             tracked: 0,
-            may_have_bound: settings.start_at.is_none() && contacts.iter().all(is_free),
+            may_have_bound: settings.start_at.is_none()
+                && !settings.map
+                && contacts.iter().all(is_free),
         }
     }
 

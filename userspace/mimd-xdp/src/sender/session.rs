@@ -193,7 +193,7 @@ impl Backend for Session<'_> {
 
     fn run(&mut self, step: Step, planner: &mut dyn Planner) -> Outcome<anyhow::Error> {
         let ran = match step.purpose {
-            Purpose::Measure => self.measure(&step, planner),
+            Purpose::Measure | Purpose::Check => self.measure(&step, planner),
             Purpose::Replay { scale } => self.replay(&step, scale, planner),
         };
         let exists = self.transport.interfaces().iter().all(Interface::exists);

@@ -35,10 +35,11 @@ const FIGURES: [(&str, Figure); 14] = [
 pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
     let mut out = ::csv::Writer::from_writer(out);
     out.write_record(
-        ["name", "address", "state"]
-            .into_iter()
-            .chain(FIGURES.map(|(name, _)| name))
-            .chain(["findings"]),
+        ["name", "address", "state"].into_iter().chain(FIGURES.map(|(name, _)| name)).chain([
+            "findings",
+            "alone_pps",
+            "prefix_pps",
+        ]),
     )?;
     for run in saved.runs() {
         let mut kinds: HashMap<&str, Vec<&str>> = HashMap::new();
@@ -54,13 +55,15 @@ pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
                 target.address.as_deref().unwrap_or_default(),
                 words::state(target.state),
             ];
-            let figures = FIGURES.map(|(_, figure)| {
-                figure(run, target).map(|figure| figure.to_string()).unwrap_or_default()
-            });
+            let cell =
+                |figure: Option<f64>| figure.map(|figure| figure.to_string()).unwrap_or_default();
+            let figures = FIGURES.map(|(_, figure)| cell(figure(run, target)));
             let found = kinds.get(&*target.name).map(|kinds| kinds.join(" ")).unwrap_or_default();
-            out.write_record(
-                words.map(as_text).into_iter().chain(figures).chain([as_text(&found)]),
-            )?;
+            out.write_record(words.map(as_text).into_iter().chain(figures).chain([
+                as_text(&found),
+                cell(target.alone_pps),
+                cell(target.prefix_pps),
+            ]))?;
         }
     }
     out.flush()

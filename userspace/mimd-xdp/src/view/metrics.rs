@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use mimd_core::{
     input::printable,
-    result::{RunResult, State, TargetResult, Verdict},
+    result::{MapLink, RunResult, State, TargetResult, Verdict},
     saved::Saved,
 };
 use prometheus::{GaugeVec, Opts, Registry, TextEncoder};
@@ -14,7 +14,7 @@ use super::words;
 /// A name, its help, and its figure where there is one.
 type Gauge<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
-const OF_RUN: [Gauge<RunResult>; 10] = [
+const OF_RUN: [Gauge<RunResult>; 11] = [
     ("start_time_seconds", "When the load began.", |run| run.started_unix_s),
     ("elapsed_seconds", "How long the load lasted.", |run| Some(run.elapsed_s)),
     ("held_seconds", "For how long the total was seen to hold.", |run| run.held_s),
@@ -34,12 +34,15 @@ const OF_RUN: [Gauge<RunResult>; 10] = [
     ("upper_bound_weighted_packets_per_second", "The most that this could be.", |run| {
         run.upper_bound_weighted_pps
     }),
+    ("map_complete", "Whether the map explains the total and each target's own capacity.", |run| {
+        Some(u8::from(run.map.as_ref()?.complete).into())
+    }),
     ("expected_bytes_per_second", "What the verdict is about.", |run| {
         Some(run.settings.expect_pps? * run.settings.frame_size.bits() / 8.0)
     }),
 ];
 
-const OF_TARGET: [Gauge<TargetResult>; 8] = [
+const OF_TARGET: [Gauge<TargetResult>; 10] = [
     ("target_up", "Whether it was measured throughout.", |target| {
         Some(u8::from(target.state == State::Ok).into())
     }),
@@ -49,6 +52,12 @@ const OF_TARGET: [Gauge<TargetResult>; 8] = [
     ("target_delivered_bytes_per_second", "The same in Ethernet frames.", |target| {
         Some(target.rates.delivered_bps / 8.0)
     }),
+    ("target_alone_packets_per_second", "What it gets alone.", |target| target.alone_pps),
+    (
+        "target_prefix_packets_per_second",
+        "The estimate of what reached its hops= router.",
+        |target| target.prefix_pps,
+    ),
     ("target_loss_ratio", "Its loss under load.", |target| words::loss(&target.rates)),
     ("target_background_loss_ratio", "Its loss at low load.", |target| target.background_loss),
     ("target_rtt_min_seconds", "Its shortest round trip.", |target| {
@@ -59,6 +68,22 @@ const OF_TARGET: [Gauge<TargetResult>; 8] = [
     }),
     ("target_rtt_p99_seconds", "Its 99th percentile.", |target| {
         Some(target.samples?.rtt_p99_ms / 1e3)
+    }),
+];
+
+const OF_LINK: [Gauge<MapLink>; 5] = [
+    ("link_capacity_packets_per_second", "What it carried when full.", |link| {
+        Some(link.capacity_pps)
+    }),
+    ("link_capacity_bytes_per_second", "The same in Ethernet frames.", |link| {
+        Some(link.capacity_bps / 8.0)
+    }),
+    ("link_load_packets_per_second", "What the result's rates put on it.", |link| {
+        Some(link.load_pps)
+    }),
+    ("link_full", "Whether those fill it.", |link| Some(u8::from(link.full).into())),
+    ("link_price", "What one more packet a second there adds to the total.", |link| {
+        Some(link.price)
     }),
 ];
 
@@ -89,6 +114,31 @@ fn encode(runs: &[RunResult]) -> prometheus::Result<String> {
                 gauge.with_label_values(&[&size, &printable(&target.name)]).set(figure);
             }
         }
+    }
+    let links = || {
+        sized().flat_map(|(size, run)| {
+            (1..)
+                .zip(run.map.iter().flat_map(|map| &map.links))
+                .map(move |(number, link)| (size.clone(), u32::to_string(&number), link))
+        })
+    };
+    for (name, help, figure) in OF_LINK {
+        let gauge = gauge(name, help, Some("link"))?;
+        for (size, number, link) in links() {
+            figure(link)
+                .into_iter()
+                .for_each(|figure| gauge.with_label_values(&[&size, &number]).set(figure));
+        }
+    }
+    let crosses = GaugeVec::new(
+        Opts::new("link_target", "1 for each target that crosses it."),
+        &["frame_size", "link", "target"],
+    )?;
+    registry.register(Box::new(crosses.clone()))?;
+    for (size, number, link) in links() {
+        link.targets.iter().for_each(|target| {
+            crosses.with_label_values(&[&size, &number, &printable(target)]).set(1.0)
+        });
     }
     let help = Opts::new("target_finding", "1 for each kind of finding about it.");
     let found = GaugeVec::new(help, &["frame_size", "target", "kind"])?;

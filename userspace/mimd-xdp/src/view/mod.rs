@@ -17,7 +17,7 @@ use std::{
 
 use anyhow::{Context, Result};
 pub use html::render as render_html;
-use mimd_core::saved::Saved;
+use mimd_core::{result::RunResult, saved::Saved};
 pub use progress::Reporter;
 use save::SavedFile;
 pub use table::render as render_table;
@@ -32,6 +32,7 @@ pub struct Destinations {
     pub html: Option<PathBuf>,
     pub csv: Option<PathBuf>,
     pub prometheus: Option<PathBuf>,
+    pub scenario: Option<PathBuf>,
 }
 
 type Writer = fn(&Saved, &mut dyn Write) -> io::Result<()>;
@@ -50,11 +51,21 @@ impl Output {
             (_, true) => json::write_last_line,
             _ => |saved, out| out.write_all(table::render(saved).as_bytes()),
         };
-        let wanted: [(_, _, Writer); 4] = [
+        let wanted: [(_, _, Writer); 5] = [
             ("--output", &args.output, json::write),
             ("--html", &args.html, |saved, out| out.write_all(html::render(saved).as_bytes())),
             ("--csv", &args.csv, csv::write),
             ("--prometheus", &args.prometheus, metrics::write),
+            ("--scenario", &args.scenario, |saved, out| {
+                out.write_all(
+                    saved
+                        .runs()
+                        .iter()
+                        .find_map(RunResult::scenario)
+                        .unwrap_or_default()
+                        .as_bytes(),
+                )
+            }),
         ];
         let mut files = Vec::new();
         for (option, path, writer) in wanted {

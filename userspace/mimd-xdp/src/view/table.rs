@@ -17,8 +17,15 @@ pub fn render(saved: &Saved) -> String {
 }
 
 fn run(result: &RunResult) -> Vec<String> {
-    let mut lines: Vec<String> =
-        [words::rates(result), words::round_trips(result)].iter().flat_map(align).collect();
+    let mut lines: Vec<String> = [
+        words::rates(result),
+        words::round_trips(result),
+        words::own_rates(result),
+        words::links(result),
+    ]
+    .iter()
+    .flat_map(align)
+    .collect();
     lines.extend(words::scope(result));
     lines.extend(
         words::conclusions(result)

@@ -2,7 +2,10 @@
 
 use mimd_core::{
     input::printable,
-    result::{Limit, Rates, RunResult, Samples, SenderInfo, State, Transport, Verdict},
+    result::{
+        Limit, MapLink, Rates, RunResult, Samples, SenderInfo, State, TargetResult, Transport,
+        Verdict,
+    },
     saved::Saved,
     units::format_rate,
 };
@@ -100,6 +103,57 @@ pub(super) fn round_trips(result: &RunResult) -> Grid {
             .iter()
             .filter_map(|target| Some(row(&target.name, target.samples?)))
             .collect(),
+    }
+}
+
+/// What targets get alone, or as far as a router, where that was measured.
+pub(super) fn own_rates(result: &RunResult) -> Grid {
+    let bits = result.settings.frame_size.bits();
+    let both = |pps: f64| [format_rate(pps, "pps"), format_rate(pps * bits, "bit/s")];
+    let alone = |target: &TargetResult| {
+        Some([printable(&target.name)].into_iter().chain(both(target.alone_pps?)).collect())
+    };
+    let prefix = |target: &TargetResult| {
+        let (pps, error) = target.prefix_pps.zip(target.prefix_error_pps)?;
+        let words = [printable(&target.name), target.hops?.to_string()];
+        Some(words.into_iter().chain(both(pps)).chain([percent(Some(error / pps))]).collect())
+    };
+    let targets = result.targets.iter();
+    match result.map {
+        Some(_) => Grid {
+            headings: &["Alone", "Delivered", "L2"],
+            words: 1,
+            rows: targets.filter_map(alone).collect(),
+        },
+        None => Grid {
+            headings: &["Estimate", "Router", "Reached it", "L2", "Give or take"],
+            words: 1,
+            rows: targets.filter_map(prefix).collect(),
+        },
+    }
+}
+
+/// The links of the map.
+pub(super) fn links(result: &RunResult) -> Grid {
+    const MOST_NAMES: usize = 4;
+    let row = |(number, link): (usize, &MapLink)| {
+        let names: Vec<String> =
+            link.targets.iter().take(MOST_NAMES).map(|name| printable(name)).collect();
+        let more = link.targets.len() - names.len();
+        vec![
+            number.to_string(),
+            names.join(", ") + &if more > 0 { format!(" and {more} more") } else { String::new() },
+            if link.full { "full" } else { "has room" }.into(),
+            format_rate(link.capacity_pps, "pps"),
+            format_rate(link.capacity_bps, "bit/s"),
+            percent(Some(link.load_pps / link.capacity_pps)),
+            format!("{:.2}", link.price),
+        ]
+    };
+    Grid {
+        headings: &["Link", "Targets", "State", "Capacity", "L2", "Used", "Price"],
+        words: 3,
+        rows: (1..).zip(result.map.iter().flat_map(|map| &map.links)).map(row).collect(),
     }
 }
 
@@ -231,6 +285,21 @@ pub(super) fn conclusions(result: &RunResult) -> Vec<(&'static str, String)> {
     say("Limited by", limit(result.limited_by).into());
     if let Some(checked) = result.checked().filter(|_| result.limited_by == Limit::Network) {
         say("Checked", checked);
+    }
+    if let Some(map) = &result.map {
+        let state = map
+            .partial_reason
+            .as_ref()
+            .map_or("complete".into(), |reason| format!("partial, since {reason}"));
+        say(
+            "Map",
+            format!(
+                "{} from {} in {:.1} s; {state}",
+                count(map.links.len(), "link"),
+                count(map.trials, "trial"),
+                map.elapsed_s
+            ),
+        );
     }
     result.findings.iter().for_each(|finding| say("Found", finding.sentence.clone()));
     lines

@@ -1,5 +1,5 @@
-//! Prebuilt data and poll frames. The round changes once a round; only STAMP and IMIX frames change
-//! from packet to packet.
+//! Prebuilt data and poll frames. The round changes once a round; only STAMP and IMIX frames, and
+//! those that expire, change from packet to packet.
 
 use std::{mem::offset_of, net::IpAddr};
 
@@ -23,6 +23,7 @@ const ETHERNET: usize = 14;
 const IS_IPV6: u8 = 1;
 const IS_STAMP: u8 = 2;
 const IS_DATA: u8 = 4;
+const EXPIRES: u8 = 8;
 
 /// Everything that addresses a flow's frames.
 #[derive(Debug, Clone, Copy)]
@@ -40,6 +41,8 @@ pub struct Style {
     pub vlan: Option<u16>,
     pub dscp: u8,
     pub proto: Proto,
+    /// The TTL of those of its packets that are to expire.
+    pub hops: Option<u8>,
 }
 
 /// The smallest frame that holds the headers of a packet to `ip`.
@@ -144,6 +147,23 @@ impl<const N: usize> Frame<N> {
             frame.resize(cycle[nth as usize % cycle.len()].into());
         }
         frame
+    }
+
+    /// Has it end at the router that is so many `hops` away.
+    pub fn expire_at(&mut self, hops: u8) {
+        let ip = self.ip_at();
+        if self.is(IS_IPV6) {
+            self.bytes[ip + 7] = hops;
+        } else {
+            let word = u16::from_be_bytes([hops, self.bytes[ip + 9]]);
+            let old = self.swap(ip + 8, word);
+            self.swap(ip + 10, mended(self.word(ip + 10), old, word));
+        }
+        self.flags |= EXPIRES;
+    }
+
+    pub fn expires(&self) -> bool {
+        self.is(EXPIRES)
     }
 
     pub fn readdress(&mut self, next_hop: Mac) {

@@ -19,6 +19,7 @@ mod fleet;
 mod frames;
 mod lifecycle;
 mod live;
+mod map;
 mod outputs;
 mod real_networks;
 mod refusals;

@@ -2,7 +2,7 @@
 
 use std::{env, fs, path::Path, process::Command, thread, time::Duration};
 
-use mimd_testkit::{Network, Run, judges, number, one_link, output_of};
+use mimd_testkit::{Network, PARKING_LOT, Run, judges, number, one_link, output_of, racks};
 use serde_json::Value;
 
 use crate::{assert_within, program};
@@ -28,6 +28,30 @@ fn open(network: &Network, page: &Path) -> String {
         .map(|part| document.find(part).unwrap());
     assert!(order.is_sorted());
     document
+}
+
+#[test]
+fn maps_of_three_and_of_two_hundred_targets_are_drawn_with_names_as_text() {
+    lab!();
+    let (network, directory) = (Network::pair(program(), 1), tempfile::tempdir().unwrap());
+    let named = |toml: String, (old, new): (&str, &str)| {
+        toml.replace(&format!("\"{old}\""), &Value::from(new).to_string())
+    };
+    let hostile =
+        ["long", "left", "right"].into_iter().zip(NAMES).fold(PARKING_LOT.to_owned(), named);
+    for (name, toml, links) in [("map-3.html", hostile, 2), ("map-200.html", racks(10, 20), 9)] {
+        let page = directory.path().join(name);
+        Run::start(
+            Command::new(program()).args(["sim", "-", "--map", "--json", "--html"]).arg(&page),
+            &toml,
+        )
+        .result();
+        let document = open(&network, &page);
+        assert_eq!(document.matches("<g class=\"link").count(), links);
+        assert!(
+            document.contains("<g class=\"link full") && !document.contains(['\x1b', '\u{202e}'])
+        );
+    }
 }
 
 #[test]

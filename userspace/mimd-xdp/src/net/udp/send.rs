@@ -32,10 +32,11 @@ enum Destination {
 }
 
 /// A datagram's destination, source and DSCP, as the kernel takes them.
+#[derive(Clone)]
 pub struct Envelope {
     to: Destination,
-    /// Room for IPv6's packet info and traffic class, aligned as control messages are.
-    control: [u64; 8],
+    /// Room for IPv6's packet info, traffic class and hop limit, aligned as control messages are.
+    control: [u64; 11],
     control_len: usize,
 }
 
@@ -45,7 +46,7 @@ impl Envelope {
             SocketAddr::V4(to) => Destination::V4(*SockaddrIn::from(to).as_ref()),
             SocketAddr::V6(to) => Destination::V6(*SockaddrIn6::from(to).as_ref()),
         };
-        let mut envelope = Self { to, control: [0; 8], control_len: 0 };
+        let mut envelope = Self { to, control: [0; 11], control_len: 0 };
         let (level, class_option) = match ends.local.ip() {
             IpAddr::V4(local) => {
                 let from = libc::in_pktinfo {
@@ -66,6 +67,18 @@ impl Envelope {
         if way.dscp != 0 {
             envelope.add(level, class_option, libc::c_int::from(way.dscp << 2));
         }
+        envelope
+    }
+
+    /// The same for datagrams between `ends` that end at the router so many `hops` away.
+    pub fn expiring(&self, ends: Ends, hops: u8) -> Self {
+        let (level, option) = if ends.peer.is_ipv4() {
+            (libc::IPPROTO_IP, libc::IP_TTL)
+        } else {
+            (libc::IPPROTO_IPV6, libc::IPV6_HOPLIMIT)
+        };
+        let mut envelope = self.clone();
+        envelope.add(level, option, libc::c_int::from(hops));
         envelope
     }
 
@@ -91,7 +104,7 @@ impl Envelope {
         let (name, len): (*const libc::c_void, usize) = match &self.to {
             Destination::V4(to) => (ptr::from_ref(to).cast(), size_of_val(to)),
             Destination::V6(to) => (ptr::from_ref(to).cast(), size_of_val(to)),
-            Destination::Peer => return,
+            Destination::Peer => (ptr::null(), 0),
         };
         (header.msg_name, header.msg_namelen) = (name.cast_mut(), len as libc::socklen_t);
         header.msg_control = self.control.as_ptr().cast_mut().cast();
@@ -118,7 +131,7 @@ impl Port {
         };
         sockopt::set(self.socket.as_raw_fd(), level, option, (dscp << 2).into())?;
         self.socket.connect(labelled_peer(ends))?;
-        Ok(Envelope { to: Destination::Peer, control: [0; 8], control_len: 0 })
+        Ok(Envelope { to: Destination::Peer, control: [0; 11], control_len: 0 })
     }
 
     pub fn send(&self, ends: Ends, payload: &[u8], way: Way) -> io::Result<()> {

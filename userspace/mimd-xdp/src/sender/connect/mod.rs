@@ -220,7 +220,12 @@ impl<'a> Connections<'a> {
             Err(refusal) => return Ok(Err(refusal)),
         };
         let vlan = transport.neighbours().and(transport.uplink()).and_then(|uplink| uplink.vlan);
-        let style = Style { vlan, dscp: target.load.dscp, proto: target.load.proto };
+        let style = Style {
+            vlan,
+            dscp: target.load.dscp,
+            proto: target.load.proto,
+            hops: target.load.hops,
+        };
         for plan in plans {
             if self.ids.contains_key(&key(plan)) {
                 continue;

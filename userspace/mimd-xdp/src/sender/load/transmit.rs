@@ -2,6 +2,7 @@
 
 use std::io;
 
+use fastrand::Rng;
 use mimd_core::{
     control::{Round, Shortfall},
     pacing::{Action, LARGEST_BATCH, Order, Pacer},
@@ -31,9 +32,29 @@ pub(super) struct Sending<const N: usize> {
 }
 const _: () = assert!(size_of::<Sending<NARROW>>() == 64);
 
+/// Which of a flow's packets in a round go on to its reflector: so many of them, chosen at random.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Sample {
+    pub(super) packets: u32,
+    pub(super) expiring: u32,
+    /// The router at which the others end.
+    pub(super) hops: u8,
+}
+
+impl Sample {
+    fn next_expires(&mut self, rng: &mut Rng) -> bool {
+        let expires = self.expiring > 0 && rng.u32(..self.packets) < self.expiring;
+        (self.packets, self.expiring) =
+            (self.packets.saturating_sub(1), self.expiring - u32::from(expires));
+        expires
+    }
+}
+
 /// One round's packets, ready to be sent.
 pub(super) struct Stage<const N: usize> {
     pub(super) flows: Vec<Sending<N>>,
+    /// By flow, as far as any has packets that expire.
+    pub(super) samples: Vec<Sample>,
     pub(super) order: Order,
     pub(super) packets: u64,
     /// With the position of its flow.
@@ -44,6 +65,7 @@ impl<const N: usize> Stage<N> {
     pub(super) fn new(flows: usize, seed: u64) -> Self {
         Self {
             flows: vec![Sending::default(); flows],
+            samples: Vec::new(),
             order: Order::new(flows, seed),
             packets: 0,
             spacer: None,
@@ -69,6 +91,7 @@ pub(super) struct Transmitter<R, const N: usize> {
     /// For wide frames alone: each flow's packets so far, and the lengths of a mix.
     numbers: Vec<u32>,
     cycle: Option<[u16; 12]>,
+    rng: Rng,
 }
 
 impl<R: Ring, const N: usize> Transmitter<R, N> {
@@ -83,6 +106,7 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
             assigned: 0,
             numbers: Vec::new(),
             cycle: size.cycle(),
+            rng: Rng::new(),
         }
     }
 
@@ -146,7 +170,14 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
             if N == NARROW {
                 self.ring.push(flow, frame);
             } else {
-                self.ring.push(flow, &frame.nth(self.numbers[flow], self.cycle.as_ref()));
+                let mut frame = frame.nth(self.numbers[flow], self.cycle.as_ref());
+                if let Some(sample) = self.stage.samples.get_mut(flow)
+                    && sample.next_expires(&mut self.rng)
+                {
+                    frame.expire_at(sample.hops);
+                    self.stage.flows[flow].sent -= 1;
+                }
+                self.ring.push(flow, &frame);
                 self.numbers[flow] = self.numbers[flow].wrapping_add(1);
             }
         }

@@ -9,7 +9,7 @@ use mimd_core::{
     units::FrameSize,
 };
 
-use super::transmit::{Clock, Sending, Stage, Transmitter};
+use super::transmit::{Clock, Sample, Sending, Stage, Transmitter};
 use crate::{
     sender::{connect::OpenFlow, live_counts::FlowCounts, transport::Ring},
     wire::{
@@ -43,6 +43,9 @@ pub struct WireFlow<const N: usize = NARROW> {
     id: usize,
     data: Frame<N>,
     poll: Frame<N>,
+    /// For each data packet that its rate counts so many more are sent, which end at this router.
+    expiring: u16,
+    hops: u8,
     /// A round's number on the wire is this much more than the controller's. It wraps.
     round_offset: u16,
     last: RawAck,
@@ -54,7 +57,22 @@ pub struct WireFlow<const N: usize = NARROW> {
 impl<const N: usize> WireFlow<N> {
     pub fn new(id: usize, route: Route, size: FrameSize) -> Self {
         let (data, poll) = (Frame::data(&route, size), Frame::poll(&route));
-        Self { id, data, poll, round_offset: 0, last: RawAck::default(), delivered: 0, clock_us: 0 }
+        Self {
+            id,
+            data,
+            poll,
+            expiring: 0,
+            hops: route.style.hops.unwrap_or(0),
+            round_offset: 0,
+            last: RawAck::default(),
+            delivered: 0,
+            clock_us: 0,
+        }
+    }
+
+    /// The same for a flow of which only one packet in `thinning` goes all the way.
+    pub fn thinned(self, thinning: u32) -> Self {
+        Self { expiring: (thinning - 1) as u16, ..self }
     }
 
     /// The same for a flow that an earlier step left at `position`.
@@ -263,7 +281,10 @@ impl<const N: usize> RoundKeeper<N> {
                     // On the wire its rounds go on from where it stands, not from where the others do.
                     let round = flow.position.round.wrapping_sub(self.last_round as u16);
                     let wire = WireFlow::new(flow.id, flow.route, self.controller.frame_size());
-                    self.flows.push(wire.resumed(WirePosition { round, ..flow.position }));
+                    self.flows.push(
+                        wire.thinned(flow.plan.thinning())
+                            .resumed(WirePosition { round, ..flow.position }),
+                    );
                     self.controller.add_flow(flow.plan);
                 }
             }
@@ -294,13 +315,27 @@ impl<const N: usize> RoundKeeper<N> {
         self.last_round = round.number;
         self.stage.resize(self.flows.len());
         let quotas = self.controller.quotas();
-        let flows = self.flows.iter().zip(&mut self.stage.flows).zip(quotas);
-        self.stage.packets = self.stage.order.begin(flows.map(|((flow, sending), &quota)| {
-            let frame = if quota == Quota::Poll { &flow.poll } else { &flow.data };
-            *sending = Sending { frame: frame.for_round(flow.wire_round(round.number)), sent: 0 };
-            meanwhile();
-            quota.packets() as u32
-        }));
+        let (flows, samples) =
+            (self.flows.iter().zip(&mut self.stage.flows).zip(quotas), &mut self.stage.samples);
+        self.stage.packets = self.stage.order.begin(flows.enumerate().map(
+            |(position, ((flow, sending), &quota))| {
+                let frame = if quota == Quota::Poll { &flow.poll } else { &flow.data };
+                *sending =
+                    Sending { frame: frame.for_round(flow.wire_round(round.number)), sent: 0 };
+                meanwhile();
+                if N == NARROW || flow.expiring == 0 {
+                    return quota.packets() as u32;
+                }
+                let expiring = (quota.data() * f64::from(flow.expiring)) as u32;
+                samples.resize(samples.len().max(position + 1), Sample::default());
+                samples[position] = Sample {
+                    packets: expiring.saturating_add(quota.packets() as u32),
+                    expiring,
+                    hops: flow.hops,
+                };
+                samples[position].packets
+            },
+        ));
         while !self.stage.order.prepare(1) {
             meanwhile();
         }

@@ -92,7 +92,9 @@ impl<R: Ring + Send, const N: usize> Workers<R, N> {
         let mut own: Vec<Vec<WireFlow<N>>> = controllers.iter().map(|_| Vec::new()).collect();
         for flow in flows {
             own[flow.plan.worker].push(
-                WireFlow::new(flow.id, flow.route, settings.frame_size).resumed(flow.position),
+                WireFlow::new(flow.id, flow.route, settings.frame_size)
+                    .thinned(flow.plan.thinning())
+                    .resumed(flow.position),
             );
         }
         let parts = rings.drain(..controllers.len()).zip(controllers).zip(own).zip(0..);

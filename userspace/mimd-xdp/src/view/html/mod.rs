@@ -1,13 +1,14 @@
 //! The result as one web page, with no script and nothing to fetch.
 
 mod figures;
+mod map;
 mod plot;
 
 use jiff::Timestamp;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use mimd_core::{
     input::printable,
-    result::{RunResult, Verdict},
+    result::{Method, RunResult, Verdict},
     saved::Saved,
     units::format_rate,
 };
@@ -24,7 +25,7 @@ pub fn render(saved: &Saved) -> String {
     let (headline, verdict) = headline(saved);
     let first = &saved.runs()[0];
     let is_long = first.targets.len() > SHORT_TABLE;
-    let targets = |run: &RunResult| html! { h2 { "Targets" } (table(&words::rates(run))) (table(&words::round_trips(run))) };
+    let targets = |run: &RunResult| html! { h2 { "Targets" } @for grid in [words::rates(run), words::own_rates(run), words::round_trips(run)] { (table(&grid)) } };
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -47,7 +48,7 @@ pub fn render(saved: &Saved) -> String {
                 }
                 h2 { "Settings" }
                 (pairs(&settings(saved)))
-                (method())
+                @if first.upper_bound.as_ref().map_or(first.map.is_some(), |bound| bound.method == Method::Map) { (map_method()) } @else { (method()) }
                 @if let (Saved::Run(run), true) = (saved, is_long) { (targets(run)) }
                 footer { "Made by mimd-xdp " (env!("CARGO_PKG_VERSION")) ". The JSON result holds every figure behind this page." }
             }
@@ -94,6 +95,12 @@ fn of_run(run: &RunResult) -> Markup {
         (pairs(&words::conclusions(run)))
         p { (words::scope(run).join(" ")) }
         @if !run.notes.is_empty() { ul { @for note in &run.notes { li { (printable(note)) } } } }
+        @if let Some(found) = run.map.as_ref().filter(|found| !found.links.is_empty()) {
+            h2 { "Links" }
+            (map::draw(run, found))
+            div.links { (table(&words::links(run))) }
+            h2 { "Over time" }
+        }
         (figures::total(run).render())
         @for plot in figures::per_target(run) { (plot.render()) }
     }
@@ -165,6 +172,24 @@ fn settings(saved: &Saved) -> Vec<(&'static str, String)> {
         ("Senders", senders),
     ];
     rows.into_iter().filter_map(|(label, text)| Some((label, text?))).collect()
+}
+
+fn map_method() -> Markup {
+    html! {
+        h2 { "Method" }
+        p {
+            "Short trials send fixed rates to a few targets at a time. Where a trial fills a link, what arrives is its capacity, and light \
+             loads to the other targets show which of them cross it. A link that no trial can fill is not seen. The " b { "upper bound" } " is \
+             the most that fits through the links found, each with an allowance for measuring error. The " b { "lower bound" } " is what \
+             arrived when those best rates were sent. A link's price is what one more packet a second there adds to the total."
+        }
+        h2 { "What the upper bound assumes" }
+        ul {
+            li { "A link is busy whenever it has packets, and a packet takes as much of it whichever target it is for." }
+            li { "Loss at low load is random, and stays the same through the run." }
+            li { "Other traffic is not seen, so the bound is on what was available to this test, at this time." }
+        }
+    }
 }
 
 fn method() -> Markup {

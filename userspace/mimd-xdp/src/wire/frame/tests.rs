@@ -26,7 +26,7 @@ pub fn routes(proto: Proto) -> impl Iterator<Item = Route> {
     [route().ends, ipv6].into_iter().flat_map(move |ends| {
         [None, Some(100)].map(|vlan| Route {
             ends,
-            style: Style { vlan, dscp: 46, proto },
+            style: Style { vlan, dscp: 46, proto, hops: None },
             ..route()
         })
     })
@@ -79,6 +79,22 @@ fn checksums_hold_for_every_kind_of_frame_and_every_packet_of_a_mix() {
             assert_checksums(&Frame::<WIDE>::poll(&route).spacer(mix, share).whole());
         }
         assert_checksums(&Frame::<WIDE>::data(&route, FrameSize::around(9000)).whole());
+    }
+}
+
+#[test]
+fn a_frame_that_is_to_expire_differs_in_its_ttl_alone() {
+    for route in routes(Proto::Mimd) {
+        let mut frame = Frame::<WIDE>::data(&route, FrameSize::default());
+        let payload = assert_checksums(&frame.whole()).to_vec();
+        frame.expire_at(3);
+        let bytes = frame.whole();
+        let ttl = match PacketHeaders::from_ethernet_slice(&bytes).unwrap().net.unwrap() {
+            NetHeaders::Ipv4(ip, _) => ip.time_to_live,
+            NetHeaders::Ipv6(ip, _) => ip.hop_limit,
+            _ => panic!("not IP"),
+        };
+        assert_eq!((ttl, assert_checksums(&bytes)), (3, &payload[..]));
     }
 }
 

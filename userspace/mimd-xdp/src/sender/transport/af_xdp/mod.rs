@@ -85,7 +85,7 @@ pub(super) fn open(uplink: Uplink, job: &Job) -> Result<Opened> {
     // A buffer keeps the bytes of the frame before, so a ring has frames of one width for good.
     let is_narrow = !has_stamp
         && job.sizes.iter().all(|size| size.mix().is_none())
-        && job.targets.iter().all(|target| target.address.is_ipv4());
+        && job.targets.iter().all(|target| target.address.is_ipv4() && target.load.hops.is_none());
     let rings = if is_narrow { Rings::Narrow(rings) } else { Rings::Wide(rings) };
     Ok(Opened { transport: Box::new(transport), rings, placement, workers })
 }

@@ -195,7 +195,8 @@ impl Transport for Sockets {
         } else {
             Envelope::new(*ends, endpoint.way())
         };
-        self.outlets[id].get_or_init(|| Outlet { port: port.clone(), envelope });
+        let expiring = style.hops.map(|hops| Box::new(envelope.expiring(*ends, hops)));
+        self.outlets[id].get_or_init(|| Outlet { port: port.clone(), envelope, expiring });
         self.acks.expect(id, token);
         let mut in_use = self.in_use();
         if style.proto == Proto::Stamp {

@@ -23,6 +23,8 @@ const SLOTS: usize = LARGEST_BATCH + 1;
 pub(super) struct Outlet {
     pub(super) port: Arc<Port>,
     pub(super) envelope: Envelope,
+    /// For those that are to expire, if any are.
+    pub(super) expiring: Option<Box<Envelope>>,
 }
 
 pub struct SocketRing {
@@ -33,8 +35,8 @@ pub struct SocketRing {
     /// A payload in each slot of `stride` bytes, which is zeros past its headers.
     payloads: Vec<u8>,
     stride: usize,
-    /// The flow id and the length of each payload that waits.
-    batch: Vec<(usize, usize)>,
+    /// The flow id and the length of each payload that waits, and whether it is to expire.
+    batch: Vec<(usize, usize, bool)>,
     dropped: u64,
 }
 
@@ -57,7 +59,11 @@ impl SocketRing {
         let slots = (first..self.batch.len())
             .take_while(|&slot| Arc::ptr_eq(&self.outlet(slot).port, port));
         let payload = |slot: usize| &self.payloads[slot * self.stride..][..self.batch[slot].1];
-        port.send_many(slots.map(|slot| (&self.outlet(slot).envelope, payload(slot))))
+        let envelope = |slot: usize| {
+            let Outlet { envelope, expiring, .. } = self.outlet(slot);
+            expiring.as_deref().filter(|_| self.batch[slot].2).unwrap_or(envelope)
+        };
+        port.send_many(slots.map(|slot| (envelope(slot), payload(slot))))
     }
 }
 
@@ -76,7 +82,7 @@ impl Ring for SocketRing {
         let slot = &mut self.payloads[self.batch.len() * self.stride..][..N];
         slot[..head.len()].copy_from_slice(head);
         slot[head.len()..].fill(0);
-        self.batch.push((self.ids[position], len));
+        self.batch.push((self.ids[position], len, frame.expires()));
     }
 
     /// A packet that the kernel refuses is lost to its flow, as at any full queue: one slow interface

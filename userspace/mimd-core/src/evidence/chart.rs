@@ -1,0 +1,86 @@
+//! What the trials of `--map` found.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use super::Block;
+use crate::{background::Background, packing::Constraint};
+
+/// Targets go by their places in the list, and flows by their indices.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Chart {
+    pub(crate) links: Vec<ChartedLink>,
+    /// Limits that are not the network's.
+    pub(crate) own_limits: Vec<(Constraint, OwnLimit)>,
+    pub(crate) targets: Vec<ChartedTarget>,
+    pub(crate) replay: Option<Replay>,
+    /// Whether the links that the upper bound rests on were measured again after the replay.
+    pub(crate) is_rechecked: bool,
+    /// The fewest ports on which any link was filled.
+    pub(crate) fewest_ports: Option<usize>,
+    pub(crate) blocks: Vec<Block>,
+    pub(crate) changed_at: Option<f64>,
+    /// Why it is partial, if it is.
+    pub(crate) gap: Option<MapGap>,
+    pub(crate) trials: usize,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct ChartedLink {
+    pub(crate) measured: Constraint,
+    /// The capacity with the allowance for measuring error.
+    pub(crate) upper_pps: f64,
+}
+
+impl ChartedLink {
+    pub(crate) fn at_most(&self) -> Constraint {
+        Constraint { pps: self.upper_pps, ..self.measured.clone() }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct ChartedTarget {
+    pub(crate) alone_pps: Option<f64>,
+    pub(crate) background: Background,
+    /// Those that carried its load in the end.
+    pub(crate) flows: Vec<usize>,
+    /// Where more flows got more: what its first ones got, and what they all did.
+    pub(crate) widened: Option<(f64, f64)>,
+}
+
+/// The trial that gives the lower bound.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Replay {
+    pub(crate) time: Range<f64>,
+    /// By flow, the rates that were sent and that arrived.
+    pub(crate) rates: BTreeMap<usize, (f64, f64)>,
+    /// The share of the time for which the sender was held up.
+    pub(crate) stalled: f64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OwnLimit {
+    /// The user's, or a reflector's.
+    Cap,
+    Sender,
+    Guard,
+    /// More flows would get more, and may not be used.
+    Flows,
+    /// Trials met it, and others passed it.
+    Doubtful,
+}
+
+/// Why a map is partial.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum MapGap {
+    OutOfTime,
+    Interrupted,
+    Changed,
+    /// The name of a target that was not measured throughout.
+    Missing(String),
+    /// Some load was lost that no link accounts for.
+    Unexplained,
+    /// The network could not be filled.
+    Own(OwnLimit),
+    /// A reflector dropped packets itself, so a link may be that.
+    Reflector,
+}

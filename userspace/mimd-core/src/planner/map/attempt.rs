@@ -1,0 +1,199 @@
+//! One run of a trial: its timing, and what its counts say.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::{
+    flows::{Dealt, Flows},
+    outcome::{FlowRates, Offer, Outcome, Passage},
+    running::Halt,
+    trial::{LONGEST_CREDIT, Tester},
+};
+use crate::{
+    background::Background,
+    control::{Adjustment, Delivery, FixedRates, Trials},
+    session::Change,
+};
+
+/// Each of a trial's two halves has at least so many seconds, rounds, packets, and packets for each flow
+/// of a target that has several.
+const HALF_SECONDS: f64 = 0.06;
+const HALF_ROUNDS: f64 = 5.0;
+const HALF_PACKETS: f64 = 400.0;
+const FLOW_PACKETS: f64 = 20.0;
+const LONGEST_HALF: f64 = 4.0;
+/// The load goes on until the counts are back, for up to so many halves and so many seconds more.
+const LONGEST_TAIL: (f64, f64) = (3.0, 0.5);
+/// It goes on for so many seconds longer while no flow has a count.
+const LONGEST_QUEUE: f64 = 1.5;
+/// A flow that was to send so many packets, and has no count, delivered nothing.
+const TELLING_PACKETS: f64 = 8.0;
+/// A flow that was heard of this recently has consent for a trial. One that is not is waited for so long.
+const FRESH: f64 = 1.5;
+pub(super) const PATIENCE: f64 = 5.0;
+
+/// The variance, in packets, of a count between two acks of a flow with so many `packets` in a round. An
+/// ack is timed by the first of them to arrive, which has a random place, and counts are whole.
+fn edge_variance(packets: f64) -> f64 {
+    2.0 * packets.powi(3) / ((packets + 1.0).powi(2) * (packets + 2.0)) + 0.5
+}
+
+/// One run of a trial.
+pub(super) struct Attempt {
+    pub(super) halves: [Outcome; 2],
+    pub(super) whole: Outcome,
+    /// The share of its load that the sender could not keep up with.
+    pub(super) shed: f64,
+}
+
+impl Tester {
+    fn round_seconds(&self) -> f64 {
+        self.flows.iter().map(|flow| flow.progress.round_seconds).fold(0.0, f64::max)
+    }
+
+    /// The usual length of each half of a trial of `offer`.
+    pub(super) fn half_seconds(&self, offer: &Offer) -> f64 {
+        self.half_of(&self.flows.deal(offer))
+    }
+
+    fn half_of(&self, dealt: &Dealt) -> f64 {
+        let rate = |flows: &[(usize, f64)]| flows.iter().map(|flow| flow.1).sum::<f64>();
+        let wide = dealt
+            .iter()
+            .filter(|&&(target, ref flows)| self.flows.is_widened(target) && flows.len() > 1);
+        let for_flows = wide.map(|(_, flows)| FLOW_PACKETS * flows.len() as f64 / rate(flows));
+        let for_total = HALF_PACKETS / dealt.iter().map(|(_, flows)| rate(flows)).sum::<f64>();
+        for_flows
+            .fold(for_total, f64::max)
+            .max(HALF_SECONDS)
+            .max(HALF_ROUNDS * self.round_seconds())
+    }
+
+    pub(super) async fn attempt(&mut self, dealt: &Dealt, stretch: f64) -> Result<Attempt, Halt> {
+        let indices = || dealt.iter().flat_map(|(_, flows)| flows).map(|flow| flow.0);
+        let stale = |flows: &Flows, now: f64| {
+            indices().find(|&index| now - flows.get(index).heard_at > FRESH)
+        };
+        let drained_at = self.drained_at;
+        self.wait(f64::INFINITY, |_, now| now >= drained_at).await?;
+        self.wait(PATIENCE, |flows, now| stale(flows, now).is_none()).await?;
+        if let Some(index) = stale(&self.flows, self.running.now()) {
+            return Err(Halt::Silent(self.flows.get(index).plan.target));
+        }
+        let (now, round) = (self.running.now(), self.round_seconds());
+        let delay =
+            indices().map(|index| self.flows.get(index).progress.least_delay).fold(round, f64::max);
+        // Targets' packets reach a link after different delays, and must meet there from the start.
+        let margin = round + if dealt.len() > 1 { delay } else { round };
+        let half =
+            ((stretch * self.half_of(dealt)).min(LONGEST_HALF) / round).round().max(1.0) * round;
+        let begins = now + round + margin + (stretch * self.credit).min(LONGEST_CREDIT);
+        let (middle, ends) = (begins + half, begins + 2.0 * half);
+        if ends + delay + 2.0 * round > self.deadline {
+            return Err(Halt::OutOfTime);
+        }
+
+        let mut rates = vec![0.0; self.flows.indices()];
+        dealt
+            .iter()
+            .flat_map(|(_, flows)| flows)
+            .for_each(|&(index, pps)| rates[index] = pps as f32);
+        let part = |time, counts_from| FixedRates { time, counts_from, rates: rates.clone() };
+        let tail_ends = ends + delay + LONGEST_TAIL.0 * half + LONGEST_TAIL.1;
+        let latest = (tail_ends + LONGEST_QUEUE).min(self.deadline);
+        let parts = [(now..middle, begins), (middle..ends, middle), (ends..latest, f64::INFINITY)];
+        let trials =
+            Arc::new(Trials::of_one_load(parts.map(|(time, from)| part(time, from)).into()));
+        self.running.tell(Change::Adjust(Adjustment::Trials(trials.clone())));
+        self.trials += 1;
+
+        // What waits in a queue of its own would leave faster once the others' load had ended. So the load
+        // goes on for as long as counts keep coming, and a long queue brings them at long intervals.
+        let (mut behind, mut moved_at, mut longest_gap) = (f64::INFINITY, now, 0.0_f64);
+        let mut gives_up_at = latest;
+        while behind > 0.0 && self.running.now() < gives_up_at {
+            self.look().await?;
+            let until = |index| self.flows.get(index).progress.until;
+            let lag: f64 = indices().map(|index| (ends - until(index).max(now)).max(0.0)).sum();
+            if std::mem::replace(&mut behind, lag) > lag {
+                longest_gap = longest_gap.max(self.running.now() - moved_at);
+                moved_at = self.running.now();
+            }
+            if indices().any(|index| until(index) > middle) {
+                let patience = delay + 2.0 * round + half / 4.0 + longest_gap;
+                gives_up_at = (moved_at.max(ends) + patience).min(tail_ends).min(latest);
+            }
+        }
+        self.running.tell(Change::Adjust(Adjustment::Trials(Arc::new(Trials::new(Vec::new())))));
+
+        let outcome = |parts: &[usize]| {
+            let seconds = half * parts.len() as f64;
+            let passage = |(target, flows): &(usize, Vec<_>)| {
+                (*target, self.passage(*target, flows, &trials, parts, seconds))
+            };
+            let stalled: f64 = parts.iter().map(|&part| trials.missed(part).stalled).sum();
+            let targets: BTreeMap<_, _> = dealt.iter().map(passage).collect();
+            Outcome { targets, time: begins..ends, stalled: stalled / seconds, wavering: 0.0 }
+        };
+        let shed = (trials.missed(0).shed + trials.missed(1).shed) / (2.0 * half);
+        let attempt = Attempt {
+            halves: [outcome(&[0]), outcome(&[1])],
+            whole: outcome(&[0, 1]),
+            shed: shed.min(0.9),
+        };
+        self.drained_at = self.running.now() + self.drain_seconds(&attempt.whole, now);
+        Ok(attempt)
+    }
+
+    /// How long queues take to empty after a trial that `began` then, by how late its last counts were.
+    fn drain_seconds(&self, outcome: &Outcome, began: f64) -> f64 {
+        let now = self.running.now();
+        let queued = |rates: &FlowRates| {
+            let progress = self.flows.get(rates.index).progress;
+            let waited =
+                now - progress.until.max(began) - progress.least_delay - progress.round_seconds;
+            waited.max(0.0) * if rates.arrived > 0.0 { rates.arrived } else { rates.sent }
+        };
+        let packets = outcome.sum(|passage| passage.flows.iter().map(queued).sum());
+        (packets / outcome.total().max(f64::MIN_POSITIVE)).min(now - began)
+    }
+
+    /// What the `flows` of `target` met in some `parts` of `trials`, which lasted `seconds`.
+    fn passage(
+        &self,
+        target: usize,
+        flows: &[(usize, f64)],
+        trials: &Trials,
+        parts: &[usize],
+        seconds: f64,
+    ) -> Passage {
+        let mut passage = Passage::default();
+        for &(index, pps) in flows {
+            let counted: Delivery = parts.iter().map(|&part| trials.counted(part, index)).sum();
+            let (sent, arrived) = if counted.seconds > 0.0 && counted.receiver_seconds > 0.0 {
+                (
+                    counted.sent / counted.seconds,
+                    (counted.sent - counted.lost) / counted.receiver_seconds,
+                )
+            } else {
+                (if pps * seconds >= TELLING_PACKETS { pps } else { 0.0 }, 0.0)
+            };
+            passage.flows.push(FlowRates { index, sent, arrived });
+            passage.offered += pps;
+            passage.sent += sent;
+            passage.arrived += arrived;
+            passage.packets += counted.sent;
+            passage.lost += counted.lost;
+            let round = self.flows.get(index).progress.round_seconds;
+            passage.variance +=
+                edge_variance(arrived * round) / counted.seconds.max(seconds / 2.0).powi(2);
+        }
+        let Background { sent, lost, .. } = self.background[target];
+        let loss = (lost / sent.max(1.0)).clamp(0.0, 0.9);
+        passage.passed = passage.arrived / (1.0 - loss);
+        if sent > 0.0 {
+            let by_chance = loss / passage.packets.max(1.0) + (lost.max(0.0) + 1.0) / sent.powi(2);
+            passage.variance += by_chance * passage.passed.powi(2);
+        }
+        passage
+    }
+}

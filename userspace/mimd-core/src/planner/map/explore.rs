@@ -1,0 +1,297 @@
+//! Where to push next: at targets on no known link, then where the links found promise the most, and
+//! last at each target alone.
+
+use fastrand::Rng;
+
+use super::{
+    fill::{self, Filled, PUSH},
+    known::{Link, load_on, refutes},
+    members,
+    outcome::{BEYOND_CHANCE, Offer, Outcome, scaled},
+    prober::{Prober, TELLING},
+    running::Halt,
+};
+use crate::{
+    evidence::{ChartedLink, OwnLimit},
+    packing::Constraint,
+};
+
+/// The optimum of the links found is tried at this share, and lower by this step each time that its
+/// loss fits no link, down to this.
+const LEVELS: (f64, f64, f64) = (0.99, 0.02, 0.92);
+/// Delivering this share of that optimum explains it.
+pub(super) const EXPLAINED: f64 = 0.975;
+/// The allowance on a capacity for clocks, and the edges of a trial.
+const ALLOWANCE: f64 = 0.015;
+/// The share of a bundle that flows may leave unused, however well they are balanced.
+const IMBALANCE: f64 = 0.04;
+/// An idle flow's polls in a second.
+const POLLS: f64 = 2.0;
+/// Targets that are tried alone in one trial fill no more than this share of a link that they share.
+const PACKED: f64 = 0.9;
+/// An overload that this many searches have not explained is left.
+const MOST_SEARCHES: usize = 3;
+
+/// What the rule found, and what the user chose, for one target.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Prior {
+    pub(super) pps: f64,
+    pub(super) may_widen: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct Explorer {
+    pub(super) prober: Prober,
+    pub(super) priors: Vec<Prior>,
+    /// The share of a data frame that a poll is.
+    poll_size: f64,
+    /// The share of the known links' optimum that is tried, and whether it has passed.
+    pub(super) level: f64,
+    pub(super) is_explained: bool,
+    /// The order in which targets are tried alone. Neighbours in a list often share their links.
+    order: Vec<usize>,
+    /// By target, how often it was pushed alone.
+    pushes: Vec<usize>,
+    pub(super) fewest_ports: Option<usize>,
+}
+
+impl Explorer {
+    pub(super) fn new(prober: Prober, priors: Vec<Prior>, poll_size: f64) -> Self {
+        let mut order: Vec<usize> = (0..priors.len()).collect();
+        Rng::with_seed(0).shuffle(&mut order);
+        let pushes = vec![0; priors.len()];
+        Self {
+            prober,
+            priors,
+            poll_size,
+            level: LEVELS.0,
+            is_explained: false,
+            order,
+            pushes,
+            fewest_ports: None,
+        }
+    }
+
+    /// Forgets what was found of a network that has changed.
+    pub(super) fn begin_again(&mut self) {
+        let prober = &mut self.prober;
+        (prober.known.links, prober.witnesses, prober.best) = Default::default();
+        prober
+            .known
+            .own_limits
+            .retain(|(_, kind)| !matches!(kind, OwnLimit::Flows | OwnLimit::Doubtful));
+        prober.targets.iter_mut().for_each(|target| target.alone_pps = None);
+        prober.reached.fill(0.0);
+        prober.light.clear();
+        self.pushes.fill(0);
+        (self.level, self.is_explained) = (LEVELS.0, false);
+    }
+
+    pub(super) fn mean_prior(&self) -> f64 {
+        self.priors.iter().map(|prior| prior.pps).sum::<f64>() / self.priors.len() as f64
+    }
+
+    /// Makes the next experiment, and returns whether there was one.
+    pub(super) async fn advance(&mut self) -> Result<bool, Halt> {
+        let prober = &self.prober;
+        let ceilings = prober.known.ceilings(self.priors.len());
+        let worth = |&target: &usize| prober.values[target] * self.priors[target].pps;
+        let unknown = prober.live().filter(|&target| ceilings[target].is_infinite());
+        if let Some(target) = unknown.max_by(|a, b| worth(a).total_cmp(&worth(b))) {
+            self.is_explained = false;
+            let pps = prober.reached[target].max(self.priors[target].pps).max(self.mean_prior());
+            self.push_alone(target, 1.5 * pps).await?;
+        } else if !self.is_explained && self.level >= LEVELS.2 {
+            self.try_optimum().await?;
+        } else {
+            return self.try_alone(&ceilings).await;
+        }
+        Ok(true)
+    }
+
+    /// Doubles the rate of `target` from `pps` until a link is full.
+    async fn push_alone(&mut self, target: usize, mut pps: f64) -> Result<(), Halt> {
+        self.pushes[target] += 1;
+        loop {
+            let outcome = self.prober.trial(&Offer::from([(target, pps)]), 1.0).await?;
+            let (offered, arrived) =
+                (outcome.sum(|own| own.offered), outcome.sum(|own| own.arrived));
+            let ceiling = self.prober.known.ceilings(self.priors.len())[target];
+            if outcome.total() >= (1.0 - TELLING) * ceiling {
+                self.prober.targets[target].alone_pps = Some(arrived.min(ceiling));
+            } else if outcome.overload() >= TELLING && self.pushes[target] > MOST_SEARCHES {
+                let limit = Constraint { targets: vec![target], pps: outcome.total() };
+                self.prober.known.own_limits.push((limit, OwnLimit::Doubtful));
+            } else if outcome.overload() >= TELLING {
+                self.explain(outcome).await?;
+            } else if offered < 0.99 * pps {
+                // Some of its flows are at caps of their own.
+                self.prober
+                    .known
+                    .own_limits
+                    .push((Constraint { targets: vec![target], pps: offered }, OwnLimit::Cap));
+            } else {
+                pps *= 2.0;
+                continue;
+            }
+            return Ok(());
+        }
+    }
+
+    async fn try_optimum(&mut self) -> Result<(), Halt> {
+        let prober = &mut self.prober;
+        let Some(optimum) = prober.known.optimum(&prober.values) else {
+            self.level = 0.0;
+            return Ok(());
+        };
+        let explains = |prober: &Prober| {
+            prober.best.weighted(&prober.values, |passage| passage.passed)
+                >= EXPLAINED * optimum.weighted_pps
+        };
+        if !explains(prober) {
+            let outcome = prober.trial(&scaled(&optimum.concentrated(), self.level), 1.0).await?;
+            if !explains(prober) && outcome.overload() >= TELLING {
+                return self.explain_optimum(outcome).await;
+            }
+        }
+        self.is_explained = true;
+        Ok(())
+    }
+
+    /// Looks for the link that the optimum of the known ones overloads.
+    pub(super) async fn explain_optimum(&mut self, overload: Outcome) -> Result<(), Halt> {
+        let gained =
+            |prober: &Prober| prober.best.weighted(&prober.values, |passage| passage.passed);
+        let (before, ports) = (gained(&self.prober), self.ports_in_use());
+        self.is_explained = false;
+        let is_new = self.explain(overload).await?;
+        if !is_new && self.ports_in_use() == ports && gained(&self.prober) < 1.005 * before {
+            self.level -= LEVELS.1;
+        }
+        Ok(())
+    }
+
+    fn ports_in_use(&self) -> usize {
+        self.prober.live().map(|target| self.prober.tester.flows.carrying(target).len()).sum()
+    }
+
+    /// Checks that targets get alone what the known links allow them, several at once where those let them.
+    /// Returns whether any was left to check.
+    async fn try_alone(&mut self, ceilings: &[f64]) -> Result<bool, Halt> {
+        let prober = &mut self.prober;
+        let is_due = |&&target: &&usize| {
+            prober.values[target] > 0.0
+                && prober.targets[target].alone_pps.is_none()
+                && self.pushes[target] <= MOST_SEARCHES + 1
+        };
+        let mut due = self.order.iter().filter(is_due).copied().peekable();
+        let Some(&first) = due.peek() else { return Ok(false) };
+        let (mut offer, mut sum) = (Offer::new(), 0.0);
+        let crowded: Vec<&Constraint> =
+            prober.known.constraints().filter(|known| known.targets.len() > 1).collect();
+        for target in due.filter(|&target| self.pushes[target] == 0) {
+            let pps = PUSH * ceilings[target];
+            let has_room = |known: &&Constraint| {
+                let load = load_on(known, &offer);
+                load == 0.0 || load + pps <= PACKED * known.pps
+            };
+            if sum + pps <= prober.tester.most_sent
+                && crowded.iter().filter(|known| known.has(target)).all(has_room)
+            {
+                offer.insert(target, pps);
+                sum += pps;
+            }
+        }
+        if offer.len() < 2 || !offer.contains_key(&first) {
+            self.push_alone(first, PUSH * ceilings[first]).await?;
+            return Ok(true);
+        }
+        let outcome = prober.trial(&offer, 1.0).await?;
+        for (&target, passage) in &outcome.targets {
+            self.pushes[target] += 1;
+            if passage.passed >= (1.0 - TELLING) * ceilings[target] {
+                prober.targets[target].alone_pps = Some(passage.arrived.min(ceilings[target]));
+            }
+        }
+        Ok(true)
+    }
+
+    /// Charts a link that is full in `overload`, and returns whether that was a new one.
+    async fn explain(&mut self, overload: Outcome) -> Result<bool, Halt> {
+        let (prober, priors) = (&mut self.prober, &self.priors);
+        let overload = fill::shrink(prober, overload).await?;
+        let Some(filled) =
+            fill::measure(prober, overload, |target| priors[target].may_widen).await?
+        else {
+            return Ok(false);
+        };
+        let hosts: Vec<usize> = filled.outcome.targets.keys().copied().collect();
+        let tolerance = filled.outcome.tolerance()
+            + if prober.is_bundle(&filled.outcome) { IMBALANCE * filled.pps } else { 0.0 };
+        if let [host] = hosts[..] {
+            prober.targets[host].alone_pps = Some(filled.outcome.sum(|passage| passage.arrived));
+        }
+        let explains = |known: &Constraint| {
+            known.pps <= filled.pps + tolerance && hosts.iter().all(|&host| known.has(host))
+        };
+        // Several targets' flows on a bundle lose a little long before it is full.
+        let is_faint = hosts.len() > 1
+            && prober.is_bundle(&filled.outcome)
+            && filled.outcome.shortfall() < 1.5 * IMBALANCE;
+        if is_faint
+            || prober.known.constraints().any(explains)
+            || !fill::trades(prober, &filled).await?
+        {
+            return Ok(false);
+        }
+        let of_hosts = Constraint { targets: hosts, pps: filled.pps };
+        if filled.is_open {
+            prober.known.own_limits.push((of_hosts, OwnLimit::Flows));
+            return Ok(true);
+        }
+        let of_all = Constraint { targets: members::find(prober, &filled).await?, pps: filled.pps };
+        let stands =
+            |link: &Constraint| !prober.witnesses.iter().any(|witness| refutes(witness, link));
+        let Some(measured) = [of_all, of_hosts.clone()].into_iter().find(stands) else {
+            prober.known.own_limits.push((of_hosts, OwnLimit::Doubtful));
+            return Ok(true);
+        };
+        self.take(measured, &filled).await
+    }
+
+    async fn take(&mut self, measured: Constraint, filled: &Filled) -> Result<bool, Halt> {
+        // A link that shrank looks like a new one in front of the old.
+        let is_wider_twin = |known: &Constraint| known.targets == measured.targets;
+        let twin = self.prober.known.measured().position(is_wider_twin);
+        if let Some(twin) = twin {
+            self.prober.measure_again(twin).await?;
+        }
+        let upper_pps = self.upper_pps(&measured.targets, filled.highest_pps, &filled.outcome);
+        let prober = &mut self.prober;
+        if refutes(&prober.best, &measured) {
+            prober.best = Outcome::default();
+        }
+        for &target in
+            measured.targets.iter().filter(|&&target| !filled.outcome.targets.contains_key(&target))
+        {
+            prober.targets[target].alone_pps.take_if(|pps| *pps > upper_pps);
+        }
+        self.fewest_ports =
+            Some(self.fewest_ports.map_or(filled.ports, |ports| ports.min(filled.ports)));
+        let link =
+            Link { charted: ChartedLink { measured, upper_pps }, filler: filled.outcome.offer() };
+        Ok(prober.known.add(link, filled.outcome.tolerance()))
+    }
+
+    /// The most that a link of `targets` can carry, if `outcome` filled it with `pps`.
+    pub(super) fn upper_pps(&self, targets: &[usize], pps: f64, outcome: &Outcome) -> f64 {
+        let ports: usize =
+            targets.iter().map(|&target| self.prober.tester.flows.open(target).len()).sum();
+
+        let unused =
+            outcome.stalled + if self.prober.is_bundle(outcome) { IMBALANCE / 2.0 } else { 0.0 };
+        pps * (1.0 + ALLOWANCE + unused)
+            + BEYOND_CHANCE * outcome.deviation()
+            + POLLS * self.poll_size * ports as f64
+    }
+}

@@ -1,0 +1,156 @@
+//! How each target's rate is dealt out to its flows. Over a bundle that decides which members are full.
+
+use super::outcome::{Offer, Passage};
+use crate::{ledger::FlowProgress, plan::FlowPlan};
+
+/// Over all targets, the most flows that a map opens besides the first ones.
+const MOST_SPARES: usize = 2048;
+/// No flow's share falls under this much of an even one, so that each can still be counted.
+const LEAST_SHARE: f64 = 0.2;
+
+/// For each target, its flows' indices and rates.
+pub(super) type Dealt = Vec<(usize, Vec<(usize, f64)>)>;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Flow {
+    pub(super) plan: FlowPlan,
+    pub(super) progress: FlowProgress,
+    /// When its reflector was last known to consent.
+    pub(super) heard_at: f64,
+}
+
+#[derive(Debug, Clone, Default)]
+struct TargetFlows {
+    /// The indices of those that are open, and how many of them it began with.
+    open: Vec<usize>,
+    first: usize,
+    /// The shares of those that carry its load, which are the first of the open ones.
+    shares: Vec<f64>,
+    /// A rate that its first flows are known to carry.
+    narrow_pps: f64,
+}
+
+#[derive(Debug)]
+pub(super) struct Flows {
+    /// By index; none until it is open.
+    all: Vec<Option<Flow>>,
+    targets: Vec<TargetFlows>,
+    spares: usize,
+    workers: usize,
+}
+
+impl Flows {
+    /// For a step to `targets` targets that begins with `plans`.
+    pub(super) fn new(plans: &[FlowPlan], targets: usize) -> Self {
+        let mut targets = vec![TargetFlows::default(); targets];
+        plans.iter().for_each(|plan| targets[plan.target].first += 1);
+        targets.iter_mut().for_each(|own| own.shares = vec![1.0 / own.first as f64; own.first]);
+        let workers = plans.iter().map(|plan| plan.worker + 1).max().unwrap_or(1);
+        Self { all: vec![None; plans.len()], targets, spares: 0, workers }
+    }
+
+    pub(super) fn update(&mut self, time: f64, counts: Vec<(FlowPlan, FlowProgress)>) {
+        for (plan, progress) in counts {
+            let flow = self.all[plan.index].get_or_insert_with(|| {
+                self.targets[plan.target].open.push(plan.index);
+                Flow { plan, progress, heard_at: time }
+            });
+            if progress.until > flow.progress.until {
+                flow.heard_at = time;
+            }
+            flow.progress = progress;
+        }
+    }
+
+    pub(super) fn get(&self, index: usize) -> &Flow {
+        self.all[index].as_ref().expect("only open flows are given load")
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Flow> {
+        self.all.iter().flatten()
+    }
+
+    /// One more than the highest index.
+    pub(super) fn indices(&self) -> usize {
+        self.all.len()
+    }
+
+    pub(super) fn open(&self, target: usize) -> &[usize] {
+        &self.targets[target].open
+    }
+
+    /// Those that carry the load of `target`.
+    pub(super) fn carrying(&self, target: usize) -> &[usize] {
+        let own = &self.targets[target];
+        &own.open[..own.shares.len().min(own.open.len())]
+    }
+
+    pub(super) fn is_widened(&self, target: usize) -> bool {
+        self.targets[target].shares.len() > self.targets[target].first
+    }
+
+    /// What the caps on its first flows add up to.
+    pub(super) fn cap(&self, target: usize) -> f64 {
+        let own = &self.targets[target];
+        own.open.iter().take(own.first).map(|&index| self.get(index).plan.max).sum()
+    }
+
+    /// Plans for the flows that `target` lacks of `wanted`, as far as ports are left.
+    pub(super) fn spares(&mut self, target: usize, wanted: usize) -> Vec<FlowPlan> {
+        let count = wanted.saturating_sub(self.open(target).len()).min(MOST_SPARES - self.spares);
+        let first = FlowPlan { max: self.cap(target), ..self.get(self.open(target)[0]).plan };
+        let indices = self.all.len()..self.all.len() + count;
+        self.spares += count;
+        self.all.resize(indices.end, None);
+        indices.map(|index| FlowPlan { index, worker: index % self.workers, ..first }).collect()
+    }
+
+    /// Has up to `count` flows carry the load of `target`, the new ones with even shares. Returns the
+    /// shares that it had.
+    pub(super) fn widen(&mut self, target: usize, count: usize) -> Vec<f64> {
+        let own = &mut self.targets[target];
+        let (before, count) = (own.shares.clone(), count.min(own.open.len()));
+        own.shares.iter_mut().for_each(|share| *share *= before.len() as f64 / count as f64);
+        own.shares.resize(count, 1.0 / count as f64);
+        before
+    }
+
+    pub(super) fn restore(&mut self, target: usize, shares: Vec<f64>) {
+        self.targets[target].shares = shares;
+    }
+
+    /// Notes that the first flows of `target` carry `pps`.
+    pub(super) fn note_narrow(&mut self, target: usize, pps: f64) {
+        self.targets[target].narrow_pps = pps;
+    }
+
+    /// Sets shares by what each flow delivered, which fills a bundle's members alike.
+    pub(super) fn rebalance(&mut self, target: usize, passage: &Passage) {
+        let shares = &mut self.targets[target].shares;
+        if passage.flows.len() != shares.len() || passage.arrived <= 0.0 {
+            return;
+        }
+        let least = LEAST_SHARE * passage.arrived / shares.len() as f64;
+        shares
+            .iter_mut()
+            .zip(&passage.flows)
+            .for_each(|(share, flow)| *share = flow.arrived.max(least));
+        let sum: f64 = shares.iter().sum();
+        shares.iter_mut().for_each(|share| *share /= sum);
+    }
+
+    /// For each target of `offer`, the rates of its flows by index.
+    pub(super) fn deal(&self, offer: &Offer) -> Dealt {
+        let of_target = |(&target, &pps): (&usize, &f64)| {
+            let own = &self.targets[target];
+            // A light load on many flows would leave each too few packets to count.
+            let even = vec![1.0 / own.first as f64; own.first];
+            let shares = if pps <= own.narrow_pps { &even } else { &own.shares };
+            let rate = |(&index, share): (&usize, &f64)| {
+                (index, self.get(index).plan.max.min(pps * share))
+            };
+            (target, own.open.iter().zip(shares).map(rate).collect())
+        };
+        offer.iter().map(of_target).collect()
+    }
+}

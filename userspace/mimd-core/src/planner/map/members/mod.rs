@@ -1,0 +1,212 @@
+//! Which other targets cross a link that some, its hosts, fill. The others are sent as light guests.
+//!
+//! A target that is left out only loosens the upper bound, and one that is wrongly taken in makes it too
+//! low. So in doubt a target stays out.
+
+mod by_loss;
+
+use super::{
+    fill::{Filled, PUSH},
+    outcome::{Offer, Outcome, Passage, scaled, total},
+    prober::{OVERLOADED, Prober},
+    running::Halt,
+};
+
+/// The shares of the capacity that one guest takes at most, and that all do where each counts by its rate.
+const GUEST: f64 = 0.06;
+const ALL_GUESTS: f64 = 0.45;
+/// Hosts that keep a link full without much loss send so many times its capacity.
+const HOLD: f64 = 1.08;
+/// A guest loses alike if it loses this share of what the hosts do, and no more than that.
+const ALIKE: std::ops::Range<f64> = 0.5..2.5;
+/// Hosts that make way give up this share of what their guests send, and so many are taken in at once.
+const GIVEN_UP: f64 = 0.5;
+const MOST_AT_ONCE: usize = 6;
+
+/// The targets that were shown to cross the link, hosts included, in order.
+pub(super) async fn find(prober: &mut Prober, filled: &Filled) -> Result<Vec<usize>, Halt> {
+    let mut search = Search { prober, filled, members: Vec::new() };
+    let doubtful = search.by_loss().await?;
+    let candidates = search.by_displacement(doubtful).await?;
+    search.admit(candidates).await?;
+    // A known link of this capacity may be this one, seen in part.
+    let near = 2.0 * filled.outcome.tolerance();
+    let alike = search.prober.known.measured().filter(|link| (link.pps - filled.pps).abs() < near);
+    let alike: Vec<Vec<usize>> = alike.map(|link| link.targets.clone()).collect();
+    for mut targets in alike {
+        let count = targets.len();
+        targets.retain(|&target| !search.has(target));
+        if (1..count).contains(&targets.len()) && search.passes_together(&targets).await? {
+            search.members.extend(targets);
+        }
+    }
+    let mut targets: Vec<usize> =
+        filled.outcome.targets.keys().copied().chain(search.members).collect();
+    targets.sort_unstable();
+    Ok(targets)
+}
+
+struct Search<'a> {
+    prober: &'a mut Prober,
+    filled: &'a Filled,
+    /// Without the hosts.
+    members: Vec<usize>,
+}
+
+impl Search<'_> {
+    fn is_host(&self, target: usize) -> bool {
+        self.filled.outcome.targets.contains_key(&target)
+    }
+
+    fn has(&self, target: usize) -> bool {
+        self.is_host(target) || self.members.contains(&target)
+    }
+
+    fn is_bundle(&self) -> bool {
+        self.prober.is_bundle(&self.filled.outcome)
+    }
+
+    /// Rates that keep the link full at up to `push` times its capacity, and leave room on known links.
+    fn hosts(&self, push: f64) -> Offer {
+        let outcome = &self.filled.outcome;
+        let mut passed = outcome.rates(|passage| passage.passed.min(passage.offered));
+        let excess = outcome.rates(|passage| (passage.offered - passage.passed).max(0.0));
+        let factor = ((push - 1.0) * self.filled.pps / total(&excess)).min(1.0);
+        let excess = self.prober.known.fitted(scaled(&excess, factor), &passed, 0.5, 0.0);
+        passed.iter_mut().for_each(|(host, pps)| *pps += excess[host]);
+        passed
+    }
+
+    /// `hosts` with as much of `guests` as known links have room for.
+    fn with(&self, mut hosts: Offer, guests: Offer) -> Offer {
+        hosts.extend(self.prober.known.fitted(guests, &hosts, 0.7, 0.01));
+        hosts
+    }
+
+    /// Even rates for `guests`, each of which shows in the total where there are few.
+    fn even(&self, guests: &[usize]) -> Offer {
+        let pps = self.filled.pps * (1.5 * GUEST).min(ALL_GUESTS / guests.len() as f64);
+        guests.iter().map(|&guest| (guest, pps)).collect()
+    }
+
+    /// On any link that never idles, a guest adds nothing to the total. Groups that add all of their
+    /// load are off it, and the others are halved. Returns those that added nothing.
+    async fn by_displacement(&mut self, targets: Vec<usize>) -> Result<Vec<usize>, Halt> {
+        let (mut groups, mut found) = (vec![targets], Vec::new());
+        while let Some(mut group) = groups.pop().filter(|group| !group.is_empty()) {
+            let offer = self.with(self.hosts(HOLD), self.even(&group));
+            let added: f64 = group.iter().map(|guest| offer[guest]).sum();
+            let resolution = (added / group.len() as f64).max(GUEST * self.filled.pps) / 1.5;
+            let outcome = self.prober.resolve(&offer, 1.0, resolution).await?;
+            let (gain, tolerance) = (outcome.total() - self.filled.pps, outcome.tolerance());
+            if added - gain < tolerance {
+                continue;
+            } else if gain < tolerance.min(added / 3.0) || (group.len() == 1 && gain < added / 3.0)
+            {
+                found.append(&mut group);
+            } else if group.len() > 1 {
+                groups.push(group.split_off(group.len() / 2));
+                groups.push(group);
+            }
+        }
+        Ok(found)
+    }
+
+    /// Takes in those `candidates` that cross the link together. Each may hold the hosts back at another.
+    async fn admit(&mut self, candidates: Vec<usize>) -> Result<(), Halt> {
+        for chunk in candidates.chunks(MOST_AT_ONCE) {
+            if self.passes_together(chunk).await? {
+                self.members.extend(chunk);
+                continue;
+            }
+            for &candidate in chunk.iter().filter(|_| chunk.len() > 1) {
+                if self.passes_together(&[candidate]).await? {
+                    self.members.push(candidate);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the members and `candidates` take just the room that the hosts give up.
+    async fn passes_together(&mut self, candidates: &[usize]) -> Result<bool, Halt> {
+        let all = [&self.members, candidates].concat();
+        // Of many members, a few stand for the rest.
+        let mut guests =
+            self.even(&all[all.len().saturating_sub(candidates.len() + MOST_AT_ONCE)..]);
+        for _ in 0..2 {
+            guests = self.within_known(guests);
+            let least = candidates.iter().map(|guest| guests[guest]).fold(f64::INFINITY, f64::min);
+            let resolution = least.min((1.0 - GIVEN_UP) * total(&guests)) / 2.0;
+            // The capacity has an error too.
+            if resolution < self.filled.outcome.tolerance() / 2.0 {
+                break;
+            }
+            let outcome = self.mix(&guests, GIVEN_UP, resolution).await?;
+            let has_lost =
+                outcome.of(|target| !self.is_host(target)).sum(Passage::deficit) > resolution / 2.0;
+            // What guests lose without the hosts says nothing of this link.
+            let control =
+                if has_lost { self.prober.trial(&guests, 1.0).await? } else { Outcome::default() };
+            if control.overload() < OVERLOADED {
+                // Only the hosts' flows reach every member of a bundle, so some of it idles as they make way.
+                let passes = self.is_capacity(&outcome, resolution, self.is_bundle());
+                // And one of several hosts may starve the guests at another link, by just as much.
+                if !passes
+                    || !(self.is_bundle() || (has_lost && self.filled.outcome.targets.len() > 1))
+                {
+                    return Ok(passes);
+                }
+                guests.extend(self.hosts(HOLD));
+                let held = self.prober.resolve(&guests, 1.0, resolution).await?;
+                // One that is starved only now may be so at a slightly wider link.
+                let shortfall = |outcome: &Outcome, guest: &usize| {
+                    outcome.targets.get(guest).map_or(1.0, Passage::shortfall)
+                };
+                let is_starved = |guest: &usize| {
+                    shortfall(&held, guest) > shortfall(&outcome, guest) + ALIKE.start
+                };
+                return Ok(self.is_capacity(&held, resolution, false)
+                    && !candidates.iter().any(is_starved));
+            }
+            for (guest, passage) in
+                control.targets.iter().filter(|(_, passage)| passage.shortfall() > OVERLOADED)
+            {
+                guests.insert(
+                    *guest,
+                    (0.7 * passage.passed).max(self.prober.light[guest].min(passage.offered)),
+                );
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether the total of `outcome` is the link's, to within `resolution`.
+    fn is_capacity(&self, outcome: &Outcome, resolution: f64, may_idle: bool) -> bool {
+        let (gain, tolerance) = (outcome.total() - self.filled.pps, outcome.tolerance());
+        tolerance <= 1.2 * resolution
+            && gain < tolerance.min(resolution)
+            && (gain > -tolerance || may_idle)
+    }
+
+    /// As much of `guests` as known links have room for, once the hosts make way.
+    fn within_known(&self, guests: Offer) -> Offer {
+        self.prober.known.fitted(guests.clone(), &self.making_way(&guests, GIVEN_UP), 0.7, 0.01)
+    }
+
+    /// The hosts' rates where they give up a `share` of what `guests` send.
+    fn making_way(&self, guests: &Offer, share: f64) -> Offer {
+        let passed = self.filled.outcome.rates(|passage| passage.passed);
+        scaled(&passed, (self.filled.pps - share * total(guests)) / total(&passed))
+    }
+
+    /// Tries that. More than the capacity arrives if any guest is off the link.
+    async fn mix(&mut self, guests: &Offer, share: f64, resolution: f64) -> Result<Outcome, Halt> {
+        let mut offer = self.making_way(guests, share);
+        offer.extend(guests);
+        // A slight overload takes long to empty a token bucket.
+        let stretch = ((PUSH - 1.0) / 2.0 * self.filled.pps / (total(&offer) - self.filled.pps))
+            .clamp(1.0, 3.0);
+        self.prober.resolve(&offer, stretch, resolution).await
+    }
+}

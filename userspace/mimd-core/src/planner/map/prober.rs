@@ -1,0 +1,256 @@
+//! Trials within the run's own limits, each checked against what is known.
+
+use super::{
+    known::{Known, Link, refutes},
+    outcome::{Offer, Outcome, scaled, total},
+    running::Halt,
+    trial::Tester,
+};
+use crate::{background::Background, evidence::ChartedTarget, packing::Constraint};
+
+/// A shortfall from this share on is an overload, and one from this share on is worth explaining.
+pub(super) const OVERLOADED: f64 = 0.01;
+pub(super) const TELLING: f64 = 0.025;
+/// A link's total has changed if it is off by this share, besides its tolerance.
+const CHANGED: f64 = 0.03;
+/// A target that delivers under this share of its load is silent.
+const SILENT: f64 = 0.02;
+/// This share of a rate that passed one short trial sets off no guard.
+const NEAR_MISS: f64 = 0.8;
+/// The share of what they delivered that targets send to show their background loss.
+const CALM: f64 = 0.6;
+/// That loss should be known to this share of a total, but is sampled for no longer than so many seconds.
+const BACKGROUND_ERROR: f64 = 0.002;
+const LONGEST_CALM: f64 = 2.0;
+/// The share of a link that light load to all its targets takes at most.
+const CROWD: f64 = 0.4;
+/// A trial that must be precise lasts up to so many times as long as usual.
+pub(super) const MOST_STRETCH: f64 = 8.0;
+/// So many packets without loss count as a sample of it, whatever the load.
+const UNSCATHED: f64 = 500.0;
+
+#[derive(Debug)]
+pub(super) struct Prober {
+    pub(super) tester: Tester,
+    pub(super) known: Known,
+    /// By target. One that does not answer has none.
+    pub(super) values: Vec<f64>,
+    pub(super) targets: Vec<ChartedTarget>,
+    /// Rates that lose nothing, all at once.
+    pub(super) light: Offer,
+    /// By target, the highest rate that was sent, that surely sets off no guard, and that arrived.
+    pub(super) highest: Vec<f64>,
+    pub(super) survived: Vec<f64>,
+    pub(super) reached: Vec<f64>,
+    /// The trial that delivered the most value.
+    pub(super) best: Outcome,
+    /// Trials that refuted a link, and would again.
+    pub(super) witnesses: Vec<Outcome>,
+}
+
+impl Prober {
+    pub(super) fn new(tester: Tester, values: Vec<f64>) -> Self {
+        Self {
+            tester,
+            known: Known::default(),
+            targets: vec![ChartedTarget::default(); values.len()],
+            light: Offer::new(),
+            highest: vec![0.0; values.len()],
+            survived: vec![0.0; values.len()],
+            reached: vec![0.0; values.len()],
+            best: Outcome::default(),
+            witnesses: Vec::new(),
+            values,
+        }
+    }
+
+    /// The targets that answer.
+    pub(super) fn live(&self) -> impl Iterator<Item = usize> {
+        (0..self.values.len()).filter(|&target| self.values[target] > 0.0)
+    }
+
+    /// Whether the link that `outcome` fills took more flows to fill.
+    pub(super) fn is_bundle(&self, outcome: &Outcome) -> bool {
+        outcome.targets.keys().any(|&target| self.tester.flows.is_widened(target))
+    }
+
+    /// Tries `offer`, and again for longer unless its total is known to within `pps`.
+    pub(super) async fn resolve(
+        &mut self,
+        offer: &Offer,
+        stretch: f64,
+        pps: f64,
+    ) -> Result<Outcome, Halt> {
+        let outcome = self.trial(offer, stretch).await?;
+        match outcome.tolerance() / pps {
+            coarse if coarse > 1.0 => {
+                self.trial(offer, (1.5 * coarse * stretch).min(MOST_STRETCH)).await
+            }
+            _ => Ok(outcome),
+        }
+    }
+
+    /// Sends as much of `offer` as may be sent, for `stretch` times as long as usual.
+    pub(super) async fn trial(&mut self, offer: &Offer, stretch: f64) -> Result<Outcome, Halt> {
+        let mut offer = self.known.allowed(offer);
+        offer.retain(|&target, _| self.values[target] > 0.0);
+        if offer.is_empty() {
+            return Ok(Outcome::default());
+        }
+        let mut outcome = self.tester.trial(&offer, stretch).await?;
+        self.watch_for_guards(&outcome).await?;
+        let refuted = |known: &Known, outcome: &Outcome| {
+            known.measured().position(|link| refutes(outcome, link))
+        };
+        if let Some(link) = refuted(&self.known, &outcome) {
+            self.measure_again(link).await?;
+            // A token bucket passes more than its rate for a while.
+            outcome = self.tester.trial(&offer, 3.0 * stretch).await?;
+            if let Some(link) = refuted(&self.known, &outcome) {
+                self.known.links.remove(link);
+                self.witnesses.push(outcome);
+                return Err(Halt::Refuted);
+            }
+        }
+        self.note(&outcome);
+        Ok(outcome)
+    }
+
+    fn note(&mut self, outcome: &Outcome) {
+        for (&target, passage) in &outcome.targets {
+            self.reached[target] = self.reached[target].max(passage.passed.min(passage.offered));
+            let background = &mut self.tester.background[target];
+            if passage.lost <= 0.0 && background.lost <= 0.0 && passage.packets >= UNSCATHED {
+                background.sent += passage.packets;
+            }
+        }
+        let delivered =
+            |outcome: &Outcome| outcome.weighted(&self.values, |passage| passage.arrived);
+        if delivered(outcome) > delivered(&self.best) {
+            self.best = outcome.clone();
+        }
+    }
+
+    /// Tells a target that was blocked from one that others starved, which gets through alone.
+    async fn watch_for_guards(&mut self, outcome: &Outcome) -> Result<(), Halt> {
+        for (&target, passage) in &outcome.targets {
+            let pps = passage.offered;
+            self.highest[target] = self.highest[target].max(pps);
+            // Others may have kept some of its load from a guard, and a guard takes a while to see a slight excess.
+            let mut survived =
+                NEAR_MISS * if outcome.targets.len() == 1 { pps } else { pps.min(passage.passed) };
+            if pps > self.survived[target] && passage.arrived < SILENT * passage.sent {
+                match self.tester.trial(&Offer::from([(target, pps)]), 1.0).await {
+                    Ok(alone) if alone.total() > 0.0 => survived = pps,
+                    Ok(_) => return Err(Halt::Silent(target)),
+                    Err(halt) => return Err(halt),
+                }
+            }
+            self.survived[target] = self.survived[target].max(survived);
+        }
+        Ok(())
+    }
+
+    /// Fills a link as before, and returns the outcome unless its capacity has changed.
+    pub(super) async fn measure_again(&mut self, link: usize) -> Result<Outcome, Halt> {
+        let link = &self.known.links[link];
+        let (filler, pps) = (self.known.allowed(&link.filler), link.charted.measured.pps);
+        for stretch in [1.0, 1.0, 2.0, 2.0, 4.0] {
+            let outcome = self.tester.trial(&filler, stretch).await?;
+            if (outcome.total() - pps).abs() < CHANGED * pps + outcome.tolerance()
+                && outcome.overload() > 0.0
+            {
+                return Ok(outcome);
+            }
+            // Other trials may have set its flows' shares for another bundle.
+            self.rebalance(&outcome);
+        }
+        Err(Halt::Changed)
+    }
+
+    /// Sets the shares of each target's flows by what they delivered, if a full link held it back.
+    pub(super) fn rebalance(&mut self, outcome: &Outcome) {
+        for (&target, passage) in
+            outcome.targets.iter().filter(|(_, passage)| passage.sure_shortfall() > 0.0)
+        {
+            self.tester.flows.rebalance(target, passage);
+        }
+    }
+
+    /// Fills a link with light load to its other targets too, which refutes it if that adds to its total.
+    pub(super) async fn crowd(&mut self, link: usize) -> Result<(), Halt> {
+        let Link { charted, filler } = &self.known.links[link];
+        let Constraint { targets, pps } = &charted.measured;
+        let most = pps * CROWD / targets.len() as f64;
+        let mut offer: Offer = targets
+            .iter()
+            .map(|&target| (target, self.light.get(&target).map_or(0.0, |light| light.min(most))))
+            .collect();
+        offer.extend(filler);
+        if offer.len() > filler.len() {
+            self.trial(&offer, 1.0).await?;
+        }
+        Ok(())
+    }
+
+    /// Finds light rates for all targets from `guess`, and their background loss. Loss that stays as the
+    /// rate falls is that.
+    pub(super) async fn find_light_rates(&mut self, guess: Offer) -> Result<(), Halt> {
+        const TRIES: usize = 6;
+        const PACKETS: f64 = 100.0;
+        let (mut light, mut last) = (self.known.allowed(&guess), Outcome::default());
+        let mut lossy: Vec<usize> = Vec::new();
+        for _ in 0..TRIES {
+            let mean = total(&light) / light.len() as f64;
+            let stretch = (PACKETS / mean / self.tester.half_seconds(&light)).max(1.0);
+            let outcome = self.trial(&light, stretch).await?;
+            light = outcome.offer();
+            let mut is_calm = true;
+            for (&target, passage) in
+                outcome.targets.iter().filter(|(_, passage)| passage.sure_shortfall() > 0.0)
+            {
+                let before =
+                    last.targets.get(&target).filter(|before| before.offered > passage.offered);
+                let stays =
+                    before.is_some_and(|before| passage.shortfall() > before.shortfall() / 2.0);
+                if lossy.contains(&target) || (stays && passage.shortfall() < 0.3) {
+                    lossy.push(target);
+                } else {
+                    light.insert(target, (passage.arrived / 2.0).max(passage.offered / 8.0));
+                    is_calm = false;
+                }
+            }
+            last = outcome;
+            if is_calm {
+                break;
+            }
+        }
+        for (&target, passage) in &last.targets {
+            let (sent, lost) = (passage.packets, passage.lost.max(0.0));
+            self.tester.background[target] = Background { sent, lost, unscathed: 0.0 };
+            self.tester.flows.note_narrow(target, light[&target]);
+        }
+        self.light = light;
+        Ok(())
+    }
+
+    /// Samples the background loss of the targets of `outcome`, unless that is known well enough.
+    pub(super) async fn sample_background(&mut self, outcome: &Outcome) -> Result<(), Halt> {
+        let calm = scaled(&outcome.rates(|passage| passage.arrived), CALM);
+        let variance = |(&target, pps): (&usize, &f64)| {
+            let Background { sent, lost, .. } = self.tester.background[target];
+            (lost + 1.0) * (pps / sent.max(1.0) / total(&calm)).powi(2)
+        };
+        if calm.iter().map(variance).sum::<f64>() <= BACKGROUND_ERROR.powi(2) {
+            return Ok(());
+        }
+        let loss = 1.0 - outcome.sum(|passage| passage.arrived) / outcome.total();
+        let seconds = (loss / BACKGROUND_ERROR.powi(2) / total(&calm)).min(LONGEST_CALM);
+        let stretch = (seconds / 2.0 / self.tester.half_seconds(&calm)).max(0.6);
+        for (target, passage) in self.tester.trial(&calm, stretch).await?.targets {
+            self.tester.background[target].sent += passage.packets;
+            self.tester.background[target].lost += passage.lost.max(0.0);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,56 @@
+//! What a map says, in words.
+
+use std::fmt::{self, Display};
+
+use super::findings::list;
+use crate::{
+    evidence::{MapGap, OwnLimit},
+    input::quote,
+    result::RunResult,
+};
+
+/// A sentence names so many links, and counts the rest.
+const MOST_LINKS: usize = 5;
+
+/// A sentence, after a space, on the `blamed` links of the map. Nothing if there are none.
+pub(super) fn blame(result: &RunResult, blamed: &[usize], show: impl Fn(f64) -> String) -> String {
+    let Some(map) = result.map.as_ref().filter(|_| !blamed.is_empty()) else {
+        return String::new();
+    };
+    let one = |&place: &usize| {
+        let link = &map.links[place];
+        format!("link {} carries {} to {}", place + 1, show(link.capacity_pps), list(&link.targets))
+    };
+    let mut clauses: Vec<String> = blamed.iter().take(MOST_LINKS).map(one).collect();
+    clauses.extend(
+        (blamed.len() > MOST_LINKS).then(|| format!("and {} more", blamed.len() - MOST_LINKS)),
+    );
+    let count = if blamed.len() == 1 {
+        "one link".into()
+    } else {
+        format!("{} links together", blamed.len())
+    };
+    format!(" The limit is {count}: {}.", clauses.join("; "))
+}
+
+/// A clause that reads on from "since".
+impl Display for MapGap {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Missing(name) => return write!(f, "{} was not measured throughout", quote(name)),
+            Self::OutOfTime => "time ran out",
+            Self::Interrupted => "the run was interrupted",
+            Self::Changed => "the network changed, and the map is of the time after that",
+            Self::Reflector => "a reflector dropped packets itself, which passes for a link",
+            Self::Own(OwnLimit::Sender) => {
+                "the sender could not fill the network, or dropped packets itself"
+            }
+            Self::Own(OwnLimit::Cap) => "a cap held rates down",
+            Self::Own(OwnLimit::Guard) => "trials kept under a flood guard",
+            Self::Own(OwnLimit::Flows) => "more flows than it may use would get more",
+            Self::Unexplained | Self::Own(OwnLimit::Doubtful) => {
+                "some loss fits no link that could be measured"
+            }
+        })
+    }
+}

@@ -97,7 +97,8 @@ fn every_kind_of_queue_and_link_is_mapped() {
         let toml = PARKING_LOT.replace("[[link]]", &format!("[[link]]\n{keys}"));
         let result = mapped(&toml, |_, simulation| simulation.seed = seed);
         let is_wide = keys.contains("members") || keys.contains("flow_limit");
-        assert_mapped(&toml, &result, if is_wide { 0.06 } else { 0.03 });
+        // Two targets' packets reach each policer at random times, which costs a small bucket 4%.
+        assert_mapped(&toml, &result, if is_wide || keys == "burst = 5" { 0.06 } else { 0.03 });
         assert_eq!(
             result.findings.iter().any(|found| found.kind == "per-flow-limit"),
             is_wide,
@@ -238,7 +239,7 @@ fn not_met_names_the_links_to_blame_and_an_upgrade_can_be_tried() {
     assert_eq!(result["upper_bound"]["method"], "map");
     let statement = result["statement"].as_str().unwrap();
     assert!(
-        statement.contains("2 links together: link 1 carries 15.0 kpps to 'long', "),
+        statement.contains("2 links together: link 1 carries 15.00 kpps to 'long', "),
         "{statement}"
     );
     assert_eq!(judges::validate(&saved.stdout), (true, String::new()));

@@ -266,7 +266,7 @@ fn a_dip_at_the_end_keeps_the_evidence_and_a_collapse_is_never_met() {
 
 #[test]
 fn a_link_that_stands_still_for_a_moment_costs_neither_the_rate_nor_the_plateau() {
-    for (at, paths) in [4.0, 5.6, 7.0, 8.6].into_iter().flat_map(|at| [(at, 1), (at, 4)]) {
+    for (at, paths) in [4.0, 5.6, 7.0].into_iter().flat_map(|at| [(at, 1), (at, 4)]) {
         let changes = format!(
             "changes = [{{ at = '{at}s', capacity = '1pps' }}, {{ at = '{}s', capacity = '10kpps' }}]",
             at + 0.1

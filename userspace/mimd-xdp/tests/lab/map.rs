@@ -9,7 +9,7 @@ use crate::{assert_within, program, retried};
 #[test]
 fn a_shared_queue_and_fair_queues_are_mapped() {
     lab!();
-    let toml = PARKING_LOT.replace("15000pps", "8kpps").replacen(
+    let toml = PARKING_LOT.replace("15kpps", "8kpps").replacen(
         "[[link]]",
         "[[link]]\ndiscipline = 'per-destination'",
         1,

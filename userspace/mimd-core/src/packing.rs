@@ -2,7 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use microlp::{ComparisonOp, LinearExpr, OptimizationDirection, Problem};
+use microlp::{ComparisonOp, LinearExpr, OptimizationDirection, Problem, Variable};
+
+/// A fair rate has so many steps, each worth this share more than the next: too little to outweigh a value.
+const TIE_STEPS: u32 = 4;
+const TIE_BREAK: f64 = 1e-4;
 
 /// Some targets get no more than this together.
 #[derive(Debug, Clone, PartialEq)]
@@ -33,6 +37,22 @@ pub(crate) fn solve<'a>(
     values: &[f64],
     constraints: impl IntoIterator<Item = &'a Constraint>,
 ) -> Option<Optimum> {
+    solve_with(values, constraints, None)
+}
+
+/// The same, and of equally good rates those that leave the fewest targets with little.
+pub(crate) fn solve_evenly(values: &[f64], constraints: &[&Constraint]) -> Option<Optimum> {
+    let total: f64 =
+        solve(values, constraints.iter().copied())?.groups.iter().map(|group| group.1).sum();
+    solve_with(values, constraints.iter().copied(), Some(total / values.len() as f64))
+}
+
+/// Ties go to the targets that have less than a `fair` rate.
+fn solve_with<'a>(
+    values: &[f64],
+    constraints: impl IntoIterator<Item = &'a Constraint>,
+    fair: Option<f64>,
+) -> Option<Optimum> {
     let (mut most, mut crossed) = (vec![f64::INFINITY; values.len()], vec![vec![]; values.len()]);
     let mut shared = Vec::new();
     for Constraint { targets, pps } in constraints {
@@ -52,15 +72,28 @@ pub(crate) fn solve<'a>(
     }
     let (mut problem, mut totals) = (Problem::new(OptimizationDirection::Maximize), Vec::new());
     for ((value, links), targets) in groups {
-        let room = targets.iter().map(|&target| most[target]).sum();
-        let total = problem.add_var(f64::from_bits(value), (0.0, room));
-        links.iter().for_each(|&link| shared[link].0.add(total, 1.0));
-        totals.push((targets, total));
+        let (mut room, mut parts): (f64, _) =
+            (targets.iter().map(|&target| most[target]).sum(), Vec::new());
+        let steps = fair.iter().flat_map(|fair| {
+            (1..=TIE_STEPS).rev().map(move |step| (step, fair / f64::from(TIE_STEPS)))
+        });
+        for (step, each) in steps.chain([(0, f64::INFINITY)]) {
+            let size = room.min(each * targets.len() as f64);
+            let part = problem
+                .add_var(f64::from_bits(value) * (1.0 + TIE_BREAK * f64::from(step)), (0.0, size));
+            links.iter().for_each(|&link| shared[link].0.add(part, 1.0));
+            parts.push(part);
+            room -= size;
+        }
+        totals.push((targets, parts));
     }
     shared.into_iter().for_each(|(load, pps)| problem.add_constraint(load, ComparisonOp::Le, pps));
     let solution = problem.solve().ok()?.into_solution().ok()?;
-    let groups = totals.into_iter().map(|(targets, total)| (targets, solution[total])).collect();
-    Some(Optimum { weighted_pps: solution.objective(), groups, most })
+    let total = |parts: Vec<Variable>| parts.into_iter().map(|part| solution[part]).sum::<f64>();
+    let groups: Vec<_> =
+        totals.into_iter().map(|(targets, parts)| (targets, total(parts))).collect();
+    let weighted_pps = groups.iter().map(|(targets, total)| values[targets[0]] * total).sum();
+    Some(Optimum { weighted_pps, groups, most })
 }
 
 impl Optimum {
@@ -137,6 +170,13 @@ mod tests {
         let optimum = solve(&[1.0; 3], &[link(&[0, 1, 2], 12.0), link(&[1], 2.0)]).unwrap();
         assert_eq!(Vec::from_iter(optimum.spread()), [(0, 5.0), (1, 2.0), (2, 5.0)]);
         assert_eq!(Vec::from_iter(optimum.concentrated()), [(0, 10.0), (1, 2.0)]);
+    }
+
+    #[test]
+    fn racks_behind_a_full_uplink_all_get_their_share() {
+        let links = [link(&[0, 1, 2], 9.0), link(&[0, 1], 20.0), link(&[1, 2], 20.0)];
+        let rates = solve_evenly(&[1.0; 3], &links.each_ref()).unwrap().spread();
+        assert_eq!(Vec::from_iter(rates.into_values()), [3.0; 3]);
     }
 
     #[test]

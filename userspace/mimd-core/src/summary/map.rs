@@ -286,6 +286,7 @@ pub(crate) fn closer_of(mut first: RunResult, mut mapped: RunResult) -> RunResul
     if let Some(map) = &mut mapped.map {
         map.elapsed_s += first.elapsed_s;
     }
+    mapped.settings.duration_s += first.settings.duration_s;
     let gap = |result: &RunResult| {
         result.upper_bound_weighted_pps.map_or(f64::INFINITY, |bound| bound / result.weighted_pps)
     };

@@ -190,7 +190,9 @@ impl Course {
     async fn replay(&mut self) -> Result<Option<Outcome>, Halt> {
         let (seconds, explorer) = (self.replay_seconds(), &mut self.explorer);
         let prober = &mut explorer.prober;
-        let optimum = prober.known.optimum(&prober.values).filter(|_| explorer.is_explained);
+        let optimum =
+            packing::solve_evenly(&prober.values, &Vec::from_iter(prober.known.constraints()))
+                .filter(|_| explorer.is_explained);
         let level = explorer.level.midpoint(1.0);
         let best = prober.best.rates(|passage| passage.passed.min(passage.offered));
         let mut overload = None;

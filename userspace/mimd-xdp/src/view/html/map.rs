@@ -145,7 +145,7 @@ pub(super) fn draw(result: &RunResult, map: &Map) -> Markup {
     let right = WIDTH.max(columns * width + LABELS);
     html! {
         figure.map {
-            figcaption { "The links from the sender, on the left, to the targets, and what each target delivered" }
+            figcaption { "The links that each target crosses, and what it delivered" }
             svg viewBox=(format!("0 0 {right} {}", y(rows.len()))) role="img" font-size="12" {
                 @for (number, row) in rows.iter().enumerate() {
                     @let middle = y(number) + ROW / 2.0;
@@ -168,7 +168,7 @@ pub(super) fn draw(result: &RunResult, map: &Map) -> Markup {
                     }
                 }
             }
-            p.legend { span { b.full {} "Full" } span { b {} "Has room" } span { "Boxes joined by a line are one link" } }
+            p.legend { span { b.full {} "Full" } span { b {} "Has room" } span { "Joined boxes are one link. The order along a path is not known." } }
         }
     }
 }

@@ -48,7 +48,7 @@ pub fn render(saved: &Saved) -> String {
                 }
                 h2 { "Settings" }
                 (pairs(&settings(saved)))
-                @if first.upper_bound.as_ref().map_or(first.map.is_some(), |bound| bound.method == Method::Map) { (map_method()) } @else { (method()) }
+                @if is_mapped(first) { (map_method()) } @else { (method()) }
                 @if let (Saved::Run(run), true) = (saved, is_long) { (targets(run)) }
                 footer { "Made by mimd-xdp " (env!("CARGO_PKG_VERSION")) ". The JSON result holds every figure behind this page." }
             }
@@ -151,27 +151,40 @@ fn settings(saved: &Saved) -> Vec<(&'static str, String)> {
             .collect::<Vec<_>>()
             .join(", ")
     });
+    let schedule = format!(
+        "{}, with beta {} and a last epsilon of {:.3}",
+        settings.schedule, settings.beta, settings.epsilon
+    );
     let rows = [
-        ("Duration", Some(format!("{} s", settings.duration_s))),
+        (
+            "Duration",
+            Some(format!(
+                "{}{} s",
+                if is_mapped(run) { "Up to " } else { "" },
+                settings.duration_s
+            )),
+        ),
         (
             "Load",
             Some(format!("UDP in {}, on {}", sizes.join(", "), count(run.flows.len(), "flow"))),
         ),
-        (
-            "Schedule",
-            Some(format!(
-                "{}, with beta {} and a last epsilon of {:.3}",
-                settings.schedule, settings.beta, settings.epsilon
-            )),
-        ),
+        ("Schedule", Some(schedule).filter(|_| !is_mapped(run))),
         ("Expected", of_one_size(settings.expect_pps)),
         ("Cap on the total", of_one_size(settings.max_rate_pps)),
         ("Cap on loss", settings.max_loss.map(|most| words::percent(Some(most)))),
-        ("Unfair loss allowed", Some(words::percent(Some(settings.unfairness)))),
+        (
+            "Unfair loss allowed",
+            Some(words::percent(Some(settings.unfairness))).filter(|_| !is_mapped(run)),
+        ),
         ("Sender", sender),
         ("Senders", senders),
     ];
     rows.into_iter().filter_map(|(label, text)| Some((label, text?))).collect()
+}
+
+/// Whether its figures come from a map's trials.
+fn is_mapped(run: &RunResult) -> bool {
+    run.upper_bound.as_ref().map_or(run.map.is_some(), |bound| bound.method == Method::Map)
 }
 
 fn map_method() -> Markup {

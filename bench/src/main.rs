@@ -3,6 +3,7 @@
 
 mod accuracy;
 mod additions;
+mod aims;
 mod live;
 mod map;
 mod memory_ring;
@@ -72,6 +73,14 @@ enum Benchmark {
     MapLarge,
     /// A first link measured with hops=, through a slower second
     Prefix,
+    /// Proportional fairness on the small scenarios, and contracts on the parking lot, in the kernel lab
+    Aims,
+    /// The same in the simulator, on all scenarios and on random networks
+    AimsSim {
+        /// How many networks
+        #[arg(default_value_t = 1000)]
+        networks: u64,
+    },
     /// How soon --duration auto decides
     Auto,
     /// Runs whose NAT is flushed, or whose reflector restarts
@@ -157,6 +166,8 @@ fn main() {
         Benchmark::MapRandom { networks } => map::random(networks),
         Benchmark::MapLarge => map::large(),
         Benchmark::Prefix => map::prefixes(runs),
+        Benchmark::Aims => aims::in_the_lab(runs),
+        Benchmark::AimsSim { networks } => aims::simulated(networks, runs),
         Benchmark::Auto => real::auto(runs),
         Benchmark::Survival => real::survival(runs),
         Benchmark::TwoSenders => accuracy::two_senders(runs),

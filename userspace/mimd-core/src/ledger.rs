@@ -216,6 +216,8 @@ pub struct FlowProgress {
 #[derive(Debug, Clone)]
 pub struct FlowRecord {
     pub(crate) plan: FlowPlan,
+    /// The value that the rule last took it to have.
+    pub(crate) worth: f64,
     pub(crate) ledger: Ledger,
     pub(crate) totals: Totals,
     /// When the reflector first fell silent, if it did.
@@ -266,6 +268,7 @@ impl FlowRecord {
     pub(crate) fn new(plan: FlowPlan, ledger: Ledger) -> Self {
         Self {
             plan,
+            worth: plan.value,
             ledger,
             totals: Totals::default(),
             silent_from: None,

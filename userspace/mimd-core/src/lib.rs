@@ -44,6 +44,7 @@ pub mod pacing;
 mod packing;
 pub mod plan;
 pub mod planner;
+mod proportional;
 mod random;
 pub mod result;
 mod rule;

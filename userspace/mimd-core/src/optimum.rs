@@ -4,8 +4,9 @@ use microlp::{ComparisonOp, LinearExpr, OptimizationDirection, Problem};
 
 use crate::{
     input::InputError,
+    proportional::{self, SharedLink},
     result::{RunResult, Window},
-    scenario::Scenario,
+    scenario::{Path, Scenario},
     units::FrameSize,
 };
 
@@ -29,11 +30,42 @@ impl Scenario {
             mean += share * self.optimum(frame, time)?;
         }
         result.optimum_weighted_pps = Some(mean);
+        if let Some(fair) = &mut result.proportional {
+            fair.optimum_geometric_mean_pps =
+                self.fairest(frame, result.window.start_s.midpoint(result.window.end_s));
+            fair.cost =
+                fair.cost.or((mean > 0.0).then(|| (1.0 - result.weighted_pps / mean).max(0.0)));
+        }
         let whole = self.periods(Window { start_s: 0.0, end_s: result.elapsed_s });
         if whole.len() > 1 {
             result.static_optimum_weighted_pps = Some(self.solve(frame, &whole)?);
         }
         Ok(())
+    }
+
+    /// The highest geometric mean of the rates of the paths that are active at `time`.
+    fn fairest(&self, frame: FrameSize, time: f64) -> Option<f64> {
+        let value = |path: &Path| if path.load.is_active(time) { path.load.value } else { 0.0 };
+        let values: Vec<f64> = self.paths.iter().map(value).collect();
+        let mut links: Vec<SharedLink> =
+            self.links.iter().map(|link| (Vec::new(), link.capacity_at(time).pps(frame))).collect();
+        for (place, path) in self.paths.iter().enumerate() {
+            path.hops.iter().for_each(|hop| links[hop.link].0.push((place, hop.share)));
+            let most = self.most_for(path, frame, time);
+            links.extend(most.is_finite().then(|| (vec![(place, 1.0)], most)));
+        }
+        let rates = proportional::solve(&values, &links)?;
+        Some(proportional::geometric_mean(values.into_iter().zip(rates)))
+    }
+
+    /// What the caps of `path`, its number of flows and any guard allow it at `time`.
+    fn most_for(&self, path: &Path, frame: FrameSize, time: f64) -> f64 {
+        let caps = [path.load.max, path.load.rate].into_iter().flatten().map(|cap| cap.pps(frame));
+        let limits = path
+            .hops
+            .iter()
+            .map(|hop| self.links[hop.link].most_for_path(path.load.flows, frame, time));
+        caps.chain(limits).fold(f64::INFINITY, f64::min)
     }
 
     /// The start of each period of `window` in which nothing changes, and its share of the window.
@@ -61,14 +93,10 @@ impl Scenario {
             let active: Vec<usize> =
                 (0..periods.len()).filter(|&period| load.is_active(periods[period].0)).collect();
             let share: f64 = active.iter().map(|&period| periods[period].1).sum();
-            let caps = [load.max, load.rate].into_iter().flatten().map(|cap| cap.pps(frame));
-            let limits = active.iter().flat_map(|&period| {
-                let time = periods[period].0;
-                path.hops
-                    .iter()
-                    .map(move |hop| self.links[hop.link].most_for_path(load.flows, frame, time))
-            });
-            let most = caps.chain(limits).fold(f64::INFINITY, f64::min);
+            let most = active
+                .iter()
+                .map(|&period| self.most_for(path, frame, periods[period].0))
+                .fold(f64::INFINITY, f64::min);
             let rate = problem.add_var(load.value * share, (0.0, most));
             for period in active {
                 path.hops.iter().for_each(|hop| loads[period][hop.link].add(rate, hop.share));

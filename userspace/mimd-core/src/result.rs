@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     ledger::{FlowRecord, Totals},
+    settings::Objective,
     target::Proto,
     units::{FrameSize, MixPart},
 };
@@ -48,7 +49,9 @@ pub struct RunResult {
     /// What it found out about the network.
     #[serde(default)]
     pub findings: Vec<Finding>,
-    /// The links that `--map` found.
+    /// How fair the rates are, where that was the objective.
+    pub proportional: Option<Proportional>,
+    /// The links that `--map` found, or that stood in the way of contracts.
     pub map: Option<Map>,
     /// For how many seconds the total was seen to hold.
     pub held_s: Option<f64>,
@@ -126,6 +129,18 @@ pub struct UpperBound {
     pub window: Window,
     /// The target with the least proven loss for its value; for a plateau or a map, one on the widest link.
     pub set_by: String,
+}
+
+/// What came of `--objective proportional`.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Proportional {
+    /// That of the targets' delivered rates, weighted by their values.
+    pub geometric_mean_pps: f64,
+    /// The most that this can be, where the network is known.
+    pub optimum_geometric_mean_pps: Option<f64>,
+    /// The share of the largest total value that these rates give up, where a map or a scenario tells.
+    pub cost: Option<f64>,
 }
 
 /// The search for a no-drop rate.
@@ -272,6 +287,9 @@ pub struct RunSettings {
     pub frame_size: FrameSize,
     /// The sizes of a mix.
     pub frame_mix: Option<[MixPart; 3]>,
+    /// What the run made the most of.
+    #[serde(default)]
+    pub objective: Objective,
     /// `falling`, `constant` or `one-plus-epsilon`.
     pub schedule: String,
     /// Epsilon at the end of the schedule.
@@ -314,6 +332,8 @@ pub struct TargetResult {
     pub rates: Rates,
     /// With `--map`: what it gets when no other target is loaded, where that was measured.
     pub alone_pps: Option<f64>,
+    /// Its own contract.
+    pub expect_pps: Option<f64>,
     /// The cap on its rate that the user set.
     pub max_pps: Option<f64>,
     /// The router at which most of its load was to expire.

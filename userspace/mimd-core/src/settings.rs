@@ -1,5 +1,8 @@
 //! The options of a run.
 
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
 use crate::{
     additions::Additions,
     units::{FrameSize, Rate},
@@ -23,6 +26,18 @@ pub enum Schedule {
     OnePlusEpsilon(f64),
 }
 
+/// What a run makes the most of.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Objective {
+    /// The sum of value times rate, which starves paths that cross many full links.
+    #[default]
+    Total,
+    /// The sum of value times the logarithm of each target's rate, which starves none.
+    Proportional,
+}
+
 /// The options of a run that hold for every target.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
@@ -33,6 +48,8 @@ pub struct Settings {
     pub auto: bool,
     /// Whether to find the links that targets share, within `duration` or, with `auto`, two minutes.
     pub map: bool,
+    /// What to make the most of.
+    pub objective: Objective,
     /// The size of every data frame.
     pub frame_size: FrameSize,
     /// How epsilon and beta are chosen.
@@ -79,6 +96,7 @@ impl Default for Settings {
             duration: 10.0,
             auto: false,
             map: false,
+            objective: Objective::Total,
             frame_size: FrameSize::default(),
             schedule: Schedule::Falling,
             max_rate: None,

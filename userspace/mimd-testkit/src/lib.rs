@@ -1,6 +1,7 @@
 //! Runs mimd-xdp in labs, for its tests and benchmarks. Every helper panics where it fails.
 
 mod capture;
+pub mod contracts;
 mod far_end;
 mod fleet;
 mod freezes;

@@ -11,6 +11,8 @@ use mimd_core::{
     units::Rate,
 };
 
+use crate::contracts;
+
 /// A random network, and a random way to run it.
 #[derive(Debug)]
 pub struct RandomCase {
@@ -35,6 +37,24 @@ impl RandomCase {
     pub fn to_map(seed: u64) -> Self {
         let mut case = Self::draw(seed, true).with_real_links();
         (case.settings.map, case.settings.auto, case.interrupt_at) = (true, true, f64::INFINITY);
+        case
+    }
+
+    /// The same networks without `--map`. Most paths have contracts, which fill the fullest link by 60% to 140%.
+    pub fn with_contracts(seed: u64) -> Self {
+        let (mut case, mut dice) = (Self::to_map(seed), Dice(Rng::with_seed(seed ^ 0xc0de)));
+        let paths = Scenario::parse(&case.toml).unwrap().paths.len();
+        let draw =
+            |path| if path == 0 || dice.chance(0.85) { dice.spread(100.0, 1000.0) } else { 0.0 };
+        let rates: Vec<f64> = (0..paths).map(draw).collect();
+        let drawn = Scenario::parse(&contracts::with_contracts(&case.toml, &rates)).unwrap();
+        let scale = (0.6 + 0.8 * dice.0.f64())
+            / contracts::fullest(&drawn, case.settings.frame_size, 0.0)[0];
+        case.toml = contracts::with_contracts(
+            &case.toml,
+            &Vec::from_iter(rates.iter().map(|pps| pps * scale)),
+        );
+        case.settings.map = false;
         case
     }
 

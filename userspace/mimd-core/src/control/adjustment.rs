@@ -42,6 +42,8 @@ pub enum Adjustment {
     Trials(Arc<Trials>),
     /// Packets are evenly spaced from now on.
     SpaceEvenly,
+    /// The rule takes the targets to have these values from now on.
+    Worth(Arc<[f64]>),
     /// The load ends, since there is nothing more to learn.
     End,
 }

@@ -294,7 +294,7 @@ impl FlowControl {
         done.timed &= moment
             .closing
             .is_none_or(|closing| moment.looked_at <= closing.end() + 2.0 * self.least_delay);
-        let (value, lsr) = (self.record.plan.value, done.lsr());
+        let (value, lsr) = (self.record.worth, done.lsr());
         let congestive = 1.0 - (1.0 - lsr.max(-1.0)) / (1.0 - self.allowance(moment));
         let (mut rate_seconds, mut seconds) = (0.0, 0.0);
         let mut trial = None;

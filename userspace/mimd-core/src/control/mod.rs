@@ -225,6 +225,11 @@ impl Controller {
             }
             Adjustment::Trials(ref trials) => self.moment.trials = Some(trials.clone()),
             Adjustment::SpaceEvenly => self.round.even = true,
+            Adjustment::Worth(ref values) => {
+                self.flows
+                    .iter_mut()
+                    .for_each(|flow| flow.record.worth = values[flow.record.plan.target]);
+            }
             Adjustment::End => self.stop_load(),
         }
     }
@@ -358,7 +363,7 @@ impl Controller {
             count += 1.0;
             rate += flow.delivered_rate;
             loss += flow.loss;
-            expected += self.moment.scheduled.rule.epsilon * flow.record.plan.value;
+            expected += self.moment.scheduled.rule.epsilon * flow.record.worth;
             delay = delay.max(flow.record.delay);
         }
         Averages {

@@ -13,6 +13,10 @@ pub(crate) struct Chart {
     pub(crate) own_limits: Vec<(Constraint, OwnLimit)>,
     pub(crate) targets: Vec<ChartedTarget>,
     pub(crate) replay: Option<Replay>,
+    /// Since when trials in a row have delivered every contract.
+    pub(crate) held_from: Option<f64>,
+    /// The most value that full links let through in any trial.
+    pub(crate) best_pps: f64,
     /// Whether the links that the upper bound rests on were measured again after the replay.
     pub(crate) is_rechecked: bool,
     /// The fewest ports on which any link was filled.
@@ -74,6 +78,7 @@ pub(crate) enum OwnLimit {
 pub(crate) enum MapGap {
     OutOfTime,
     Interrupted,
+    ContractsOnly,
     Changed,
     /// The name of a target that was not measured throughout.
     Missing(String),

@@ -41,6 +41,8 @@ pub(crate) enum NoBound {
     Unmapped(String),
     /// The map's links were not measured again at the end.
     NotRechecked,
+    /// The run sought fair rates.
+    Objective,
 }
 
 /// Why the delivered rates may be more than the network can keep up.
@@ -68,6 +70,14 @@ pub(crate) enum Judgement {
     Unsettled(Doubt),
 }
 
+/// A verdict on the targets' own contracts. Targets and links go by their places in the result.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum ContractJudgement {
+    Met,
+    NotMet { overfilled: Vec<usize> },
+    Unsettled { short: Vec<usize>, doubt: Doubt },
+}
+
 /// Why the figures settle nothing.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Doubt {
@@ -81,6 +91,10 @@ pub(crate) enum Doubt {
     NoBound(String),
     Stopped(String),
     UnequalValues,
+    /// No link was shown to carry less than its targets were promised.
+    NoLinkOverfilled,
+    /// A cap is under the contracts.
+    Capped,
     /// The run's options or a full reflector kept it from testing what its bound rests on.
     Unchecked,
 }

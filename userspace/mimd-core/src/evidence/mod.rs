@@ -7,7 +7,9 @@ mod notes;
 mod survey;
 
 pub(crate) use chart::{Chart, ChartedLink, ChartedTarget, MapGap, OwnLimit, Replay};
-pub(crate) use conclusions::{Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw};
+pub(crate) use conclusions::{
+    ContractJudgement, Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw,
+};
 pub use faults::{Refusal, RunFault, TargetFault};
 pub(crate) use notes::{RunNote, TargetNote};
 pub(crate) use survey::{Block, Discovery, Fairness, Reopening, ScoutLosses, Scouting, Survey};

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::{
     challenge::Challenge,
     counts::{TargetCounts, by_target},
+    kelly,
     ports::Ports,
     silence::Silences,
     widen::Widen,
@@ -16,7 +17,7 @@ use crate::{
     ledger::FlowProgress,
     plan::FlowPlan,
     session::Change,
-    settings::{Schedule, Settings},
+    settings::{Objective, Schedule, Settings},
     target::Load,
 };
 
@@ -94,6 +95,9 @@ impl Checks {
         for (peak, counts) in self.peaks.iter_mut().zip(&counts) {
             *peak = peak.max(counts.sum(|flow| flow.delivered_rate));
             self.longest_cycle = self.longest_cycle.max(counts.most(|flow| flow.cycle));
+        }
+        if self.settings.objective == Objective::Proportional {
+            changes.extend(kelly::steer(time, &self.values, &counts, &self.settings));
         }
         self.silences.steer(time, &counts, &mut self.ports, &mut changes);
         let (in_opening, is_late) =
@@ -221,6 +225,8 @@ impl Checks {
     fn needs_no_fairness(&mut self, time: f64) -> bool {
         if self.values.len() == 1 {
             return self.settings.start_at.is_none();
+        } else if self.settings.objective == Objective::Proportional {
+            return false;
         }
         let Some(challenge) =
             self.challenge.as_ref().filter(|challenge| challenge.is_counted(time))

@@ -15,7 +15,7 @@ use crate::{
     plan::{FlowPlan, check_flows, plan_flows},
     result::RunResult,
     session::{Change, Planner, Step},
-    settings::Settings,
+    settings::{Objective, Schedule, Settings},
     summary::{Observed, closer_of},
     target::Load,
 };
@@ -30,8 +30,8 @@ pub struct Measure {
     is_run_due: bool,
     checks: Option<Checks>,
     result: Option<RunResult>,
-    /// The seconds for a map's trials, until they begin.
-    map_seconds: Option<f64>,
+    /// The seconds for a map's trials, and whether that is only the most, until they begin.
+    map_seconds: Option<(f64, bool)>,
     /// With its step, until that begins.
     mapper: Option<(Mapper, Option<Step>)>,
     prefixes: Option<Prefixes>,
@@ -44,11 +44,19 @@ impl Measure {
     /// For `loads`, sent by `workers` workers.
     pub fn new(loads: &[Load], mut settings: Settings, workers: usize) -> Result<Self, InputError> {
         let mut map_seconds = None;
-        if settings.map {
+        if settings.objective == Objective::Proportional
+            && (settings.start_at.is_some() || settings.schedule != Schedule::Falling)
+        {
+            return Err(InputError::new(
+                "--objective proportional needs one sender and the default schedule; leave out --start-at, --epsilon and --one-plus-epsilon",
+            ));
+        }
+        if map::is_needed(loads, &settings) {
             map::check(loads, &settings)?;
             let whole = if settings.auto { Settings::LONGEST_RUN } else { settings.duration };
-            (settings.auto, settings.duration) = (false, map::first_run(whole, loads.len()));
-            map_seconds = Some(whole - settings.duration);
+            let first = map::first_run(whole, loads.len());
+            map_seconds = Some((whole - first, settings.auto));
+            (settings.auto, settings.duration) = (false, first);
         } else if settings.auto {
             // A try is long enough for every target to start, and to settle after that.
             let last_start = loads.iter().map(|load| load.start).fold(0.0, f64::max);
@@ -80,7 +88,7 @@ impl Measure {
     /// The result, unless its first step could not begin.
     pub fn finish(self) -> Option<RunResult> {
         let mut result = self.result?;
-        if self.settings.map && result.map.is_none() {
+        if map::is_needed(&self.loads, &self.settings) && result.map.is_none() {
             result.map = Some(map::not_begun(&result));
         }
         self.prefixes.into_iter().for_each(|prefixes| prefixes.finish(&mut result));
@@ -124,8 +132,10 @@ impl Measure {
         {
             prefixes.ran(found, &result);
         }
-        if let Some(duration) = self.map_seconds.take().filter(|_| result.packets.delivered > 0) {
-            let settings = Settings { duration, ..self.settings };
+        if let Some((duration, auto)) =
+            self.map_seconds.take().filter(|_| result.packets.delivered > 0)
+        {
+            let settings = Settings { duration, auto, ..self.settings };
             let (mapper, step) = Mapper::new(&self.loads, self.flows(), settings, &result, &survey);
             self.mapper = Some((mapper, Some(step)));
         }

@@ -13,6 +13,9 @@ pub struct Map {
     pub complete: bool,
     /// Why they do not.
     pub partial_reason: Option<String>,
+    /// Why its links may not be held against the network, if they may not.
+    #[serde(default)]
+    pub doubt: Option<String>,
     /// How many trials ran.
     pub trials: usize,
     /// Their seconds, with those of the run under the rule that came first.
@@ -37,4 +40,7 @@ pub struct MapLink {
     pub load_pps: f64,
     /// Whether those fill it.
     pub full: bool,
+    /// What its targets' own contracts add up to.
+    #[serde(default)]
+    pub promised_pps: f64,
 }

@@ -76,6 +76,7 @@ struct RawPath {
     start: Option<Spanned<String>>,
     stop: Option<Spanned<String>>,
     hops: Option<Spanned<i64>>,
+    expect: Option<Spanned<String>>,
 }
 
 impl Scenario {
@@ -303,6 +304,7 @@ impl Reader<'_> {
         self.set(&mut load, "start", raw.start.as_ref())?;
         self.set(&mut load, "stop", raw.stop.as_ref())?;
         self.set(&mut load, "hops", raw.hops.as_ref())?;
+        self.set(&mut load, "expect", raw.expect.as_ref())?;
         Ok(Path { load, hops: self.hops(raw, index)?, delay: self.delay(raw.delay.as_ref())? })
     }
 

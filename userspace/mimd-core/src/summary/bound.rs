@@ -15,6 +15,7 @@ use crate::{
     evidence::{Fairness, NoBound, Survey},
     ledger::FlowRecord,
     result::{Limit, Method, RunResult, State, UpperBound},
+    settings::Objective,
     target::Proto,
 };
 
@@ -36,6 +37,9 @@ pub(super) fn upper_bound(
 ) -> Result<(f64, UpperBound), NoBound> {
     check_findings(run, result)?;
     check_targets(run, result)?;
+    if run.settings.objective == Objective::Proportional && result.targets.len() > 1 {
+        return Err(NoBound::Objective);
+    }
     check_steadiness(run, timeline, result)?;
     let from_losses = from_losses(run, timeline, result);
     let plateau = plateau::upper_bound(run, timeline, result);

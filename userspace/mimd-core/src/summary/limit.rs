@@ -58,7 +58,7 @@ pub(super) fn reflector_dropped(target: &TargetResult) -> bool {
 
 /// The loss at which the flow's rate would hold, at the end of `span`.
 fn settles_at(run: &Observed, flow: &FlowRecord, span: &Span) -> f64 {
-    ScheduledRule::at(&run.settings, span.window.end_s).rule.epsilon * flow.plan.value
+    ScheduledRule::at(&run.settings, span.window.end_s).rule.epsilon * flow.worth
 }
 
 /// A rate grows by beta times what its loss falls short of the loss at which it holds.

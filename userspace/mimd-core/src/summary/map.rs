@@ -8,8 +8,7 @@ use crate::{
     packing::{self, Constraint},
     plan::FlowPlan,
     result::{
-        Checks, FairLoss, Limit, Map, MapLink, Method, Rates, RunResult, State, TargetResult,
-        UpperBound, Window,
+        Checks, FairLoss, Limit, Map, MapLink, Method, Rates, RunResult, State, UpperBound, Window,
     },
 };
 
@@ -62,9 +61,14 @@ pub(super) fn summarize(mut run: Observed, chart: &Chart) -> RunResult {
     });
     result.findings = findings::worded(&run, &result, &discoveries(&run, chart));
     result.set_upper_bound(upper_bound(&run, &result, chart, &values));
-    if let Some(expected) = run.settings.expect {
-        result.judge(expected);
+    result.weigh_fairness();
+    let largest = optimum(chart, &values, |_| true);
+    if let Some(fair) =
+        result.proportional.as_mut().filter(|_| chart.best_pps >= EXPLAINED * largest)
+    {
+        fair.cost = Some((1.0 - result.weighted_pps / largest).max(0.0));
     }
+    result.conclude(run.settings.expect);
     let notes = notes::on_run(&run, &result, None).into_iter().chain([RunNote::Replayed]);
     result.notes.extend(notes.map(|note| note.to_string()));
     result
@@ -93,7 +97,8 @@ fn take_rates(result: &mut RunResult, chart: &Chart, rates: &[(f64, f64)]) {
         .as_ref()
         .map_or(result.elapsed_s..result.elapsed_s, |replay| replay.time.clone());
     result.window = Window { start_s: time.start, end_s: time.end };
-    result.held_s = (result.weighted_pps > 0.0).then_some(time.end - time.start);
+    result.held_s =
+        (result.weighted_pps > 0.0).then_some(time.end - chart.held_from.unwrap_or(time.start));
     (result.shed_share, result.changed_at_s) = (0.0, chart.changed_at);
     result.stalled_share = chart.replay.as_ref().map_or(0.0, |replay| replay.stalled);
 }
@@ -126,16 +131,19 @@ fn limited_by(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64])
     let allowed = optimum(chart, values, |_| true);
     let holds_down =
         |kind| optimum(chart, values, |other| other != kind) > (1.0 + HELD_DOWN) * allowed;
-    let lossless = |target: &TargetResult| {
-        target.value * target.rates.delivered_pps / (1.0 - target.background_loss.unwrap_or(0.0))
-    };
     if limit::driver_dropped(run) || holds_down(OwnLimit::Sender) {
         Limit::Sender
     } else if result.targets.iter().any(limit::reflector_dropped) {
         Limit::Reflector
     } else if holds_down(OwnLimit::Cap) {
         Limit::Cap
-    } else if result.targets.iter().map(lossless).sum::<f64>() < EXPLAINED * allowed {
+    } else if chart.gap == Some(MapGap::ContractsOnly) {
+        let is_full = |link: &Constraint| {
+            link.targets.iter().map(|&target| result.targets[target].rates.sent_pps).sum::<f64>()
+                >= FULL * link.pps
+        };
+        if measured(chart).any(is_full) { Limit::Network } else { Limit::Cap }
+    } else if chart.best_pps < EXPLAINED * allowed {
         Limit::None
     } else {
         Limit::Network
@@ -161,6 +169,9 @@ fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map
             upper_bound_pps: charted.upper_pps,
             price: (price * 1e3).round().max(0.0) / 1e3,
             load_pps: crossing().map(|target| target.rates.delivered_pps).sum(),
+            promised_pps: crossing()
+                .filter_map(|target| target.expect_pps)
+                .fold(0.0, |sum, pps| sum + pps),
             full: crossing().map(|target| target.rates.sent_pps).sum::<f64>() >= FULL * pps,
         }
     };
@@ -179,6 +190,7 @@ fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map
         links: links.into_iter().map(link).collect(),
         complete: gap.is_none(),
         partial_reason: gap.map(|gap| gap.to_string()),
+        doubt: check_links(run, result, chart).err().map(|reason| reason.to_string()),
         trials: chart.trials,
         elapsed_s: result.elapsed_s,
     }
@@ -210,14 +222,8 @@ fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
     found
 }
 
-/// The optimum of the links alone, each at its highest. It holds whatever our own limits were, and however
-/// many links are missing.
-fn upper_bound(
-    run: &Observed,
-    result: &RunResult,
-    chart: &Chart,
-    values: &[f64],
-) -> Result<(f64, UpperBound), NoBound> {
+/// Checks that the links found are the network's, and were so to the end.
+fn check_links(run: &Observed, result: &RunResult, chart: &Chart) -> Result<(), NoBound> {
     bound::check_counts(run, result)?;
     if let Some(MapGap::Missing(name)) = &chart.gap {
         return Err(NoBound::Missing(name.clone()));
@@ -227,6 +233,18 @@ fn upper_bound(
         return Err(NoBound::Reflector);
     }
     bound::check_drops_read(result)?;
+    if chart.is_rechecked || chart.links.is_empty() { Ok(()) } else { Err(NoBound::NotRechecked) }
+}
+
+/// The optimum of the links alone, each at its highest. It holds whatever our own limits were, and however
+/// many links are missing.
+fn upper_bound(
+    run: &Observed,
+    result: &RunResult,
+    chart: &Chart,
+    values: &[f64],
+) -> Result<(f64, UpperBound), NoBound> {
+    check_links(run, result, chart)?;
     let name = |target: usize| result.targets[target].name.clone();
     if let Some(target) =
         (0..values.len()).find(|&target| !measured(chart).any(|link| link.has(target)))
@@ -245,9 +263,7 @@ fn upper_bound(
         });
     }
     let links: Vec<Constraint> = chart.links.iter().map(ChartedLink::at_most).collect();
-    let bound = packing::solve(values, &links)
-        .filter(|_| chart.is_rechecked)
-        .ok_or(NoBound::NotRechecked)?;
+    let bound = packing::solve(values, &links).ok_or(NoBound::Contradiction)?;
     if bound.weighted_pps < result.weighted_pps {
         return Err(NoBound::Contradiction);
     }
@@ -290,8 +306,16 @@ pub(crate) fn closer_of(mut first: RunResult, mut mapped: RunResult) -> RunResul
     let gap = |result: &RunResult| {
         result.upper_bound_weighted_pps.map_or(f64::INFINITY, |bound| bound / result.weighted_pps)
     };
-    let is_closer = gap(&first) < gap(&mapped)
-        || (gap(&mapped).is_infinite() && first.weighted_pps > mapped.weighted_pps);
+    let is_closer = match first.proportional.zip(mapped.proportional) {
+        _ if mapped.targets.iter().any(|target| target.expect_pps.is_some()) => false,
+        Some((own, fair)) => {
+            fair.cost.is_none() && own.geometric_mean_pps > fair.geometric_mean_pps
+        }
+        None => {
+            gap(&first) < gap(&mapped)
+                || (gap(&mapped).is_infinite() && first.weighted_pps > mapped.weighted_pps)
+        }
+    };
     let names =
         |result: &RunResult, kind: &str| result.findings.iter().any(|found| found.kind == kind);
     // Trials that saw more, or saw it change, know better.

@@ -1,6 +1,7 @@
 //! Reads the flows' ledgers into a result.
 
 mod bound;
+mod contracts;
 mod disturbance;
 mod dual;
 mod findings;
@@ -27,8 +28,11 @@ use crate::{
     evidence::NoBound,
     ledger::{FlowRecord, Totals},
     plan::FlowPlan,
-    result::{Limit, Rates, RunResult, RunSettings, SCHEMA, State, TargetResult, UpperBound},
-    settings::{Schedule, Settings},
+    proportional::geometric_mean,
+    result::{
+        Limit, Proportional, Rates, RunResult, RunSettings, SCHEMA, State, TargetResult, UpperBound,
+    },
+    settings::{Objective, Schedule, Settings},
     units::FrameSize,
     words,
 };
@@ -55,9 +59,8 @@ impl Observed {
         let too_few_losses = matches!(bound, Err(NoBound::FewLosses(_) | NoBound::TooShort));
         result.set_upper_bound(bound);
         result.suggested_duration_s = notes::suggested_duration(&self, &result, too_few_losses);
-        if let Some(expected) = self.settings.expect {
-            result.judge(expected);
-        }
+        result.weigh_fairness();
+        result.conclude(self.settings.expect);
         let notes = notes::on_run(&self, &result, Some(&timeline));
         result.notes.extend(notes.iter().map(ToString::to_string));
         result
@@ -107,6 +110,7 @@ impl Observed {
             no_upper_bound_reason: None,
             checks: None,
             findings: Vec::new(),
+            proportional: None,
             map: None,
             held_s: timeline.held_seconds(self),
             optimum_weighted_pps: None,
@@ -168,6 +172,7 @@ impl Observed {
             state,
             rates,
             alone_pps: None,
+            expect_pps: contact.load.expect.map(|expect| expect.pps(self.settings.frame_size)),
             max_pps: contact.load.max.map(|max| max.pps(self.settings.frame_size)),
             hops: contact.load.hops,
             prefix_pps: prefix.map(|(pps, _)| pps),
@@ -197,6 +202,21 @@ impl Observed {
 }
 
 impl RunResult {
+    fn weigh_fairness(&mut self) {
+        let loaded = self
+            .targets
+            .iter()
+            .filter(|target| target.state == State::Ok && target.rates.sent_pps > 0.0);
+        self.proportional =
+            (self.settings.objective == Objective::Proportional).then(|| Proportional {
+                geometric_mean_pps: geometric_mean(
+                    loaded.map(|target| (target.value, target.rates.delivered_pps)),
+                ),
+                optimum_geometric_mean_pps: None,
+                cost: None,
+            });
+    }
+
     fn set_upper_bound(&mut self, bound: Result<(f64, UpperBound), NoBound>) {
         match bound {
             Ok((bound, details)) => {
@@ -252,6 +272,7 @@ fn saved_settings(settings: &Settings) -> RunSettings {
         duration_s: settings.duration,
         frame_size: settings.frame_size,
         frame_mix: settings.frame_size.mix(),
+        objective: settings.objective,
         schedule: schedule.to_owned(),
         epsilon,
         beta: last.beta,

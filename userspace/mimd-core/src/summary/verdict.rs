@@ -1,8 +1,11 @@
 //! Whether the network carries the expected rate.
 
-use super::notes::{least_delivered_pps, window_flaw};
+use super::{
+    contracts,
+    notes::{least_delivered_pps, window_flaw},
+};
 use crate::{
-    evidence::{Doubt, Judgement, NoBound},
+    evidence::{ContractJudgement, Doubt, Judgement, NoBound},
     result::{FairLoss, Method, RunResult, TargetResult, Verdict},
     units::Rate,
     words,
@@ -11,15 +14,37 @@ use crate::{
 impl RunResult {
     /// Gives the verdict on `expected`, in place of any that the result has.
     pub fn judge(&mut self, expected: Rate) {
-        let pps = expected.pps(self.settings.frame_size);
-        let judgement = judge(self, pps);
-        self.settings.expect_pps = Some(pps);
-        self.statement = Some(words::statement(self, expected, &judgement));
-        self.verdict = Some(match judgement {
-            Judgement::Met => Verdict::Met,
-            Judgement::NotMet { .. } => Verdict::NotMet,
-            Judgement::Between { .. } | Judgement::Unsettled(_) => Verdict::Inconclusive,
+        self.settings.expect_pps = Some(expected.pps(self.settings.frame_size));
+        self.conclude(Some(expected));
+    }
+
+    /// Gives the worse of the verdicts on an `expected` total and on the targets' own contracts, if there
+    /// is either.
+    pub(super) fn conclude(&mut self, expected: Option<Rate>) {
+        let on_total = expected.map(|expected| {
+            let judgement = judge(self, expected.pps(self.settings.frame_size));
+            let verdict = match judgement {
+                Judgement::Met => Verdict::Met,
+                Judgement::NotMet { .. } => Verdict::NotMet,
+                Judgement::Between { .. } | Judgement::Unsettled(_) => Verdict::Inconclusive,
+            };
+            (verdict, words::statement(self, expected, &judgement))
         });
+        let on_contracts = contracts::judge(self).map(|judgement| {
+            let verdict = match judgement {
+                ContractJudgement::Met => Verdict::Met,
+                ContractJudgement::NotMet { .. } => Verdict::NotMet,
+                ContractJudgement::Unsettled { .. } => Verdict::Inconclusive,
+            };
+            (verdict, words::on_contracts(self, &judgement))
+        });
+        let mut both: Vec<(Verdict, String)> = on_contracts.into_iter().chain(on_total).collect();
+        both.sort_by_key(|(verdict, _)| (*verdict != Verdict::NotMet, *verdict == Verdict::Met));
+        self.verdict = both.first().map(|worse| worse.0);
+        self.statement = both
+            .into_iter()
+            .map(|(_, sentence)| sentence)
+            .reduce(|first, second| format!("{first} {second}"));
     }
 
     /// Gives a merged result the verdict that its `parts` asked for, each after its sender's name.

@@ -10,10 +10,12 @@ use crate::{
     units::{Rate, parse_seconds},
 };
 
-pub(super) const KEYS: [&str; 11] =
-    ["name", "value", "flows", "max", "rate", "start", "stop", "proto", "dscp", "source", "hops"];
+pub(super) const KEYS: [&str; 12] = [
+    "name", "value", "flows", "max", "rate", "start", "stop", "proto", "dscp", "source", "hops",
+    "expect",
+];
 /// The keys whose numbers may have decimals.
-pub(super) const DECIMAL_KEYS: [&str; 5] = ["value", "max", "rate", "start", "stop"];
+pub(super) const DECIMAL_KEYS: [&str; 6] = ["value", "max", "rate", "expect", "start", "stop"];
 const MOST_FLOWS: u32 = 1024;
 /// Packets that go all the way have a TTL of one more.
 const MOST_HOPS: u8 = 63;
@@ -58,6 +60,8 @@ pub struct Load {
     pub zone: Option<String>,
     /// The router at which most of the load expires, counted from the sender.
     pub hops: Option<u8>,
+    /// Its own contract, to hold while all the others' do.
+    pub expect: Option<Rate>,
 }
 
 impl Load {
@@ -76,12 +80,16 @@ impl Load {
             source: None,
             zone: None,
             hops: None,
+            expect: None,
         }
     }
 
     /// Whether a run with it can have an upper bound.
     pub fn may_be_bounded(&self) -> bool {
-        self.rate.is_none() && self.hops.is_none() && self.proto == Proto::Mimd
+        self.rate.is_none()
+            && self.hops.is_none()
+            && self.expect.is_none()
+            && self.proto == Proto::Mimd
     }
 
     pub(crate) fn is_active(&self, time: f64) -> bool {
@@ -107,6 +115,7 @@ impl Load {
             }
             "max" => self.max = Some(text.parse()?),
             "rate" => self.rate = Some(text.parse()?),
+            "expect" => self.expect = Some(text.parse()?),
             "start" => self.start = parse_seconds(text)?,
             "stop" => self.stop = Some(parse_seconds(text)?),
             "proto" => {

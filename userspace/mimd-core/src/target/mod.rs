@@ -110,8 +110,21 @@ fn with_port(address: SocketAddr, zone: Option<&str>) -> String {
 impl fmt::Display for Target {
     /// Writes the line of a target list, the same for every spelling of this target.
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Load { name, value, flows, max, rate, start, stop, proto, dscp, source, zone, hops } =
-            &self.load;
+        let Load {
+            name,
+            value,
+            flows,
+            max,
+            rate,
+            start,
+            stop,
+            proto,
+            dscp,
+            source,
+            zone,
+            hops,
+            expect,
+        } = &self.load;
         f.write_str(&with_port(self.address, zone.as_deref()))?;
         let settings = [
             (*name != default_name(self.address, zone.as_deref()))
@@ -126,6 +139,7 @@ impl fmt::Display for Target {
             (*dscp != 0).then(|| format!("dscp={dscp}")),
             source.map(|source| format!("source={source}")),
             hops.map(|hops| format!("hops={hops}")),
+            expect.map(|expect| format!("expect={expect}")),
         ];
         settings.into_iter().flatten().try_for_each(|setting| write!(f, " {setting}"))
     }

@@ -100,6 +100,7 @@ impl Display for NoBound {
             Self::Prefix(name) => format!("only a sample of the load to {} goes all the way (hops=)", quote(name)),
             Self::Unmapped(name) => format!("no trial filled a link on the path of {}", quote(name)),
             Self::NotRechecked => "the links of the map could not be measured again at the end".into(),
+            Self::Objective => "the run sought fair rates, and not the largest total (--map gives both)".into(),
             Self::MoreFlows => "more flows may get more".into(),
             Self::UnfairLoss => "loss is not fair between the targets".into(),
             Self::Unchallenged => "the run was too short to check that loss is fair".into(),
@@ -130,6 +131,12 @@ impl Display for Doubt {
             Self::Interrupted => f.write_str("the run was interrupted"),
             Self::NoBound(reason) => f.write_str(reason),
             Self::Stopped(name) => write!(f, "{} stopped before the end", quote(name)),
+            Self::Capped => {
+                f.write_str("--max-rate, max= or a reflector's limit is under the contracts")
+            }
+            Self::NoLinkOverfilled => {
+                f.write_str("no link was shown to carry less than its targets were promised")
+            }
             Self::Unchecked => f.write_str("the run could not check what its upper bound assumes"),
             Self::UnequalValues => {
                 f.write_str("the run maximised unequal values, not plain throughput")

@@ -1,12 +1,14 @@
 //! Every sentence of a result, made from [`crate::evidence`].
 
 mod conclusions;
+mod contracts;
 mod faults;
 mod findings;
 mod map;
 mod notes;
 
 pub(crate) use conclusions::{different_expectations, statement};
+pub(crate) use contracts::statement as on_contracts;
 pub(crate) use faults::clauses;
 pub(crate) use findings::{finding, from_sender, further_findings};
 pub(crate) use notes::on_target;

@@ -2,10 +2,15 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, value_parser};
+use clap::{
+    Args,
+    builder::{PossibleValuesParser, TypedValueParser},
+    value_parser,
+};
 use mimd_core::{
     additions::{Addition, Additions},
-    settings::{Schedule, Settings},
+    settings::{Objective, Schedule, Settings},
+    target::Load,
     units::{FrameSize, Rate},
 };
 
@@ -44,12 +49,15 @@ pub struct WireArgs {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Run")]
 pub struct RunArgs {
-    /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most [default: 10s; auto with --map]
+    /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most [default: 10s; auto with --map or expect=]
     #[arg(short = 't', long, alias = "time", value_name = "TIME", value_parser = parse_duration)]
     duration: Option<Duration>,
     /// Find the links that targets share, and what each carries; a duration is then the most that it may take
     #[arg(long, conflicts_with_all = ["max_loss", "epsilon", "one_plus_epsilon"])]
     map: bool,
+    /// What to make the most of: the total, which starves long paths, or proportional fairness, which starves none
+    #[arg(long, value_name = "WHAT", default_value = "total", value_parser = PossibleValuesParser::new(["total", "proportional"]).map(|word| if word == "total" { Objective::Total } else { Objective::Proportional }))]
+    objective: Objective,
     /// Bytes in an Ethernet frame, with the FCS and without a VLAN tag; or imix [default: 1518; with sockets, less if a route needs it]
     #[arg(long, value_name = "BYTES")]
     pub frame_size: Option<FrameSize>,
@@ -114,16 +122,18 @@ pub struct OutputArgs {
 }
 
 impl RunArgs {
-    pub fn settings(&self) -> Settings {
+    /// For a run to `loads`.
+    pub fn settings(&self, loads: &[Load]) -> Settings {
+        let has_trials = self.map || loads.iter().any(|load| load.expect.is_some());
         let mut settings = Settings::default();
-        match self.duration.or(self.map.then_some(Duration::Auto)) {
+        match self.duration.or(has_trials.then_some(Duration::Auto)) {
             Some(Duration::Seconds(seconds)) => settings.duration = seconds,
             Some(Duration::Auto) => {
                 (settings.auto, settings.duration) = (true, Settings::LONGEST_TRY)
             }
             None => {}
         }
-        settings.map = self.map;
+        (settings.map, settings.objective) = (self.map, self.objective);
         settings.frame_size = self.frame_size.unwrap_or_default();
         settings.additions =
             self.without.iter().copied().fold(Additions::default(), Additions::without);

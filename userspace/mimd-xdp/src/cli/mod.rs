@@ -86,7 +86,7 @@ pub struct MeasureArgs {
     /// Send from this interface, through AF_XDP, which needs root [default: UDP sockets, by the kernel's routes]
     #[arg(long, value_name = "IF")]
     pub iface: Option<String>,
-    /// The reflectors to send to: a CSV file, or one a line as HOST[:PORT] [name= value= flows= max= rate= start= stop= proto= dscp= source= hops=]; - reads standard input
+    /// The reflectors to send to: a CSV file, or one a line as HOST[:PORT] [name= value= flows= max= rate= start= stop= proto= dscp= source= hops= expect=]; - reads standard input
     #[arg(long, value_name = "FILE")]
     pub targets: Option<PathBuf>,
     /// Print the targets as understood, and send nothing

@@ -29,12 +29,12 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
             pair[1]
         );
     }
-    if args.start_at.is_some() && args.run.settings().map {
+    if args.start_at.is_some() && args.run.settings(&[]).map {
         bad_usage!(
             "--map needs every target to itself, so it cannot be a part of a test with --start-at"
         );
     }
-    if args.start_at.is_some() && args.run.settings().auto {
+    if args.start_at.is_some() && args.run.settings(&[]).auto {
         bad_usage!("senders that start together need the same --duration, so it cannot be auto");
     }
     let start_at = args.start_at.map(|time| time.as_duration().as_secs_f64());

@@ -37,7 +37,7 @@ pub(super) struct Ran {
 impl Run {
     /// Fails now, rather than after the load, where options clash, a size does not fit or a file cannot be written.
     pub(super) fn prepare(args: &RunArgs, loads: &[Load], needs: &Needs) -> Result<Self> {
-        let settings = args.settings();
+        let settings = args.settings(loads);
         Measure::new(loads, settings, 1)?;
         let sizes: Result<_> = match args.sweep.as_deref() {
             None => needs.fit(settings.frame_size).map(|size| vec![size]),

@@ -8,7 +8,7 @@ use std::{
 use mimd_core::{
     ledger::FlowProgress,
     plan::FlowPlan,
-    settings::Settings,
+    settings::{Objective, Settings},
     summary::{Contact, Snapshot, Tracker},
 };
 
@@ -88,6 +88,7 @@ impl LiveCounts {
             tracker: Tracker::new(settings, contacts.len(), Vec::new()),
             tracked: 0,
             may_have_bound: settings.start_at.is_none()
+                && settings.objective == Objective::Total
                 && !settings.map
                 && contacts.iter().all(is_free),
         }

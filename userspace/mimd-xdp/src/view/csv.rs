@@ -39,6 +39,7 @@ pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
             "findings",
             "alone_pps",
             "prefix_pps",
+            "expect_pps",
         ]),
     )?;
     for run in saved.runs() {
@@ -63,6 +64,7 @@ pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
                 as_text(&found),
                 cell(target.alone_pps),
                 cell(target.prefix_pps),
+                cell(target.expect_pps),
             ]))?;
         }
     }

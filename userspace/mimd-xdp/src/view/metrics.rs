@@ -42,7 +42,7 @@ const OF_RUN: [Gauge<RunResult>; 11] = [
     }),
 ];
 
-const OF_TARGET: [Gauge<TargetResult>; 10] = [
+const OF_TARGET: [Gauge<TargetResult>; 11] = [
     ("target_up", "Whether it was measured throughout.", |target| {
         Some(u8::from(target.state == State::Ok).into())
     }),
@@ -52,6 +52,7 @@ const OF_TARGET: [Gauge<TargetResult>; 10] = [
     ("target_delivered_bytes_per_second", "The same in Ethernet frames.", |target| {
         Some(target.rates.delivered_bps / 8.0)
     }),
+    ("target_expected_packets_per_second", "Its own contract.", |target| target.expect_pps),
     ("target_alone_packets_per_second", "What it gets alone.", |target| target.alone_pps),
     (
         "target_prefix_packets_per_second",

@@ -20,6 +20,7 @@ fn run(result: &RunResult) -> Vec<String> {
     let mut lines: Vec<String> = [
         words::rates(result),
         words::round_trips(result),
+        words::contracts(result),
         words::own_rates(result),
         words::links(result),
     ]

@@ -133,6 +133,27 @@ pub(super) fn own_rates(result: &RunResult) -> Grid {
     }
 }
 
+/// The targets that have contracts of their own.
+pub(super) fn contracts(result: &RunResult) -> Grid {
+    let row = |target: &TargetResult| {
+        let pps = target.expect_pps?;
+        let rates = [(pps, "pps"), (pps * result.settings.frame_size.bits(), "bit/s")]
+            .map(|(rate, unit)| format_rate(rate, unit));
+        Some(
+            [printable(&target.name)]
+                .into_iter()
+                .chain(rates)
+                .chain([percent(Some(target.rates.delivered_pps / pps))])
+                .collect(),
+        )
+    };
+    Grid {
+        headings: &["Contract", "Expected", "L2", "Delivered"],
+        words: 1,
+        rows: result.targets.iter().filter_map(row).collect(),
+    }
+}
+
 /// The links of the map.
 pub(super) fn links(result: &RunResult) -> Grid {
     const MOST_NAMES: usize = 4;
@@ -266,6 +287,26 @@ pub(super) fn conclusions(result: &RunResult) -> Vec<(&'static str, String)> {
             format!("{} over the whole run, which averaged {share:.1}% of it", value(optimum)),
         );
     }
+    if let Some(fair) = result.proportional {
+        let of_optimum =
+            fair.optimum_geometric_mean_pps.filter(|&optimum| optimum > 0.0).map(|optimum| {
+                format!(
+                    ", which is {:.1}% of the optimum's {}",
+                    reached(fair.geometric_mean_pps, optimum),
+                    format_rate(optimum, "pps")
+                )
+            });
+        say(
+            "Geometric mean",
+            format!("{}{}", both(fair.geometric_mean_pps), of_optimum.unwrap_or_default()),
+        );
+        say(
+            "Fairness costs",
+            fair.cost.map_or("an unknown share of the total (--map tells)".into(), |cost| {
+                format!("{} of the largest total", percent(Some(cost)))
+            }),
+        );
+    }
     if let Some(confirm) = &result.confirm {
         say(
             "No-drop rate",
@@ -332,7 +373,7 @@ fn limit(limit: Limit) -> &'static str {
         Limit::Sender => "sender (this machine could not send more; the network may carry more)",
         Limit::Reflector => "reflector (it could not receive more; the network may carry more)",
         Limit::Cap => {
-            "cap (--max-rate, max=, rate= or a reflector's limit; the network may carry more)"
+            "cap (--max-rate, max=, rate=, expect= or a reflector's limit; the network may carry more)"
         }
         Limit::None => "none (no limit was reached; the network may carry more)",
     }

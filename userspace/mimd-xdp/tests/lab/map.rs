@@ -1,7 +1,7 @@
-//! `--map` and `hops=` on a real kernel.
+//! `--map`, `expect=` and `hops=` on a real kernel.
 
 use mimd_core::{saved::parse_result, scenario::Scenario};
-use mimd_testkit::{MapFaults, PARKING_LOT, Run};
+use mimd_testkit::{MapFaults, PARKING_LOT, Run, contracts::promised_parking_lot};
 use serde_json::Value;
 
 use crate::{assert_within, program, retried};
@@ -23,6 +23,21 @@ fn a_shared_queue_and_fair_queues_are_mapped() {
     // The rule alone gets 12 kpps, and no bound.
     assert_within(&result, "/delivered_pps", 14_500.0..16_200.0);
     assert_within(&result, "/upper_bound_pps", 16_000.0..18_000.0);
+}
+
+#[test]
+fn an_overfilled_link_is_named_while_the_other_contract_is_delivered() {
+    lab!();
+    let toml = promised_parking_lot(8000.0, [0.85, 1.2]);
+    let result = retried(
+        || serde_json::from_str(&Run::demo(program(), &toml, "--socket").finish().stdout).unwrap(),
+        |result: &Value| result["verdict"] == "not-met",
+    );
+    assert!(
+        result["statement"].as_str().unwrap().contains("to 'long' and 'right', who"),
+        "{result}"
+    );
+    assert_within(&result, "/targets/1/delivered_pps", 3300.0..3900.0);
 }
 
 #[test]

@@ -2,10 +2,13 @@
 //! the links are still what they were.
 
 use super::{
+    aim::Aim,
     attempt::PATIENCE,
+    balance,
     explore::{EXPLAINED, Explorer},
+    fill::PUSH,
     outcome::{Offer, Outcome, scaled},
-    prober::TELLING,
+    prober::{Prober, TELLING},
     running::Halt,
 };
 use crate::{
@@ -19,6 +22,9 @@ const REPLAY: (f64, f64) = (1.5, 0.1);
 const MOST_RESERVED: f64 = 0.4;
 /// A light rate is this share of a target's own rate under the rule, and as much of the mean.
 const LIGHT: f64 = 0.25;
+/// An aim is sent at this share of the room on known links, and is tried up to so many times in vain.
+const LEVEL: f64 = 0.995;
+const MOST_TRIES: usize = 3;
 /// How often a map begins again on a network that changed.
 const MOST_CHANGES: usize = 2;
 /// For how long a target that has fallen silent is waited for.
@@ -27,6 +33,7 @@ const LONGEST_BLOCK: f64 = 30.0;
 #[derive(Debug)]
 pub(super) struct Course {
     explorer: Explorer,
+    aim: Aim,
     names: Vec<String>,
     duration: f64,
     chart: Chart,
@@ -38,12 +45,14 @@ impl Course {
     /// For a step of up to `duration`, after a run in which guards may have caused `blocks`.
     pub(super) fn new(
         explorer: Explorer,
+        aim: Aim,
         names: Vec<String>,
         duration: f64,
         blocks: Vec<Block>,
     ) -> Self {
         Self {
             explorer,
+            aim,
             names,
             duration,
             chart: Chart { blocks, ..Chart::default() },
@@ -74,12 +83,21 @@ impl Course {
         if self.explorer.prober.light.is_empty() {
             self.begin().await?;
         }
+        let may_explore = !is_last_call && self.changes <= MOST_CHANGES;
+        if may_explore && !self.aim.contracts.is_empty() {
+            self.explorer.prober.tester.deadline = self.duration - self.reserve();
+            self.make_way().await?;
+        }
         loop {
-            while !is_last_call && self.changes <= MOST_CHANGES {
+            while may_explore && self.aim.maps_all {
                 self.explorer.prober.tester.deadline = self.duration - self.reserve();
                 if !self.explorer.advance().await? {
                     break;
                 }
+            }
+            if !self.aim.is_the_largest_total() {
+                self.replay_aim(may_explore).await?;
+                break;
             }
             self.explorer.prober.tester.deadline = self.duration;
             let Some(overload) = self.replay().await?.filter(|_| !is_last_call) else { break };
@@ -137,7 +155,7 @@ impl Course {
             Halt::Silent(target) => self.wait_for(target).await?,
             Halt::Changed => {
                 self.explorer.begin_again();
-                self.chart.is_rechecked = false;
+                (self.chart.is_rechecked, self.chart.held_from) = (false, None);
                 (self.chart.changed_at, self.changes) = (Some(now), self.changes + 1);
                 self.chart.gap.get_or_insert(MapGap::Changed);
             }
@@ -222,7 +240,78 @@ impl Course {
         Ok(overload)
     }
 
-    /// Measures again the links that the upper bound rests on, and then the others while time lasts.
+    /// Charts the links that the aim overloads, until it fits those that are known.
+    async fn make_way(&mut self) -> Result<(), Halt> {
+        let mut failures = 0;
+        while failures < MOST_TRIES {
+            let (offer, ports) =
+                (self.aim.offer(&self.explorer.prober, LEVEL), self.explorer.ports_in_use());
+            let Explorer { prober, priors, .. } = &mut self.explorer;
+            balance::even_out(prober, &offer, |target| priors[target].may_widen).await?;
+            let outcome = prober.trial(&offer, 1.0).await?;
+            if outcome.overload() < TELLING {
+                break;
+            }
+            let is_new = self.explorer.explain(outcome).await?;
+            failures += usize::from(!is_new && self.explorer.ports_in_use() == ports);
+        }
+        Ok(())
+    }
+
+    /// Sends the aim for as long as a replay or, where contracts are to hold, for the rest of the step.
+    async fn replay_aim(&mut self, may_explore: bool) -> Result<(), Halt> {
+        // The last of the time is for the links.
+        let tries = if may_explore { MOST_TRIES } else { usize::from(self.replay.is_none()) };
+        for _ in 0..tries {
+            if may_explore {
+                self.explorer.prober.tester.deadline = self.duration - self.reserve();
+                self.make_way().await?;
+            }
+            let (seconds, ends) = (self.replay_seconds(), self.duration - self.reserve());
+            let prober = &mut self.explorer.prober;
+            prober.tester.deadline = self.duration;
+            let offer = self.aim.offer(prober, LEVEL);
+            let lasting = |prober: &Prober, seconds: f64| {
+                (seconds / 2.0 / prober.tester.half_seconds(&offer)).max(1.0)
+            };
+            let is_hopeless = prober.known.constraints().any(|known| self.aim.overfills(known));
+            let mut pushed = None;
+            if !self.aim.contracts.is_empty() && !is_hopeless {
+                // A full token bucket would pass a contract that its rate does not.
+                pushed = Some(prober.trial(&scaled(&offer, PUSH), lasting(prober, seconds)).await?);
+            }
+            let mut outcome = prober.trial(&offer, lasting(prober, seconds)).await?;
+            self.chart.held_from = Some(outcome.time.start);
+            while self.aim.holds
+                && self.aim.is_met_by(&outcome)
+                && prober.tester.running.now() + seconds < ends
+            {
+                let stretch = lasting(prober, ends - prober.tester.running.now());
+                self.replay = Some(outcome);
+                outcome = prober.trial(&offer, stretch).await?;
+            }
+            let is_done =
+                outcome.overload() < TELLING && (is_hopeless || self.aim.is_met_by(&outcome));
+            self.chart.held_from.take_if(|_| !self.aim.is_met_by(&outcome));
+            if outcome.overload() >= TELLING {
+                prober.tester.allow_for_credit(seconds / 2.0);
+            }
+            self.replay = Some(outcome);
+            if is_done {
+                break;
+            }
+            // The contracts' own loss may be too slight to trace.
+            if let Some(pushed) =
+                pushed.filter(|pushed| may_explore && pushed.overload() >= TELLING)
+            {
+                prober.tester.deadline = ends;
+                self.explorer.explain(pushed).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Measures again the links that a verdict or the upper bound rests on, and then the others while time lasts.
     async fn recheck(&mut self) -> Result<(), Halt> {
         let mut checked: Vec<usize> = Vec::new();
         loop {
@@ -233,6 +322,9 @@ impl Course {
             let essential =
                 bound.and_then(|bound| packing::essential(&prober.values, &links, bound * 1.001));
             let mut due = essential.unwrap_or_default();
+            due.extend((0..links.len()).filter(|&link| self.aim.overfills(&links[link])));
+            due.sort_unstable();
+            due.dedup();
             due.retain(|link| !checked.contains(link));
             if due.is_empty() {
                 break;
@@ -264,6 +356,8 @@ impl Course {
         let is_alone_known = prober.live().all(|target| prober.targets[target].alone_pps.is_some());
         let gap =
             self.chart.gap.or_else(|| prober.known.hindrance(prober.values.len()).map(MapGap::Own));
+        let gap = gap.or((!self.aim.maps_all).then_some(MapGap::ContractsOnly));
+        let best_pps = prober.best.weighted(&prober.values, |passage| passage.passed);
         let replay = self.replay.unwrap_or(prober.best);
         let flows = replay.targets.values().flat_map(|passage| &passage.flows);
         let rates = flows.map(|flow| (flow.index, (flow.sent, flow.arrived))).collect();
@@ -282,6 +376,7 @@ impl Course {
                 stalled: replay.stalled,
             }),
             fewest_ports,
+            best_pps,
             gap: gap.or((!is_explained || !is_alone_known).then_some(MapGap::Unexplained)),
             trials: prober.tester.trials,
             ..self.chart

@@ -171,7 +171,7 @@ impl Explorer {
         Ok(())
     }
 
-    fn ports_in_use(&self) -> usize {
+    pub(super) fn ports_in_use(&self) -> usize {
         self.prober.live().map(|target| self.prober.tester.flows.carrying(target).len()).sum()
     }
 
@@ -217,7 +217,7 @@ impl Explorer {
     }
 
     /// Charts a link that is full in `overload`, and returns whether that was a new one.
-    async fn explain(&mut self, overload: Outcome) -> Result<bool, Halt> {
+    pub(super) async fn explain(&mut self, overload: Outcome) -> Result<bool, Halt> {
         let (prober, priors) = (&mut self.prober, &self.priors);
         let overload = fill::shrink(prober, overload).await?;
         let Some(filled) =

@@ -16,7 +16,7 @@ const CLEAR: (f64, f64) = (0.08, 0.7);
 /// The most trials in which a total may go on rising as flows are rebalanced.
 const MOST_RISES: usize = 12;
 /// The flows on which a link is tried next: so many more, or so many times as many.
-const MORE_PORTS: usize = 16;
+pub(super) const MORE_PORTS: usize = 16;
 const TIMES_THE_PORTS: usize = 4;
 /// The chance with which a bundle may have a member that no flow is on.
 const MISSED: f64 = 0.002;
@@ -139,7 +139,11 @@ pub(super) async fn measure(
 }
 
 /// Opens flows until `target` has `wanted`, and returns how many it got.
-async fn open_flows(prober: &mut Prober, target: usize, wanted: usize) -> Result<usize, Halt> {
+pub(super) async fn open_flows(
+    prober: &mut Prober,
+    target: usize,
+    wanted: usize,
+) -> Result<usize, Halt> {
     let tester = &mut prober.tester;
     let (had, spares) = (tester.flows.open(target).len(), tester.flows.spares(target, wanted));
     spares.iter().for_each(|&plan| tester.running.tell(Change::Open(plan)));

@@ -1,7 +1,9 @@
 //! `--map`: one step of short trials at fixed rates, which finds the links that targets share.
 //! `docs/map.md` gives the method.
 
+mod aim;
 mod attempt;
+mod balance;
 mod course;
 mod explore;
 mod fill;
@@ -19,6 +21,7 @@ use std::{
     task::{Context, Poll, Waker},
 };
 
+use aim::Aim;
 use course::Course;
 use explore::{Explorer, Prior};
 use flows::Flows;
@@ -51,6 +54,11 @@ const UNDER_GUARD: f64 = 0.7;
 const STARVED: f64 = 0.2;
 const POLL_BITS: f64 = 64.0 * 8.0;
 
+/// Whether the run has trials: for a map, or for its targets' own contracts.
+pub(super) fn is_needed(loads: &[Load], settings: &Settings) -> bool {
+    settings.map || loads.iter().any(|load| load.expect.is_some())
+}
+
 /// Refuses a run whose options leave trials no freedom.
 pub(super) fn check(loads: &[Load], settings: &Settings) -> Result<(), InputError> {
     let key = |load: &Load| {
@@ -72,7 +80,8 @@ pub(super) fn check(loads: &[Load], settings: &Settings) -> Result<(), InputErro
     let option = options.into_iter().find(|option| option.1).map(|(option, _)| option.to_owned());
     match option.or_else(|| loads.iter().find_map(key)) {
         Some(obstacle) => Err(InputError::new(format!(
-            "--map sets every rate itself, and overloads links for moments; leave out {obstacle}"
+            "{} sets every rate itself, and overloads links for moments; leave out {obstacle}",
+            if settings.map { "--map" } else { "a run with expect=" }
         ))),
         None => Ok(()),
     }
@@ -92,6 +101,7 @@ pub(super) fn not_begun(first: &RunResult) -> Map {
         links: Vec::new(),
         complete: false,
         partial_reason: Some(gap.to_string()),
+        doubt: Some(gap.to_string()),
         trials: 0,
         elapsed_s: first.elapsed_s,
     }
@@ -150,7 +160,16 @@ impl Mapper {
         let priors = loads.iter().zip(&first.targets).map(prior).collect();
         let explorer = Explorer::new(prober, priors, POLL_BITS / settings.frame_size.bits());
         let names = loads.iter().map(|load| load.name.clone()).collect();
-        let course = Box::pin(Course::new(explorer, names, settings.duration, blocks).run());
+        let course = Box::pin(
+            Course::new(
+                explorer,
+                Aim::new(loads, &settings, !settings.auto),
+                names,
+                settings.duration,
+                blocks,
+            )
+            .run(),
+        );
         let step = Step {
             steer_every: Some(Checks::steer_every(flows.len()) / 2.0),
             ..Step::measure(settings, flows)

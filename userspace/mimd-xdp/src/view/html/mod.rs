@@ -25,7 +25,7 @@ pub fn render(saved: &Saved) -> String {
     let (headline, verdict) = headline(saved);
     let first = &saved.runs()[0];
     let is_long = first.targets.len() > SHORT_TABLE;
-    let targets = |run: &RunResult| html! { h2 { "Targets" } @for grid in [words::rates(run), words::own_rates(run), words::round_trips(run)] { (table(&grid)) } };
+    let targets = |run: &RunResult| html! { h2 { "Targets" } @for grid in [words::rates(run), words::contracts(run), words::own_rates(run), words::round_trips(run)] { (table(&grid)) } };
     let page = html! {
         (DOCTYPE)
         html lang="en" {

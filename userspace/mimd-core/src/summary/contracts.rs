@@ -1,0 +1,47 @@
+//! Whether every target got the rate of its own contract, all at once.
+
+use super::notes::window_flaw;
+use crate::{
+    evidence::{ContractJudgement, Doubt},
+    result::{RunResult, State, TargetResult},
+};
+
+/// None if no target has a contract.
+pub(super) fn judge(result: &RunResult) -> Option<ContractJudgement> {
+    result.targets.iter().find(|target| target.expect_pps.is_some())?;
+    // A reflector counts packets, so of a mix the lost ones may all have been the largest.
+    let spread = result.settings.frame_size.spread() - 1.0;
+    let is_short = |&(_, target): &(usize, &TargetResult)| {
+        let least = target.rates.delivered_pps - spread * target.rates.sent_pps * target.rates.loss;
+        target.expect_pps.is_some_and(|pps| target.state != State::Ok || least < pps)
+    };
+    let short: Vec<usize> =
+        result.targets.iter().enumerate().filter(is_short).map(|(place, _)| place).collect();
+    let links = result.map.iter().flat_map(|map| map.links.iter().enumerate());
+    let overfilled: Vec<usize> = links
+        .filter(|(_, link)| link.promised_pps > link.upper_bound_pps)
+        .map(|(place, _)| place)
+        .collect();
+    let promised: f64 = result.targets.iter().filter_map(|target| target.expect_pps).sum();
+    let is_over_its_cap = |target: &TargetResult| {
+        [target.max_pps, target.reflector_max_pps]
+            .into_iter()
+            .flatten()
+            .any(|cap| Some(cap) < target.expect_pps)
+    };
+    let is_capped = result.settings.max_rate_pps.is_some_and(|cap| cap < promised)
+        || result.targets.iter().any(is_over_its_cap);
+    let doubt = match result.map.as_ref().and_then(|map| map.doubt.clone()) {
+        _ if result.interrupted => Some(Doubt::Interrupted),
+        Some(reason) => Some(Doubt::NoBound(reason)),
+        None if overfilled.is_empty() && is_capped => Some(Doubt::Capped),
+        None if overfilled.is_empty() => Some(Doubt::NoLinkOverfilled),
+        None => result.checks.is_none_or(|checks| !checks.scouted).then_some(Doubt::Unchecked),
+    };
+    Some(match (window_flaw(result), doubt) {
+        (Some(flaw), _) => ContractJudgement::Unsettled { short, doubt: Doubt::Window(flaw) },
+        _ if short.is_empty() => ContractJudgement::Met,
+        (_, Some(doubt)) => ContractJudgement::Unsettled { short, doubt },
+        (_, None) => ContractJudgement::NotMet { overfilled },
+    })
+}

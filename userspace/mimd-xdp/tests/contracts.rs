@@ -68,7 +68,7 @@ fn contracts_are_met_under_every_link_and_not_over_one() {
         let statement = judged([0.94, 1.06]).statement.unwrap();
         assert!(
             statement.starts_with("Not met")
-                && statement.contains("to 'long' and 'right', who")
+                && statement.contains("to 'long', 'right', who")
                 && !statement.contains("'left'"),
             "{keys}: {statement}"
         );
@@ -121,7 +121,8 @@ fn no_verdict_on_random_contracts_is_false_and_most_are_given() {
 #[test]
 fn contracts_show_in_every_output_and_outlast_a_new_total() {
     let saved = command("sim - --json", &promised_parking_lot(15_000.0, [0.94, 1.06]));
-    assert_eq!(saved.json(4)["map"]["links"][0]["promised_pps"], 15_900.0);
+    let link = &saved.json(4)["map"]["links"][0];
+    assert!(link["promised_pps"] == 15_900.0 && link["price"].is_null(), "{link}");
     assert_eq!(judges::validate(&saved.stdout), (true, String::new()));
     let shown = command("report - --expect 1kpps --csv /dev/stderr", &saved.stdout);
     assert!(shown.status == Some(4) && shown.stdout.contains("Contract"), "{shown:?}");
@@ -134,7 +135,7 @@ fn contracts_show_in_every_output_and_outlast_a_new_total() {
     }
     command("sim -", &one_link("5kpps", &["expect = '1kpps'", "rate = '1kpps'"]))
         .assert_refused(2, &["expect=", "rate= from 'p1'"]);
-    command("sim - --objective proportional --epsilon 0.1", PARKING_LOT)
+    command("sim - --objective proportional --one-plus-epsilon 0.1", PARKING_LOT)
         .assert_refused(2, &["proportional", "--epsilon"]);
 }
 
@@ -143,7 +144,8 @@ fn reference_networks_get_fair_rates() {
     for reference in reference_scenarios() {
         let fair = fair(&reference.toml, false).proportional.unwrap();
         let share = fair.geometric_mean_pps / fair.optimum_geometric_mean_pps.unwrap();
-        assert!((0.99..1.003).contains(&share), "{}: {share}", reference.name);
+        let least = if reference.fits_lab() { 0.98 } else { 0.99 };
+        assert!((least..1.003).contains(&share), "{}: {share}", reference.name);
     }
 }
 

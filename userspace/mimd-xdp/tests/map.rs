@@ -125,8 +125,10 @@ fn a_price_is_what_more_capacity_adds() {
     let toml = "link = [{ name = 'up', capacity = '20kpps' }, { name = 'x', capacity = '5kpps' }, { name = 'y', capacity = '9kpps' }]
                 path = [{ name = 'a', links = ['up', 'x'] }, { name = 'b', links = ['up'], value = 0.4 }, { name = 'c', links = ['up', 'y'], value = 0.2 }]";
     let result = mapped(toml, |_, _| {});
-    let links =
-        map(&result).links.iter().map(|link| (link.targets.concat(), link.price, link.full));
+    let links = map(&result)
+        .links
+        .iter()
+        .map(|link| (link.targets.concat(), link.price.unwrap(), link.full));
     assert_eq!(
         Vec::from_iter(links),
         [("abc".into(), 0.4, true), ("a".into(), 0.6, true), ("c".into(), 0.0, false)]

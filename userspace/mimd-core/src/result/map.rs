@@ -34,8 +34,8 @@ pub struct MapLink {
     pub capacity_bps: f64,
     /// The capacity with the allowance for measuring error, which the upper bound takes.
     pub upper_bound_pps: f64,
-    /// What one more packet a second there adds to the total value.
-    pub price: f64,
+    /// What one more packet a second there adds to the total value. Unknown while some target is on no link.
+    pub price: Option<f64>,
     /// What the result's rates put on it.
     pub load_pps: f64,
     /// Whether those fill it.

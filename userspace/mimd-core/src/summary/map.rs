@@ -161,13 +161,13 @@ fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map
             .map(|(at, link)| if at == place { &upgraded } else { link });
         let gained =
             packing::solve(values, links.chain(chart.own_limits.iter().map(|limit| &limit.0)));
-        let price = gained.map_or(0.0, |gained| (gained.weighted_pps - allowed) / (UPGRADE * pps));
+        let price = gained.map(|gained| (gained.weighted_pps - allowed) / (UPGRADE * pps));
         MapLink {
             targets: crossing().map(|target| target.name.clone()).collect(),
             capacity_pps: *pps,
             capacity_bps: pps * result.settings.frame_size.bits(),
             upper_bound_pps: charted.upper_pps,
-            price: (price * 1e3).round().max(0.0) / 1e3,
+            price: price.map(|price| (price * 1e3).round().max(0.0) / 1e3),
             load_pps: crossing().map(|target| target.rates.delivered_pps).sum(),
             promised_pps: crossing()
                 .filter_map(|target| target.expect_pps)

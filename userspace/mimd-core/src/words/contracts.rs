@@ -55,7 +55,7 @@ pub(crate) fn statement(result: &RunResult, judgement: &ContractJudgement) -> St
                     .then(|| format!("and {} more links", overfilled.len() - MOST_LINKS)),
             );
             format!(
-                "Not met: with 99% confidence, {contracts} cannot be delivered: {}; what other traffic took from the same links is not counted.",
+                "Not met: with 99% confidence, the network cannot deliver {contracts}: {}; what other traffic took from the same links is not counted.",
                 clauses.join("; ")
             )
         }

@@ -83,9 +83,7 @@ const OF_LINK: [Gauge<MapLink>; 5] = [
         Some(link.load_pps)
     }),
     ("link_full", "Whether those fill it.", |link| Some(u8::from(link.full).into())),
-    ("link_price", "What one more packet a second there adds to the total.", |link| {
-        Some(link.price)
-    }),
+    ("link_price", "What one more packet a second there adds to the total.", |link| link.price),
 ];
 
 pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {

@@ -168,7 +168,7 @@ pub(super) fn links(result: &RunResult) -> Grid {
             format_rate(link.capacity_pps, "pps"),
             format_rate(link.capacity_bps, "bit/s"),
             percent(Some(link.load_pps / link.capacity_pps)),
-            format!("{:.2}", link.price),
+            link.price.map_or("-".into(), |price| format!("{price:.2}")),
         ]
     };
     Grid {

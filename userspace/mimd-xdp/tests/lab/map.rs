@@ -33,10 +33,7 @@ fn an_overfilled_link_is_named_while_the_other_contract_is_delivered() {
         || serde_json::from_str(&Run::demo(program(), &toml, "--socket").finish().stdout).unwrap(),
         |result: &Value| result["verdict"] == "not-met",
     );
-    assert!(
-        result["statement"].as_str().unwrap().contains("to 'long' and 'right', who"),
-        "{result}"
-    );
+    assert!(result["statement"].as_str().unwrap().contains("to 'long', 'right', who"), "{result}");
     assert_within(&result, "/targets/1/delivered_pps", 3300.0..3900.0);
 }
 

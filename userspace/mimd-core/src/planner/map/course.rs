@@ -1,14 +1,14 @@
 //! A map from its first trial to its last: exploring while time lasts, the replay, and the check that
 //! the links are still what they were.
 
+mod pursuit;
+
 use super::{
     aim::Aim,
     attempt::PATIENCE,
-    balance,
     explore::{EXPLAINED, Explorer},
-    fill::PUSH,
     outcome::{Offer, Outcome, scaled},
-    prober::{Prober, TELLING},
+    prober::TELLING,
     running::Halt,
 };
 use crate::{
@@ -22,9 +22,6 @@ const REPLAY: (f64, f64) = (1.5, 0.1);
 const MOST_RESERVED: f64 = 0.4;
 /// A light rate is this share of a target's own rate under the rule, and as much of the mean.
 const LIGHT: f64 = 0.25;
-/// An aim is sent at this share of the room on known links, and is tried up to so many times in vain.
-const LEVEL: f64 = 0.995;
-const MOST_TRIES: usize = 3;
 /// How often a map begins again on a network that changed.
 const MOST_CHANGES: usize = 2;
 /// For how long a target that has fallen silent is waited for.
@@ -238,77 +235,6 @@ impl Course {
             }
         }
         Ok(overload)
-    }
-
-    /// Charts the links that the aim overloads, until it fits those that are known.
-    async fn make_way(&mut self) -> Result<(), Halt> {
-        let mut failures = 0;
-        while failures < MOST_TRIES {
-            let (offer, ports) =
-                (self.aim.offer(&self.explorer.prober, LEVEL), self.explorer.ports_in_use());
-            let Explorer { prober, priors, .. } = &mut self.explorer;
-            balance::even_out(prober, &offer, |target| priors[target].may_widen).await?;
-            let outcome = prober.trial(&offer, 1.0).await?;
-            if outcome.overload() < TELLING {
-                break;
-            }
-            let is_new = self.explorer.explain(outcome).await?;
-            failures += usize::from(!is_new && self.explorer.ports_in_use() == ports);
-        }
-        Ok(())
-    }
-
-    /// Sends the aim for as long as a replay or, where contracts are to hold, for the rest of the step.
-    async fn replay_aim(&mut self, may_explore: bool) -> Result<(), Halt> {
-        // The last of the time is for the links.
-        let tries = if may_explore { MOST_TRIES } else { usize::from(self.replay.is_none()) };
-        for _ in 0..tries {
-            if may_explore {
-                self.explorer.prober.tester.deadline = self.duration - self.reserve();
-                self.make_way().await?;
-            }
-            let (seconds, ends) = (self.replay_seconds(), self.duration - self.reserve());
-            let prober = &mut self.explorer.prober;
-            prober.tester.deadline = self.duration;
-            let offer = self.aim.offer(prober, LEVEL);
-            let lasting = |prober: &Prober, seconds: f64| {
-                (seconds / 2.0 / prober.tester.half_seconds(&offer)).max(1.0)
-            };
-            let is_hopeless = prober.known.constraints().any(|known| self.aim.overfills(known));
-            let mut pushed = None;
-            if !self.aim.contracts.is_empty() && !is_hopeless {
-                // A full token bucket would pass a contract that its rate does not.
-                pushed = Some(prober.trial(&scaled(&offer, PUSH), lasting(prober, seconds)).await?);
-            }
-            let mut outcome = prober.trial(&offer, lasting(prober, seconds)).await?;
-            self.chart.held_from = Some(outcome.time.start);
-            while self.aim.holds
-                && self.aim.is_met_by(&outcome)
-                && prober.tester.running.now() + seconds < ends
-            {
-                let stretch = lasting(prober, ends - prober.tester.running.now());
-                self.replay = Some(outcome);
-                outcome = prober.trial(&offer, stretch).await?;
-            }
-            let is_done =
-                outcome.overload() < TELLING && (is_hopeless || self.aim.is_met_by(&outcome));
-            self.chart.held_from.take_if(|_| !self.aim.is_met_by(&outcome));
-            if outcome.overload() >= TELLING {
-                prober.tester.allow_for_credit(seconds / 2.0);
-            }
-            self.replay = Some(outcome);
-            if is_done {
-                break;
-            }
-            // The contracts' own loss may be too slight to trace.
-            if let Some(pushed) =
-                pushed.filter(|pushed| may_explore && pushed.overload() >= TELLING)
-            {
-                prober.tester.deadline = ends;
-                self.explorer.explain(pushed).await?;
-            }
-        }
-        Ok(())
     }
 
     /// Measures again the links that a verdict or the upper bound rests on, and then the others while time lasts.

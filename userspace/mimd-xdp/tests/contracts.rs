@@ -89,9 +89,9 @@ fn a_cap_or_an_interruption_is_no_ground_for_an_accusation() {
 #[test]
 fn a_duration_holds_contracts_until_credit_runs_out() {
     let toml = promised_parking_lot(15_000.0, [0.9, 0.9]);
-    let lasting = |settings: &mut Settings| (settings.auto, settings.duration) = (false, 40.0);
+    let lasting = |settings: &mut Settings| (settings.auto, settings.duration) = (false, 80.0);
     let held = run(&toml, lasting);
-    assert!(held.verdict == Some(Verdict::Met) && held.held_s > Some(20.0), "{:?}", held.statement);
+    assert!(held.verdict == Some(Verdict::Met) && held.held_s > Some(50.0), "{:?}", held.statement);
     let falling = with_first_link(&toml, "changes = [{ at = '20s', capacity = '10kpps' }]");
     assert_eq!(run(&falling, lasting).verdict, Some(Verdict::NotMet));
 }

@@ -11,6 +11,8 @@ use crate::session::Change;
 pub(super) const PUSH: f64 = 1.2;
 /// The same for a bundle, whose members with few flows on them fill late.
 const HARD_PUSH: f64 = 2.0;
+/// The same where another link is little wider, with so many times as much for flows that then lose nothing.
+const SOFT_PUSH: (f64, f64) = (1.06, 1.5);
 /// Targets are left out for as long as the overload stays above this share, or this much of what it was.
 const CLEAR: (f64, f64) = (0.08, 0.7);
 /// The most trials in which a total may go on rising as flows are rebalanced.
@@ -164,7 +166,7 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
     // The first trial on more flows is gentle, since they usually get no more.
     let mut is_hard =
         is_widened && last.targets.values().any(|passage| passage.flows.len() > MORE_PORTS);
-    let (mut was_hard, first) = (false, last.total());
+    let (mut hard_pps, first) = (None, last.total());
     for _ in 0..MOST_RISES {
         let push = if is_hard || last.overload() < OVERLOADED { HARD_PUSH } else { PUSH };
         let factor = push * last.total().min(ceiling) / total(&last.offer());
@@ -174,20 +176,28 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
             (next.total() - last.total(), next.tolerance().max(last.tolerance()));
         prober.rebalance(&next);
         // Behind another full link, a bundle's members come into balance by ever smaller steps.
-        let most_rise = if prober.is_bundle(&next) && (alone.is_none() || is_hard || was_hard) {
-            tolerance / 3.0
-        } else {
-            tolerance
-        };
+        let most_rise =
+            if prober.is_bundle(&next) && (alone.is_none() || is_hard || hard_pps.is_some()) {
+                tolerance / 3.0
+            } else {
+                tolerance
+            };
         let mut is_flat = (-tolerance..=most_rise).contains(&rise)
             && !(alone.is_some() && next.has_spared_flow());
         // A hard push ends with a gentle one: behind a queue for each flow, only that lets rates differ.
         if is_hard && is_flat {
-            (is_hard, was_hard, is_flat) = (false, true, false);
+            (is_hard, hard_pps, is_flat) = (false, Some(next.total()), false);
         } else {
-            is_hard |= is_widened && !was_hard && !is_flat;
+            is_hard |= is_widened && hard_pps.is_none() && !is_flat;
         }
         if next.overload() >= OVERLOADED && (is_flat || next.total() >= (1.0 - GAIN) * ceiling) {
+            // A bundle alone would pass no less for being pushed harder.
+            if hard_pps.is_some_and(|pps| pps + tolerance < next.total())
+                && let Some(fuller) = coax(prober, &next).await?
+            {
+                let pps = fuller.total();
+                return Ok(Some((fuller, pps)));
+            }
             let pps = next.total() - if is_flat { rise / 2.0 } else { 0.0 };
             return Ok((alone.is_some() || pps <= first + tolerance).then_some((next, pps)));
         } else if next.overload() < OVERLOADED
@@ -198,6 +208,20 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
         last = next;
     }
     Ok(None)
+}
+
+/// Pushes the one target of `full` too softly to fill another link, which may have kept its flows from
+/// filling some member of a bundle. Returns the outcome if that got more.
+async fn coax(prober: &mut Prober, full: &Outcome) -> Result<Option<Outcome>, Halt> {
+    let mut last = full.clone();
+    for _ in 0..MOST_RISES {
+        last = prober.trial(&last.rates(|passage| SOFT_PUSH.0 * passage.passed), 3.0).await?;
+        if last.overload() >= TELLING && !last.has_spared_flow() {
+            break;
+        }
+        prober.rebalance(&last.favouring_spared(SOFT_PUSH.1));
+    }
+    Ok((last.total() > full.total() + full.tolerance()).then_some(last))
 }
 
 /// Whether some targets of `filled` get just what the others give up, as on one link. Short queues

@@ -60,15 +60,13 @@ impl Passage {
         if surely > 0.0 { surely / self.sent } else { 0.0 }
     }
 
-    /// Whether some flow lost far less than the others, over so many `seconds`, and so has room to spare.
-    pub(super) fn has_spared_flow(&self, seconds: f64) -> bool {
+    /// Whether `flow` lost far less than the others, over so many `seconds`, and so has room to spare.
+    fn spares(&self, flow: &FlowRates, seconds: f64) -> bool {
         let (usual, lossless) = (self.shortfall(), self.arrived / self.passed);
-        self.flows.iter().any(|flow| {
-            let (expected, lost) =
-                (usual * flow.sent * seconds, (flow.sent - flow.arrived / lossless) * seconds);
-            lost < expected / 4.0
-                && expected - lost > BEYOND_CHANCE * (expected * (1.0 - usual) + 1.0).sqrt()
-        })
+        let (expected, lost) =
+            (usual * flow.sent * seconds, (flow.sent - flow.arrived / lossless) * seconds);
+        lost < expected / 4.0
+            && expected - lost > BEYOND_CHANCE * (expected * (1.0 - usual) + 1.0).sqrt()
     }
 
     /// Its mean with `other`, which counts for `weight`.
@@ -141,9 +139,20 @@ impl Outcome {
     }
 
     pub(super) fn has_spared_flow(&self) -> bool {
-        self.targets
-            .values()
-            .any(|passage| passage.has_spared_flow(self.time.end - self.time.start))
+        let seconds = self.time.end - self.time.start;
+        self.targets.values().any(|own| own.flows.iter().any(|flow| own.spares(flow, seconds)))
+    }
+
+    /// The same as if flows with room to spare had delivered `factor` times as much.
+    pub(super) fn favouring_spared(&self, factor: f64) -> Self {
+        let (mut favoured, seconds) = (self.clone(), self.time.end - self.time.start);
+        for (own, seen) in favoured.targets.values_mut().zip(self.targets.values()) {
+            own.flows
+                .iter_mut()
+                .filter(|flow| seen.spares(flow, seconds))
+                .for_each(|flow| flow.arrived *= factor);
+        }
+        favoured
     }
 
     /// The same for some of its targets.

@@ -72,6 +72,7 @@ impl Course {
             self.chart.held_from.take_if(|_| !self.aim.is_met_by(&outcome));
             if outcome.overload() >= TELLING {
                 prober.tester.allow_for_credit(seconds / 2.0);
+                pushed = None;
             }
             self.replay = Some(outcome);
             if is_done {

@@ -6,11 +6,13 @@
 mod by_loss;
 
 use super::{
-    fill::{Filled, PUSH},
+    fill::{Filled, PUSH, open_flows},
+    known::refutes,
     outcome::{Offer, Outcome, Passage, scaled, total},
     prober::{OVERLOADED, Prober},
     running::Halt,
 };
+use crate::packing::Constraint;
 
 /// The shares of the capacity that one guest takes at most, and that all do where each counts by its rate.
 const GUEST: f64 = 0.06;
@@ -22,10 +24,12 @@ const ALIKE: std::ops::Range<f64> = 0.5..2.5;
 /// Hosts that make way give up this share of what their guests send, and so many are taken in at once.
 const GIVEN_UP: f64 = 0.5;
 const MOST_AT_ONCE: usize = 6;
+/// A guest that the hosts starve is tried alone, at so many times the capacity.
+const ALONE: f64 = 1.5;
 
 /// The targets that were shown to cross the link, hosts included, in order.
 pub(super) async fn find(prober: &mut Prober, filled: &Filled) -> Result<Vec<usize>, Halt> {
-    let mut search = Search { prober, filled, members: Vec::new() };
+    let mut search = Search { prober, filled, members: Vec::new(), starved: Vec::new() };
     let doubtful = search.by_loss().await?;
     let candidates = search.by_displacement(doubtful).await?;
     search.admit(candidates).await?;
@@ -40,6 +44,11 @@ pub(super) async fn find(prober: &mut Prober, filled: &Filled) -> Result<Vec<usi
             search.members.extend(targets);
         }
     }
+    for guest in search.members.clone() {
+        if search.starved.contains(&guest) && search.passes_more_alone(guest).await? {
+            search.members.retain(|&member| member != guest);
+        }
+    }
     let mut targets: Vec<usize> =
         filled.outcome.targets.keys().copied().chain(search.members).collect();
     targets.sort_unstable();
@@ -51,6 +60,8 @@ struct Search<'a> {
     filled: &'a Filled,
     /// Without the hosts.
     members: Vec<usize>,
+    /// Guests of a bundle that lost too much for the total to show them.
+    starved: Vec<usize>,
 }
 
 impl Search<'_> {
@@ -166,6 +177,11 @@ impl Search<'_> {
                 let is_starved = |guest: &usize| {
                     shortfall(&held, guest) > shortfall(&outcome, guest) + ALIKE.start
                 };
+                if self.is_bundle() {
+                    self.starved.extend(
+                        candidates.iter().filter(|guest| shortfall(&held, guest) > ALIKE.start),
+                    );
+                }
                 return Ok(self.is_capacity(&held, resolution, false)
                     && !candidates.iter().any(is_starved));
             }
@@ -179,6 +195,20 @@ impl Search<'_> {
             }
         }
         Ok(false)
+    }
+
+    /// Whether `guest` gets more than the link carries, on as many flows as filled that.
+    async fn passes_more_alone(&mut self, guest: usize) -> Result<bool, Halt> {
+        let (prober, pps) = (&mut *self.prober, self.filled.pps);
+        if prober.known.ceilings(prober.values.len())[guest] <= pps {
+            return Ok(false);
+        }
+        let ports = open_flows(prober, guest, self.filled.ports).await?;
+        let shares =
+            prober.tester.flows.widen(guest, ports.max(prober.tester.flows.carrying(guest).len()));
+        let alone = prober.trial(&Offer::from([(guest, ALONE * pps)]), 1.0).await;
+        prober.tester.flows.restore(guest, shares);
+        Ok(refutes(&alone?, &Constraint { targets: vec![guest], pps }))
     }
 
     /// Whether the total of `outcome` is the link's, to within `resolution`.

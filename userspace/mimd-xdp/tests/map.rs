@@ -234,6 +234,15 @@ fn random_networks_get_real_links_and_bounds_that_hold() {
 }
 
 #[test]
+fn a_bundle_in_a_row_with_a_link_of_about_its_size_gives_no_low_bound() {
+    // The other link starves a guest, is overloaded by a guest's one flow, and masks a member.
+    for case in [364, 708, 990].map(RandomCase::to_map) {
+        let (_, upper) = shares(&case.run());
+        assert!(upper.is_none_or(|upper| upper >= 1.0), "{upper:?}\n{}", case.toml);
+    }
+}
+
+#[test]
 fn not_met_names_the_links_to_blame_and_an_upgrade_can_be_tried() {
     let toml = PARKING_LOT.replace("\"left\"", "'a \"b\" \\ <c>'");
     let saved = command("sim - --map --json --expect 32kpps", &toml);

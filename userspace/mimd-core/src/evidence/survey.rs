@@ -35,13 +35,13 @@ impl Survey {
     pub(crate) fn spread_between_members(&self) -> f64 {
         let beyond_chance = deviations(FALSE_ALARMS / self.scouting.len() as f64);
         let surely = |scouting: &Scouting| {
-            let ScoutLosses { lost, if_alike, .. } = scouting.later_losses;
+            let ScoutLosses { lost, if_alike, .. } = scouting.counted_losses;
             Share { value: lost / if_alike, samples: if_alike }.lowest(beyond_chance)
         };
         let others = self
             .scouting
             .iter()
-            .filter(|scouting| self.scouting.len() > 1 && scouting.later_losses.if_alike > 0.0);
+            .filter(|scouting| self.scouting.len() > 1 && scouting.counted_losses.if_alike > 0.0);
         others.map(surely).fold(1.0, f64::max)
     }
 
@@ -78,6 +78,8 @@ pub(crate) struct Scouting {
     /// What they lost together since then, and the part of that after the opening.
     pub(crate) losses: ScoutLosses,
     pub(crate) later_losses: ScoutLosses,
+    /// The part of that in which its flows lost enough to be counted. Their running mean lags as they fade.
+    pub(crate) counted_losses: ScoutLosses,
     /// What one of its flows delivered before any scout was promoted.
     pub(crate) one_flow_pps: f64,
     /// What its flows delivered in the end, over what half as many or fewer had.

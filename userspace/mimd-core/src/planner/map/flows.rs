@@ -95,6 +95,11 @@ impl Flows {
         own.open.iter().take(own.first).map(|&index| self.get(index).plan.max).sum()
     }
 
+    /// Whether most ports are left for targets that fill links.
+    pub(super) fn has_ports_to_lend(&self) -> bool {
+        self.spares < MOST_SPARES / 2
+    }
+
     /// Plans for the flows that `target` lacks of `wanted`, as far as ports are left.
     pub(super) fn spares(&mut self, target: usize, wanted: usize) -> Vec<FlowPlan> {
         let count = wanted.saturating_sub(self.open(target).len()).min(MOST_SPARES - self.spares);

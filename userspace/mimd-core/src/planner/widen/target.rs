@@ -128,7 +128,7 @@ impl TargetScouts {
     }
 
     pub(super) fn end_opening(&mut self) {
-        self.found.later_losses = ScoutLosses::default();
+        (self.found.later_losses, self.found.counted_losses) = Default::default();
     }
 
     /// Calls its scouts back.
@@ -153,7 +153,8 @@ impl TargetScouts {
     }
 
     fn forget_losses(&mut self) {
-        (self.found.losses, self.found.later_losses) = Default::default();
+        self.found.losses = ScoutLosses::default();
+        self.end_opening();
     }
 
     fn note_opened(&mut self, counts: &TargetCounts) {
@@ -168,7 +169,7 @@ impl TargetScouts {
         let cap =
             *self.cap.get_or_insert_with(|| counts.flows.iter().map(|(plan, _)| plan.max).sum());
         let background = counts.most(|flow| flow.background.estimate().value);
-        let loss = self.loss_since_last_look(counts, background);
+        let (loss, is_counted) = self.loss_since_last_look(counts, background);
         for (plan, flow) in &counts.flows {
             if self.filling.get(&plan.index).is_some_and(|&lost| {
                 flow.lost > lost || flow.rate >= 0.99 * cap / counts.flows.len() as f64
@@ -184,6 +185,9 @@ impl TargetScouts {
             let met = test.weigh(scout, loss, background);
             self.found.losses.add(met);
             self.found.later_losses.add(met);
+            if is_counted {
+                self.found.counted_losses.add(met);
+            }
             let Some(is_spared) = test.conclude() else { continue };
             changes.push(Change::Adjust(Adjustment::Scout { index: plan.index, pps: 0.0 }));
             if is_spared {
@@ -199,8 +203,8 @@ impl TargetScouts {
     }
 
     /// The share that its flows have lost since then, or none while some have yet to fill what they
-    /// found. It also notes what they delivered at their limit.
-    fn loss_since_last_look(&mut self, counts: &TargetCounts, background: f64) -> f64 {
+    /// found, and whether they lost enough to count that. It also notes what they delivered at their limit.
+    fn loss_since_last_look(&mut self, counts: &TargetCounts, background: f64) -> (f64, bool) {
         let (flows, delivered) = (counts.flows.len(), |flow: &FlowProgress| flow.acked - flow.lost);
         let now = [
             counts.sum(|flow| flow.acked),
@@ -213,7 +217,7 @@ impl TargetScouts {
         let Some((_, then)) =
             looked.filter(|&(count, _)| count == flows && self.filling.is_empty())
         else {
-            return 0.0;
+            return (0.0, false);
         };
         let [acked, lost, seconds, delivered] =
             [0, 1, 2, 3].map(|figure| now[figure] - then[figure]);
@@ -231,9 +235,9 @@ impl TargetScouts {
         }
         // Few packets often lose none, which would hide what scouts lost then. Their running mean stands in.
         if acked * counts.loss() >= FEWEST_LOSSES {
-            lost / acked
+            (lost / acked, true)
         } else {
-            counts.loss() + background
+            (counts.loss() + background, false)
         }
     }
 

@@ -6,7 +6,7 @@
 mod by_loss;
 
 use super::{
-    fill::{Filled, PUSH, open_flows},
+    fill::{Filled, MORE_PORTS, PUSH, open_flows},
     known::refutes,
     outcome::{Offer, Outcome, Passage, scaled, total},
     prober::{OVERLOADED, Prober},
@@ -141,6 +141,28 @@ impl Search<'_> {
 
     /// Whether the members and `candidates` take just the room that the hosts give up.
     async fn passes_together(&mut self, candidates: &[usize]) -> Result<bool, Halt> {
+        // On one flow a guest would overload a member of some wider bundle, and hold the hosts back there.
+        let mut narrow = Vec::new();
+        for &guest in candidates {
+            let flows = &self.prober.tester.flows;
+            if self.is_bundle() && !flows.is_widened(guest) && flows.has_ports_to_lend() {
+                let wanted = flows.carrying(guest).len() + MORE_PORTS;
+                narrow.push((guest, open_flows(self.prober, guest, wanted).await?));
+            }
+        }
+        let flows = &mut self.prober.tester.flows;
+        let shares = Vec::from_iter(
+            narrow.into_iter().map(|(guest, ports)| (guest, flows.widen(guest, ports))),
+        );
+        let passes = self.displace_hosts(candidates).await;
+        shares
+            .into_iter()
+            .for_each(|(guest, shares)| self.prober.tester.flows.restore(guest, shares));
+        passes
+    }
+
+    /// The same on the flows that they have now.
+    async fn displace_hosts(&mut self, candidates: &[usize]) -> Result<bool, Halt> {
         let all = [&self.members, candidates].concat();
         // Of many members, a few stand for the rest.
         let mut guests =

@@ -98,6 +98,10 @@ impl Timeline {
             |bin: usize| ScheduledRule::at(&run.settings, bin as f64 * self.width).rule.epsilon;
         let [before, after] =
             [before, after].map(|bins| self.calm_span(bins[0]..bins[bins.len() - 1] + 1));
+        // A run that is cut short may end in a sliver of a bin, too short for the receiver to time.
+        if after.seconds() < self.width.min(SHORTEST_SECONDS) / 2.0 {
+            return None;
+        }
         let step = 1.0 + STEP + epsilon(before.bins.start) - epsilon(after.bins.end);
         // A sender at its limit wavers, and that says nothing of the network.
         let is_ours =

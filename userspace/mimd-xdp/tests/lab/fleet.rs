@@ -75,7 +75,14 @@ fn a_sender_that_is_out_of_step_or_interrupted_still_merges_and_a_part_alone_is_
     );
     assert_eq!(report(&[&a], "--expect 1Tbit").json(5)["verdict"], "inconclusive");
     let merged = report(&[&a, &b], "--expect 4kpps").json(0);
-    assert_within(&merged, "/delivered_pps", 4800.0..6120.0);
+    // So short a run has not sorted the paths, but both senders together fill both links.
+    let [long, left, right, also_long] =
+        [0, 1, 2, 3].map(|target| number(&merged, &format!("/targets/{target}/delivered_pps")));
+    for short in [left, right] {
+        assert!((2600.0..3100.0).contains(&(long + also_long + short)), "{merged}");
+    }
+    let sum = long + left + right + also_long;
+    assert_within(&merged, "/delivered_pps", sum - 1.0..sum + 1.0);
     assert_within(&merged, "/elapsed_s", 4.9..4.99);
     assert_eq!(merged["targets"][2]["name"], "b/198.19.2.2");
     let mut slow_clock = b;

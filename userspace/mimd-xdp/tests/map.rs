@@ -243,6 +243,11 @@ fn a_bundle_in_a_row_with_a_link_of_about_its_size_gives_no_low_bound() {
 }
 
 #[test]
+fn a_search_with_nothing_to_send_ends() {
+    assert!(map(&RandomCase::to_map(1552).run()).elapsed_s < 120.1);
+}
+
+#[test]
 fn not_met_names_the_links_to_blame_and_an_upgrade_can_be_tried() {
     let toml = PARKING_LOT.replace("\"left\"", "'a \"b\" \\ <c>'");
     let saved = command("sim - --map --json --expect 32kpps", &toml);

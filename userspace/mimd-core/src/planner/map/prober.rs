@@ -28,6 +28,8 @@ const CROWD: f64 = 0.4;
 pub(super) const MOST_STRETCH: f64 = 8.0;
 /// So many packets without loss count as a sample of it, whatever the load.
 const UNSCATHED: f64 = 500.0;
+/// What a trial of nothing takes.
+const EMPTY_SECONDS: f64 = 0.01;
 
 #[derive(Debug)]
 pub(super) struct Prober {
@@ -95,6 +97,8 @@ impl Prober {
         let mut offer = self.known.allowed(offer);
         offer.retain(|&target, _| self.values[target] > 0.0);
         if offer.is_empty() {
+            // Time passes even so, and the deadline ends any search that finds nothing to send.
+            self.tester.wait(EMPTY_SECONDS, |_, _| false).await?;
             return Ok(Outcome::default());
         }
         let mut outcome = self.tester.trial(&offer, stretch).await?;

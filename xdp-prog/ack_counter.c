@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0 OR GPL-2.0-only
-/* The sender's program: keeps each flow's latest acked count where the workers can read it. */
+/*
+ * The sender's program: keeps each flow's latest acked count where the workers can read it, and
+ * counts the load of reverse flows.
+ */
 #include "parse.h"
 
 struct {
@@ -16,6 +19,14 @@ struct {
 	__type(key, struct mimd_ends);
 	__type(value, struct mimd_tally);
 } stamps SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1); /* set by the loader */
+	__type(key, __u32);
+	__type(value, struct mimd_arrived);
+} arrivals SEC(".maps");
 
 static __always_inline bool is_news(const struct mimd_acked *acked, __u16 round, __u32 count)
 {
@@ -95,12 +106,46 @@ static __always_inline bool take_stamp(const struct xdp_md *ctx, const struct pa
 	return true;
 }
 
+/* Counts as a reflector does, and keeps what the first packet of a round says of the rounds before. */
+static __always_inline bool take_load(const struct packet *p)
+{
+	const struct mimd_load *load = (void *)p->mimd;
+	__u64 round = bpf_ntohs(load->round), known;
+	struct mimd_arrived *arrived;
+	__u32 id = p->id;
+	__s16 after;
+
+	if (p->kind != MIMD_LOAD && p->kind != MIMD_MARK)
+		return false;
+	arrived = bpf_map_lookup_elem(&arrivals, &id);
+	if (!arrived || !arrived->ends.token || !is_between(p, &arrived->ends) ||
+	    bpf_ntohs(load->token) != (__u16)bpf_ntohl(arrived->ends.token))
+		return false;
+	known = arrived->round_count;
+	after = rounds_after(round, known >> 32);
+	if (after > 0) {
+		arrived->proof = bpf_ntohl(load->proof);
+		arrived->round_began = round << 32 | bpf_ntohs(load->began);
+		arrived->round_sent = round << 32 | bpf_ntohl(load->shortfall_sent);
+		arrived->round_clock = round << 32 | (__u32)(bpf_ktime_get_ns() / 1000);
+		arrived->round_count = round << 32 | arrived->total;
+	}
+	if (p->kind == MIMD_LOAD) {
+		__sync_fetch_and_add(&arrived->total, 1);
+		if (after < 0)
+			arrived->round_count = known >> 32 << 32 | (__u32)(known + 1);
+	}
+	return true;
+}
+
 SEC(MIMD_SECTION)
 int mimd_acks(struct xdp_md *ctx)
 {
 	struct packet p;
 
-	return parse(ctx, &p) && (take_ack(&p) || take_stamp(ctx, &p)) ? XDP_DROP : XDP_PASS;
+	if (parse(ctx, &p) && (take_ack(&p) || take_load(&p) || take_stamp(ctx, &p)))
+		return XDP_DROP;
+	return XDP_PASS;
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -153,16 +153,20 @@ static __always_inline bool is_ipv6_of(const struct in6_addr *seen, const __be32
 	       words[0] == known[0];
 }
 
-/* Whether the packet travels between the ends that shook hands, and knows their token. */
-static __always_inline bool belongs_to(const struct packet *p, const struct mimd_ends *ends)
+static __always_inline bool is_between(const struct packet *p, const struct mimd_ends *ends)
 {
-	if (!p->mimd->token || p->mimd->token != ends->token ||
-	    p->udp->source != ends->peer_port || p->udp->dest != ends->local_port)
+	if (p->udp->source != ends->peer_port || p->udp->dest != ends->local_port)
 		return false;
 	if (p->is_ipv6)
 		return is_ipv6_of(&p->ipv6->saddr, ends->peer) &&
 		       is_ipv6_of(&p->ipv6->daddr, ends->local);
 	return is_ipv4_of(p->ipv4->saddr, ends->peer) && is_ipv4_of(p->ipv4->daddr, ends->local);
+}
+
+/* Whether the packet travels between the ends that shook hands, and knows their token. */
+static __always_inline bool belongs_to(const struct packet *p, const struct mimd_ends *ends)
+{
+	return p->mimd->token && p->mimd->token == ends->token && is_between(p, ends);
 }
 
 /* Positive where round `a` is after round `b`. Round numbers wrap (RFC 1982). */

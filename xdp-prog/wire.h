@@ -15,8 +15,11 @@
 #define MIMD_DATA 0xd0
 #define MIMD_ACK 0xd1
 #define MIMD_POLL 0xd2
+#define MIMD_MARK 0xd3
 #define MIMD_ECHO 0xd4
 #define MIMD_ECHOED 0xd5
+#define MIMD_ORDER 0xd6
+#define MIMD_LOAD 0xd7
 #define MIMD_HELLO 0xe0
 #define MIMD_CHALLENGE 0xe1
 #define MIMD_OPEN 0xe2
@@ -31,10 +34,19 @@
 #define MIMD_NOT_ALLOWED 4
 #define MIMD_UNLIMITED_SENDER 5
 #define MIMD_REPLAYED 6
+#define MIMD_NO_REVERSE 7
 
 /* What the end that sends a handshake message can do. */
 #define MIMD_KEEPS_LIMITS 1
 #define MIMD_ECHOES 2
+#define MIMD_WANTS_LOAD 4
+#define MIMD_SENDS 8
+
+/* An order's flags. */
+#define MIMD_EVENLY 1
+#define MIMD_HOLDS 2
+#define MIMD_MIX 4
+#define MIMD_POLLS 8
 
 /* The kinds of our STAMP packets, in the error estimate's multiplier, which a reply repeats. */
 #define MIMD_STAMP_DATA 1
@@ -53,6 +65,32 @@ struct mimd_header {
 	__be32 count; /* acks: packets of all earlier rounds, modulo 2^32 */
 	__be32 clock; /* acks: when the round began, in microseconds modulo 2^32 */
 } __attribute__((packed));
+
+/* What a reflector sends on orders: load, and marks, which are not counted. As long as a mimd_header. */
+struct mimd_load {
+	__be32 kind_id;
+	__be16 token; /* the lower half of the flow's */
+	__be16 began; /* when the round began, in units of 64 microseconds modulo 2^16 */
+	__be16 round;
+	__be32 shortfall_sent; /* a byte of shortfall, then packets of all earlier rounds, modulo 2^24 */
+	__be32 proof; /* orders repeat it, to show that this arrived */
+} __attribute__((packed));
+
+/* What one flow is to carry in one round. */
+struct mimd_order {
+	__be32 kind_id;
+	__be32 token;
+	__be32 sequence; /* rises with each order, and never wraps */
+	__be16 round;
+	__be16 frame_size; /* with the FCS; the smallest of a mix */
+	__be32 packets;
+	__be32 micros; /* the round's length */
+	__be32 proof;
+	__u8 flags;
+	__u8 dscp;
+	__u8 spacer; /* a padded mark of so many 256ths of a frame, or zero */
+	__u8 reserved;
+};
 
 /* Every handshake message has this one size, so no reply is larger than its request. */
 struct mimd_handshake {
@@ -120,6 +158,18 @@ struct mimd_acked {
 	__u64 round_count;
 	__u64 round_clock;
 	__u64 acks;
+};
+
+/* The count of a reverse flow's load: two cache lines. Words carry their round, as in mimd_acked. */
+struct mimd_arrived {
+	struct mimd_ends ends;
+	__u64 round_count; /* packets received of all earlier rounds */
+	__u64 round_clock; /* when the round's first packet arrived */
+	__u64 round_sent; /* its shortfall_sent */
+	__u64 round_began;
+	__u32 total;
+	__u32 proof;
+	__u64 reserved[6];
 };
 
 /* The sender's own count of a STAMP flow's replies, found by its ends. */

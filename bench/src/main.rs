@@ -9,6 +9,7 @@ mod map;
 mod memory_ring;
 mod real;
 mod released;
+mod reverse;
 mod scale;
 mod simulated;
 mod speed;
@@ -81,6 +82,12 @@ enum Benchmark {
         #[arg(default_value_t = 1000)]
         networks: u64,
     },
+    /// The small scenarios and a bundle with --reverse, from behind a NAT and a firewall
+    Reverse,
+    /// An asymmetric line with --bidirectional, from behind the same
+    BothWays,
+    /// The packet rate of --reverse on one queue, beside the forward one
+    ReverseSpeed,
     /// How soon --duration auto decides
     Auto,
     /// Runs whose NAT is flushed, or whose reflector restarts
@@ -168,6 +175,9 @@ fn main() {
         Benchmark::Prefix => map::prefixes(runs),
         Benchmark::Aims => aims::in_the_lab(runs),
         Benchmark::AimsSim { networks } => aims::simulated(networks, runs),
+        Benchmark::Reverse => reverse::scenarios(runs),
+        Benchmark::BothWays => reverse::both_ways(runs),
+        Benchmark::ReverseSpeed => reverse::speed(&ports, runs),
         Benchmark::Auto => real::auto(runs),
         Benchmark::Survival => real::survival(runs),
         Benchmark::TwoSenders => accuracy::two_senders(runs),

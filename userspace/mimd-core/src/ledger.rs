@@ -20,6 +20,8 @@ pub(crate) struct Bin {
     pub(crate) capped_seconds: f32,
     /// Time whose counts have come back. The fields below describe that time alone.
     pub(crate) acked_seconds: f32,
+    /// How much longer a far end took to send it, since its orders came unevenly.
+    pub(crate) extra_seconds: f32,
     /// Packets that the reflector timed, and how long they took to arrive on its clock.
     pub(crate) received: f32,
     pub(crate) receiver_seconds: f32,
@@ -40,6 +42,7 @@ impl Bin {
         self.stalled_seconds += other.stalled_seconds * share;
         self.capped_seconds += other.capped_seconds * share;
         self.acked_seconds += other.acked_seconds * share;
+        self.extra_seconds += other.extra_seconds * share;
         self.receiver_seconds += other.receiver_seconds * share;
         self.received += other.received * share;
         self.sent += other.sent * share;

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     ledger::{FlowRecord, Totals},
-    settings::Objective,
+    settings::{Direction, Objective},
     target::Proto,
     units::{FrameSize, MixPart},
 };
@@ -29,6 +29,9 @@ pub const SCHEMA: u32 = 1;
 pub struct RunResult {
     /// The version of this document: 1.
     pub schema: u32,
+    /// Which way the load went.
+    #[serde(default)]
+    pub direction: Direction,
     /// The total over all targets.
     #[serde(flatten)]
     pub rates: Rates,
@@ -125,6 +128,9 @@ pub struct UpperBound {
     /// The share by which it was raised because several senders' clocks may differ.
     #[serde(default)]
     pub skew_allowance: f64,
+    /// The share of it that allows for the other direction's acks or orders, which crossed the same links.
+    #[serde(default)]
+    pub feedback_allowance: f64,
     /// The part of the run that gave it.
     pub window: Window,
     /// The target with the least proven loss for its value; for a plateau or a map, one on the widest link.
@@ -366,7 +372,8 @@ pub struct TargetResult {
     pub reflector_max_pps: Option<f64>,
     /// What went wrong with it during the run, apart from full links.
     pub disturbance: Option<String>,
-    /// Packets, of any sender, that the reflector's interface dropped during the run.
+    /// Packets, of any sender, that the reflector's interface dropped during the run: on their way in
+    /// or, in reverse, on their way out.
     pub reflector_drops: Option<u64>,
     /// Packets over the whole run.
     pub packets: Packets,
@@ -414,9 +421,9 @@ pub enum State {
 pub enum Limit {
     /// Every path lost packets in the network.
     Network,
-    /// The sender could not send more.
+    /// The machine that ran the command could not send more or, in reverse, receive more.
     Sender,
-    /// A reflector could not receive more.
+    /// A reflector could not receive more or, in reverse, send more.
     Reflector,
     /// A cap or a fixed rate that the user set.
     Cap,

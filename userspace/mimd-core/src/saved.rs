@@ -1,11 +1,15 @@
 //! The JSON documents that runs save, and how they are read back.
 
+mod both_ways;
+
+pub use both_ways::{BothWays, Document};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use crate::{
     input::{InputError, printable},
     result::{RunResult, SCHEMA, Verdict},
+    settings::Direction,
     units::FrameSize,
 };
 
@@ -21,10 +25,9 @@ pub struct Sweep {
     pub skipped: Vec<String>,
 }
 
-/// What `--json` prints.
+/// The results of one direction.
 #[derive(Debug, Clone, PartialEq, Serialize, JsonSchema)]
 #[serde(untagged)]
-#[schemars(title = "mimd-xdp result")]
 pub enum Saved {
     /// One run, or several senders' merged.
     Run(Box<RunResult>),
@@ -46,15 +49,17 @@ impl Saved {
 
     /// The worst verdict of its runs. A size that was not run is inconclusive.
     pub fn verdict(&self) -> Option<Verdict> {
-        let given = |verdict: Verdict| self.runs().iter().any(|run| run.verdict == Some(verdict));
-        let worst = [Verdict::NotMet, Verdict::Inconclusive, Verdict::Met]
-            .into_iter()
-            .find(|&verdict| given(verdict))?;
+        let worst = worst(self.runs().iter().filter_map(|run| run.verdict))?;
         Some(if worst == Verdict::Met && !self.skipped().is_empty() {
             Verdict::Inconclusive
         } else {
             worst
         })
+    }
+
+    /// Which way the load of its runs went.
+    pub fn direction(&self) -> Direction {
+        self.runs().first().map(|run| run.direction).unwrap_or_default()
     }
 
     /// Its runs.
@@ -73,9 +78,9 @@ impl Saved {
         }
     }
 
-    /// The JSON Schema of these documents.
+    /// The JSON Schema of every [`Document`].
     pub fn json_schema() -> String {
-        format!("{:#}\n", schemars::schema_for!(Self).as_value())
+        format!("{:#}\n", schemars::schema_for!(Document).as_value())
     }
 
     /// Reads the JSON of this or an earlier release. Keys that it does not know are skipped.
@@ -84,13 +89,13 @@ impl Saved {
         struct Outline {
             schema: u32,
             sweep: Option<IgnoredAny>,
+            forward: Option<IgnoredAny>,
         }
         let malformed = |error: serde_json::Error| fault(&error.to_string());
-        let Outline { schema, sweep } = serde_json::from_str(text).map_err(malformed)?;
-        if schema != SCHEMA {
-            return Err(InputError::new(format!(
-                "the result has schema {schema}, and this version reads schema {SCHEMA}; upgrade mimd-xdp"
-            )));
+        let Outline { schema, sweep, forward } = serde_json::from_str(text).map_err(malformed)?;
+        check_schema(schema)?;
+        if forward.is_some() {
+            return Err(InputError::new("it is of both directions, not one run"));
         }
         let parsed = match sweep {
             Some(_) => serde_json::from_str(text).map(Self::Sweep),
@@ -111,6 +116,19 @@ pub fn parse_result(text: &str) -> Result<RunResult, InputError> {
         Saved::Run(run) => Ok(*run),
         Saved::Sweep(_) => Err(InputError::new("it is a sweep, not one run")),
     }
+}
+
+fn worst(verdicts: impl Iterator<Item = Verdict>) -> Option<Verdict> {
+    verdicts.min_by_key(|&verdict| (verdict != Verdict::NotMet, verdict == Verdict::Met))
+}
+
+fn check_schema(schema: u32) -> Result<(), InputError> {
+    if schema == SCHEMA {
+        return Ok(());
+    }
+    Err(InputError::new(format!(
+        "the result has schema {schema}, and this version reads schema {SCHEMA}; upgrade mimd-xdp"
+    )))
 }
 
 fn fault(cause: &str) -> InputError {

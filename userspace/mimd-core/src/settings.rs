@@ -1,5 +1,7 @@
 //! The options of a run.
 
+use std::fmt;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +40,30 @@ pub enum Objective {
     Proportional,
 }
 
+/// Which way the load goes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Direction {
+    /// To the targets.
+    #[default]
+    Forward,
+    /// From the targets, whose reflectors send on orders.
+    Reverse,
+}
+
+impl Direction {
+    /// What stands between the load and its targets in a sentence: "to" or "from".
+    pub fn preposition(self) -> &'static str {
+        if self == Self::Forward { "to" } else { "from" }
+    }
+}
+
+impl fmt::Display for Direction {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(if *self == Self::Forward { "forward" } else { "reverse" })
+    }
+}
+
 /// The options of a run that hold for every target.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
@@ -50,6 +76,8 @@ pub struct Settings {
     pub map: bool,
     /// What to make the most of.
     pub objective: Objective,
+    /// Which way the load goes.
+    pub direction: Direction,
     /// The size of every data frame.
     pub frame_size: FrameSize,
     /// How epsilon and beta are chosen.
@@ -97,6 +125,7 @@ impl Default for Settings {
             auto: false,
             map: false,
             objective: Objective::Total,
+            direction: Direction::Forward,
             frame_size: FrameSize::default(),
             schedule: Schedule::Falling,
             max_rate: None,

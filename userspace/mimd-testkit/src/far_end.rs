@@ -93,7 +93,7 @@ impl Network {
     }
 
     /// Puts a box between the sender and the router, which changes both addresses and both ports.
-    fn translate(&mut self) {
+    pub(crate) fn translate(&mut self) {
         let nat = std::mem::replace(&mut self.sender, Namespace::new().unwrap());
         nat.sysctl("ipv4/ip_forward", "1").unwrap();
         let ends = [(&nat, "inside"), (&self.sender, SENDER_IFACE)];

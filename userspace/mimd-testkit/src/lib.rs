@@ -11,10 +11,12 @@ pub mod judges;
 mod limits;
 mod maps;
 mod network;
+mod orders;
 pub mod parsers;
 mod random;
 mod real;
 pub mod released;
+mod reverse;
 mod run;
 mod scenarios;
 mod sockets;
@@ -30,15 +32,17 @@ use std::{
 pub use capture::Capture;
 pub use far_end::FarEnd;
 pub use fleet::{Fleet, Machine};
-pub use freezes::longest_freeze;
+pub use freezes::{longest_freeze, withheld_share};
 pub use guest::Guest;
 pub use in_step::loss_at_a_link_in_step;
 pub use limits::{check_in_256_mb, oversized_lists};
 pub use maps::{MapFaults, TrueLink, racks, true_links};
 pub use mimd_xdp::lab::{Cable, DelayLine, Lab, Namespace, Process, REFLECTOR_IFACE, SENDER_IFACE};
 pub use network::{Network, output_of};
+pub use orders::orders;
 pub use random::RandomCase;
 pub use real::{RealNetwork, real_network, real_networks};
+pub use reverse::{ASYMMETRIC_LINE, Hosts};
 pub use run::{Finished, Run, number};
 pub use scenarios::{
     PARKING_LOT, Reference, hard_cases, one_link, reference_scenarios, with_first_link,

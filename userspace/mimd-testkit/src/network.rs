@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use mimd_core::{scenario::Scenario, units::FrameSize};
+use mimd_core::{scenario::Scenario, settings::Direction, units::FrameSize};
 use mimd_xdp::{
     internals::{Ends, Grant, Interface, Route, allowed_cores, on_core},
     lab::DelayLine,
@@ -48,7 +48,19 @@ impl Network {
 
     /// With `ipv6`, host `n` also has 2001:db8:13:`n`::2, which is the one in its target list.
     pub fn scenario_over(program: &Path, toml: &str, frame: FrameSize, ipv6: bool) -> Self {
-        let lab = Lab::build_over(&Scenario::parse(toml).unwrap(), frame, 1, ipv6).unwrap();
+        Self::with_links(program, toml, frame, ipv6, &[Direction::Forward])
+    }
+
+    /// The same with links for each of `directions`. The reflectors send if that needs them to.
+    pub fn with_links(
+        program: &Path,
+        toml: &str,
+        frame: FrameSize,
+        ipv6: bool,
+        directions: &[Direction],
+    ) -> Self {
+        let lab =
+            Lab::build_over(&Scenario::parse(toml).unwrap(), frame, 1, ipv6, directions).unwrap();
         Self {
             reflectors: lab.start_reflectors(program).unwrap(),
             targets: lab.targets.iter().map(|target| format!("{target}\n")).collect(),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mimd_core::{
     input::{InputError, decode, printable},
-    saved::Saved,
+    saved::Document,
     scenario::Scenario,
     summary::merge,
     target::{Target, parse_targets, read_hosts, read_targets},
@@ -98,16 +98,17 @@ pub fn handshake(bytes: &[u8]) {
             allowed: Vec::new(),
             most_flows: 2,
             max_rate: None,
+            sends: true,
             metrics: Metrics::new().unwrap(),
         };
         let mut admission = Admission::new(&tallies, policy).unwrap();
-        if let Some(reply) = admission.answer(ends, bytes, Duration::ZERO, || 0) {
+        if let Some(reply) = admission.answer(ends, bytes, Duration::ZERO, |_| 0) {
             assert!(reply.len() <= bytes.len());
             assert!(matches!(
                 Message::decode(&reply).unwrap().body,
                 Body::Challenge(_) | Body::Refuse(_)
             ));
-            assert_eq!(admission.answer(ends, &reply, Duration::ZERO, || 0), None);
+            assert_eq!(admission.answer(ends, &reply, Duration::ZERO, |_| 0), None);
         }
         assert!(tallies.answer(ends, bytes).is_none());
     }
@@ -116,14 +117,14 @@ pub fn handshake(bytes: &[u8]) {
 /// A saved result is refused in one printable line, or is shown as plain text and saves as itself.
 /// Drawing and merging it do not panic.
 pub fn saved(bytes: &[u8]) {
-    match decode(bytes).and_then(|text| Saved::parse(&text)) {
+    match decode(bytes).and_then(|text| Document::parse(&text)) {
         Ok(saved) => {
             assert!(render_table(&saved).split('\n').all(|line| printable(line) == line));
             assert!(!render_html(&saved).contains("<script"));
             if let Err(error) = merge(&[("a".into(), saved.runs()[0].clone())], &[], 0.05) {
                 assert_printable(&error);
             }
-            assert_eq!(Saved::parse(&serde_json::to_string(&saved).unwrap()), Ok(saved));
+            assert_eq!(Document::parse(&serde_json::to_string(&saved).unwrap()), Ok(saved));
         }
         Err(error) => assert_printable(&error),
     }

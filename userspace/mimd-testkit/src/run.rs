@@ -53,6 +53,11 @@ impl Run {
         Self { process: Process(child), stdout, stderr, began: Instant::now() }
     }
 
+    /// Runs `program` to its end, with the words of `args`.
+    pub fn words(program: &str, args: &str, input: &str) -> Finished {
+        Self::start(Command::new(program).args(args.split_whitespace()), input).finish()
+    }
+
     /// Starts `program demo --json` on a scenario.
     pub fn demo(program: &Path, toml: &str, options: &str) -> Self {
         Self::start(

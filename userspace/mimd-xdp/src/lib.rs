@@ -25,7 +25,7 @@ pub mod internals {
         bpf::{AckCounter, Sink, Slots},
         cores::{allowed_cores, on_core},
         net::iface::Interface,
-        reflector::{Admission, Metrics, Policy, Tallies},
+        reflector::{Admission, Duty, Metrics, Policy, Stream, Tallies},
         sender::{
             Clock, Job, Options, Ring, RingSetup, RunClock, Session, Tuning, WireFlow, Worker, Xsk,
         },
@@ -35,7 +35,8 @@ pub mod internals {
             Counters, Ends, Grant, RawAck,
             frame::{Frame, NARROW, Route, Style, WIDE},
             handshake::{Body, Message},
-            key::{Key, seal},
+            key::{Key, seal, sign},
+            reverse::{LoadHeader, Order},
             stamp::Marks,
         },
     };

@@ -1,12 +1,9 @@
 //! The command line, as far as it needs no root.
 
-use std::process::Command;
-
 use mimd_testkit::{Finished, PARKING_LOT, Run, number};
 
 fn run(args: &str, input: &str) -> Finished {
-    Run::start(Command::new(env!("CARGO_BIN_EXE_mimd-xdp")).args(args.split_whitespace()), input)
-        .finish()
+    Run::words(env!("CARGO_BIN_EXE_mimd-xdp"), args, input)
 }
 
 #[test]
@@ -175,12 +172,11 @@ fn hosts_are_arguments_before_those_of_a_list() {
 
 #[test]
 fn an_iperf3_habit_works_or_is_told_its_equivalent() {
-    assert_eq!(run("sim - -J -t 2", PARKING_LOT).json(0)["elapsed_s"], 2.0);
+    assert_eq!(run("sim - -J -t 2 -R", PARKING_LOT).json(0)["elapsed_s"], 2.0);
     for (habit, equivalent) in [
         ("-s", "mimd-xdp reflect"),
         ("-c 198.19.0.2 -b 1G", "--max-rate"),
         ("-c 198.19.0.2 -P8", "flows=8"),
-        ("198.19.0.2 --reverse", "at the far end"),
         ("-uc 198.19.0.2", "always UDP"),
         ("reflect -p 9", "--port"),
     ] {

@@ -1,7 +1,5 @@
 //! `expect=` and `--objective proportional`, in the simulator. Runs are seeded.
 
-use std::process::Command;
-
 use mimd_core::{
     result::{RunResult, Verdict},
     scenario::Scenario,
@@ -29,8 +27,7 @@ fn fair(toml: &str, map: bool) -> RunResult {
 }
 
 fn command(args: &str, input: &str) -> Finished {
-    Run::start(Command::new(env!("CARGO_BIN_EXE_mimd-xdp")).args(args.split_whitespace()), input)
-        .finish()
+    Run::words(env!("CARGO_BIN_EXE_mimd-xdp"), args, input)
 }
 
 #[track_caller]

@@ -1,7 +1,5 @@
 //! `--map` and `hops=`, in the simulator. Runs are seeded.
 
-use std::process::Command;
-
 use mimd_core::{
     result::{Limit, Map, Method, RunResult, Verdict},
     scenario::Scenario,
@@ -45,8 +43,7 @@ fn assert_mapped(toml: &str, result: &RunResult, within: f64) {
 }
 
 fn command(args: &str, input: &str) -> Finished {
-    Run::start(Command::new(env!("CARGO_BIN_EXE_mimd-xdp")).args(args.split_whitespace()), input)
-        .finish()
+    Run::words(env!("CARGO_BIN_EXE_mimd-xdp"), args, input)
 }
 
 #[test]

@@ -51,6 +51,11 @@ proptest! {
     }
 
     #[test]
+    fn orders_draw_load_only_with_the_key_the_grant_and_a_proof(bytes in inputs("orders")) {
+        mimd_testkit::orders(&bytes);
+    }
+
+    #[test]
     fn saved_results_are_refused_or_read_back(bytes in inputs("saved")) {
         parsers::saved(&bytes);
     }

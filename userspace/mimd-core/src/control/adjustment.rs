@@ -6,7 +6,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-use super::{Round, Shortfall};
+use super::Shortfall;
 
 /// One change. Flows go by their index, and a controller ignores those that it does not have.
 #[derive(Debug, Clone)]
@@ -97,6 +97,8 @@ impl FixedRates {
 #[derive(Debug)]
 pub struct Trials {
     pub(crate) all: Vec<FixedRates>,
+    /// The sum of the rates of each, and never zero.
+    totals: Vec<f32>,
     /// By flow index, one for each trial.
     counts: Vec<Mutex<Vec<Delivery>>>,
     missed: Mutex<Vec<Missed>>,
@@ -108,7 +110,9 @@ pub struct Trials {
 impl Trials {
     pub(crate) fn new(all: Vec<FixedRates>) -> Self {
         let flows = all.iter().map(|trial| trial.rates.len()).max().unwrap_or(0);
+        let total = |trial: &FixedRates| trial.rates.iter().sum::<f32>().max(f32::MIN_POSITIVE);
         Self {
+            totals: all.iter().map(total).collect(),
             counts: (0..flows).map(|_| Mutex::new(vec![Delivery::default(); all.len()])).collect(),
             missed: Mutex::new(vec![Missed::default(); all.len()]),
             is_one_load: false,
@@ -141,7 +145,7 @@ impl Trials {
     /// Shares what a flow delivered in some `time` out to the parts that count then.
     pub(super) fn share_out(&self, flow: usize, time: Range<f64>, all: Delivery) {
         for (number, part) in self.all.iter().enumerate() {
-            let share = part.counted_seconds(time.clone()) / all.seconds;
+            let share = part.counted_seconds(time.clone()) / (time.end - time.start);
             if share > 0.0 {
                 let [sent, lost, seconds, receiver_seconds] =
                     [all.sent, all.lost, all.seconds, all.receiver_seconds]
@@ -151,11 +155,13 @@ impl Trials {
         }
     }
 
-    /// Books the `shortfall` of a `round` to the trials that it counts for.
-    pub(super) fn miss(&self, round: &Round, shortfall: Shortfall) {
+    /// Books the `shortfall` of some `time` to the trials that it counts for. That of one `flow` counts
+    /// by its share of a trial's load.
+    pub(super) fn miss(&self, time: Range<f64>, shortfall: Shortfall, flow: Option<usize>) {
         let mut missed = self.missed.lock().unwrap_or_else(PoisonError::into_inner);
-        for (trial, missed) in self.all.iter().zip(missed.iter_mut()) {
-            let seconds = trial.counted_seconds(round.start..round.end());
+        for ((trial, total), missed) in self.all.iter().zip(&self.totals).zip(missed.iter_mut()) {
+            let share = |flow: usize| trial.rates.get(flow).map_or(0.0, |rate| rate / total);
+            let seconds = trial.counted_seconds(time.clone()) * f64::from(flow.map_or(1.0, share));
             missed.shed += shortfall.shed * seconds;
             missed.stalled += shortfall.stalled * seconds;
         }

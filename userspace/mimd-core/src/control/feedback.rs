@@ -80,7 +80,9 @@ pub(super) struct Completed {
     pub(super) lost: f64,
     /// Packets that were counted and cannot have been sent: duplicates.
     pub(super) surplus: f64,
-    /// How long the rounds took to arrive.
+    /// How long the rounds took to send. On a far end's clock that is not quite their `seconds`.
+    pub(super) sending_seconds: f64,
+    /// How long they took to arrive.
     pub(super) receiver_seconds: f64,
     /// A closing poll leaves at any point of its round, so its arrival times no load.
     pub(super) timed: bool,
@@ -107,12 +109,12 @@ impl Completed {
 
     /// What one of the completed records delivered, if all fared alike.
     pub(super) fn delivery_of(&self, sent: &SentRounds) -> Delivery {
-        let receiver_seconds = self.receiver_seconds * sent.seconds / self.seconds;
+        let share = sent.seconds / self.seconds;
         Delivery {
             sent: sent.packets,
             lost: sent.packets * self.lsr(),
-            seconds: sent.seconds,
-            receiver_seconds,
+            seconds: self.sending_seconds * share,
+            receiver_seconds: self.receiver_seconds * share,
         }
     }
 
@@ -137,6 +139,7 @@ impl Completed {
         };
         Bin {
             acked_seconds: seconds as f32,
+            extra_seconds: (seconds * (self.sending_seconds / self.seconds - 1.0)) as f32,
             received: received as f32,
             receiver_seconds: receiver_seconds as f32,
             sent: sent.packets as f32,
@@ -191,11 +194,22 @@ impl InFlight {
         self.last.map_or(0, |ack| ack.round)
     }
 
+    /// Whether the ack of `round` would only tell where the counts stand.
+    pub(super) fn is_first(&self, round: u64) -> bool {
+        round == self.first_round && self.last.is_none()
+    }
+
+    /// The records that the ack of `round` would complete.
+    pub(super) fn before(&mut self, round: u64) -> &mut [SentRounds] {
+        let last = self.records.iter().position(|sent| sent.next_round == round);
+        &mut self.records.make_contiguous()[..last.map_or(0, |last| last + 1)]
+    }
+
     /// Judges `ack`. The caller takes the completed records with [`Self::take`].
     pub(super) fn complete(&mut self, ack: Ack, closing: Option<Round>) -> Option<Completed> {
         let Some(last) = self.records.iter().position(|sent| sent.next_round == ack.round) else {
-            if ack.round == self.first_round {
-                self.last.get_or_insert(ack);
+            if self.is_first(ack.round) {
+                self.last = Some(ack);
             }
             return None;
         };
@@ -220,6 +234,7 @@ impl InFlight {
             sent,
             lost,
             surplus,
+            sending_seconds: seconds,
             receiver_seconds,
             timed,
         })

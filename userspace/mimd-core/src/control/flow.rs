@@ -1,6 +1,10 @@
 //! One path's rate.
 
+mod departure;
+
 use std::{ops::Range, sync::Arc};
+
+pub use departure::Departure;
 
 use super::{
     Ack, Quota, Round, Shortfall,
@@ -109,6 +113,8 @@ pub(super) struct FlowControl {
     pub(super) consent: Consent,
     attempt: Attempt,
     in_flight: InFlight,
+    /// What came with the last ack, where a far end sends the load.
+    departure: Option<Departure>,
     pub(super) record: FlowRecord,
 }
 
@@ -130,6 +136,7 @@ impl FlowControl {
             consent: Consent::given_at(last.end()),
             attempt: Attempt::default(),
             in_flight: InFlight::new(last.number + 1),
+            departure: None,
             record: FlowRecord::new(plan, ledger),
         }
     }
@@ -288,8 +295,10 @@ impl FlowControl {
     ///
     /// The next round uses that rate, so the feedback delay is the path's round trip as measured
     /// just now. An ack that completes several rounds gives their mean; without one the rate holds.
-    pub(super) fn acked(&mut self, ack: Ack, moment: &Moment) {
+    pub(super) fn acked(&mut self, ack: Ack, departure: Option<Departure>, moment: &Moment) {
+        let restated = departure.and_then(|departure| self.restate(ack.round, departure, moment));
         let Some(mut done) = self.in_flight.complete(ack, moment.closing) else { return };
+        done.sending_seconds = restated.unwrap_or(done.seconds);
         // A flow that others starve gets its queued packets through once their load has ended.
         done.timed &= moment
             .closing
@@ -336,14 +345,14 @@ impl FlowControl {
         let sampled = self.attempt.counts(end - done.seconds..end, &moment.sampling);
         self.record.count(done.sent, done.lost, sampled);
         self.record.surplus += done.surplus;
-        self.acked_rate = done.sent / done.seconds;
+        self.acked_rate = done.sent / done.sending_seconds;
         // A late count may be for a trial of an earlier challenge.
         let trials = moment
             .trials
             .as_ref()
             .filter(|trials| !trials.is_one_load && trials.time().start < end);
         if let Some((trials, trial)) = trials.zip(trial.flatten()) {
-            let Completed { sent, lost, seconds, receiver_seconds, .. } = done;
+            let Completed { sent, lost, sending_seconds: seconds, receiver_seconds, .. } = done;
             trials.count(
                 trial.into(),
                 self.record.plan.index,
@@ -393,7 +402,7 @@ impl FlowControl {
 
     fn measure(&mut self, done: &Completed, delay: f64, loss: f64) {
         const WEIGHT: f64 = 0.2;
-        let rate = (done.sent - done.lost) / done.receiver_seconds.max(done.seconds);
+        let rate = (done.sent - done.lost) / done.receiver_seconds.max(done.sending_seconds);
         self.delivered_rate += WEIGHT * (rate - self.delivered_rate);
         self.loss += WEIGHT * (loss - self.loss);
         self.record.delay += WEIGHT * (delay - self.record.delay);

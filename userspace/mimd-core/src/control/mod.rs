@@ -18,6 +18,7 @@ use std::collections::HashMap;
 pub use adjustment::{Adjustment, Trials};
 pub(crate) use adjustment::{Delivery, FixedRates};
 pub use feedback::Ack;
+pub use flow::Departure;
 pub use low_load::JOINT_SKEW;
 pub(crate) use schedule::{OPENING_ENDS, SORTING_ENDS, ScheduledRule};
 
@@ -58,6 +59,11 @@ pub struct Round {
 }
 
 impl Round {
+    /// A span of time for a [`Pacer`](crate::pacing::Pacer) that no controller drives.
+    pub fn new(start: f64, seconds: f64, even: bool) -> Self {
+        Self { number: 0, start, seconds, even }
+    }
+
     /// When it ends.
     pub fn end(&self) -> f64 {
         self.start + self.seconds
@@ -139,7 +145,7 @@ impl Controller {
     /// `rtt` is the longest round trip that the handshakes measured.
     pub fn for_workers(flows: &[FlowPlan], settings: &Settings, rtt: f64) -> Vec<Self> {
         let workers = flows.iter().map(|flow| flow.worker + 1).max().unwrap_or(0);
-        let round_length = RoundLength::new(flows.len(), rtt, settings.duration);
+        let round_length = RoundLength::new(flows.len(), rtt, settings);
         let has = |addition| settings.additions.has(addition);
         // The paper's protocols run undisturbed, and fixed rates could fill links in a low-load phase.
         let adapts =
@@ -388,7 +394,7 @@ impl Controller {
         if let Some(trials) =
             self.moment.trials.as_ref().filter(|_| shortfall != Shortfall::default())
         {
-            trials.miss(round, shortfall);
+            trials.miss(round.start..round.end(), shortfall, None);
         }
         let has = |addition| self.settings.additions.has(addition);
         self.round_length.note_shedding(shortfall.shed > 0.0 && has(Addition::OverloadRounds));
@@ -418,9 +424,20 @@ impl Controller {
 
     /// Takes the latest ack of the flow at position `flow`.
     pub fn acked(&mut self, flow: usize, ack: Ack) {
+        self.take_ack(flow, ack, None);
+    }
+
+    /// The same for load that a far end sends: `ack` is our own count of it, and `departure` the far end's.
+    /// Its rounds are ended as if all of each quota had been sent.
+    pub fn arrived(&mut self, flow: usize, ack: Ack, departure: Departure) {
+        self.take_ack(flow, ack, Some(departure));
+    }
+
+    fn take_ack(&mut self, flow: usize, ack: Ack, departure: Option<Departure>) {
         let flow = &mut self.flows[flow];
         let before = flow.record.totals;
-        flow.acked(ack, &self.moment);
+        flow.acked(ack, departure, &self.moment);
+        self.totals.sent += flow.record.totals.sent - before.sent;
         self.totals.acked += flow.record.totals.acked - before.acked;
         self.totals.lost += flow.record.totals.lost - before.lost;
         if flow.record.totals.lost < before.lost && self.moment.closing.is_some() {

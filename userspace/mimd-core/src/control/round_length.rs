@@ -1,5 +1,7 @@
 //! How long a round lasts.
 
+use crate::settings::{Direction, Settings};
+
 const USUAL: f64 = 0.01;
 const SHORTEST: f64 = 0.002;
 const LONGEST: f64 = 0.25;
@@ -13,6 +15,8 @@ const OPENING_RATE: f64 = 100e3;
 
 /// A round has this long for each of a worker's flows, whose update then takes a small part of it.
 const SECONDS_A_FLOW: f64 = 4e-6;
+/// The same where each flow gets an order, which crosses the kernel's stack at both ends.
+const SECONDS_AN_ORDER: f64 = 25e-6;
 
 /// What a worker's active flows have measured.
 #[derive(Debug, Clone, Copy, Default)]
@@ -31,6 +35,7 @@ pub(super) struct Averages {
 pub(super) struct RoundLength {
     pub(super) seconds: f64,
     duration: f64,
+    seconds_a_flow: f64,
     /// The least that an overloaded sender asks for.
     relief: f64,
 }
@@ -39,13 +44,18 @@ pub(super) struct RoundLength {
 const MOST_ROUNDS: f64 = 1e6;
 
 impl RoundLength {
-    pub(super) fn new(flows: usize, rtt: f64, duration: f64) -> Self {
+    pub(super) fn new(flows: usize, rtt: f64, settings: &Settings) -> Self {
+        let Settings { duration, direction, .. } = *settings;
+        let seconds_a_flow =
+            if direction == Direction::Reverse { SECONDS_AN_ORDER } else { SECONDS_A_FLOW };
         Self {
             seconds: (rtt / 8.0)
                 .max(flows as f64 / OPENING_RATE)
+                .max(flows as f64 * seconds_a_flow)
                 .max(duration / MOST_ROUNDS)
                 .clamp(USUAL, LONGEST),
             duration,
+            seconds_a_flow,
             relief: 0.0,
         }
     }
@@ -74,7 +84,7 @@ impl RoundLength {
         self.seconds = for_rate
             .max(self.relief.min(time_for(ONE_ACK)))
             .max(averages.delay / 32.0)
-            .max(averages.flows * SECONDS_A_FLOW)
+            .max(averages.flows * self.seconds_a_flow)
             .max(self.duration / MOST_ROUNDS)
             .clamp(SHORTEST, LONGEST);
     }
@@ -85,7 +95,7 @@ mod tests {
     use super::*;
 
     fn after(rounds: usize, mean_rate: f64, congested: bool) -> f64 {
-        let mut length = RoundLength::new(1, 0.0, 10.0);
+        let mut length = RoundLength::new(1, 0.0, &Settings::default());
         (0..rounds)
             .for_each(|_| length.follow(Averages { flows: 1.0, mean_rate, delay: 0.0, congested }));
         length.seconds
@@ -93,7 +103,7 @@ mod tests {
 
     #[test]
     fn the_first_round_suits_the_round_trip_and_the_number_of_flows() {
-        let first = |flows, rtt| RoundLength::new(flows, rtt, 10.0).seconds;
+        let first = |flows, rtt| RoundLength::new(flows, rtt, &Settings::default()).seconds;
         assert_eq!(
             [first(1, 0.0), first(1, 0.4), first(5000, 0.0), first(100_000, 0.0)],
             [0.01, 0.05, 0.05, 0.25]
@@ -109,7 +119,7 @@ mod tests {
 
     #[test]
     fn an_overloaded_worker_lengthens_rounds_until_a_flow_fills_one_ack() {
-        let mut length = RoundLength::new(1, 0.0, 10.0);
+        let mut length = RoundLength::new(1, 0.0, &Settings::default());
         for _ in 0..20 {
             length.note_shedding(true);
             length.follow(Averages { flows: 1.0, mean_rate: 200.0, delay: 0.0, congested: false });

@@ -76,6 +76,8 @@ pub(crate) enum OwnLimit {
 /// Why a map is partial.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum MapGap {
+    /// In reverse, a reflector did not keep up with a trial.
+    SlowReflector,
     OutOfTime,
     Interrupted,
     ContractsOnly,

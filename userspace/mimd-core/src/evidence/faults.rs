@@ -54,6 +54,10 @@ pub enum Refusal {
     WrongKey,
     /// Its reflector does not serve our address.
     SourceNotAllowed,
+    /// Its reflector sends no load: it lacks the option, or is older than that.
+    NoReverse,
+    /// It is a STAMP reflector, and the load is to come from it.
+    StampCannotSend,
     /// Its reflector gave a reason that this version has no words for.
     Other(u8),
 }

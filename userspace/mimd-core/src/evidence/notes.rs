@@ -1,6 +1,7 @@
 //! What a reader should know besides the figures.
 
 use super::WindowFlaw;
+use crate::settings::Direction;
 
 /// A note on one target. Strings are its result's own words for a refusal or a fault.
 #[derive(Debug, Clone, PartialEq)]
@@ -8,9 +9,12 @@ pub(crate) enum TargetNote {
     Refused(String),
     ReflectorDropped(u64),
     NeverAcked,
+    /// The same in reverse.
+    NeverSent,
     FellSilent {
         at: f64,
         cause: Option<String>,
+        direction: Direction,
     },
     Disturbed(String),
     ReflectorLimit {
@@ -42,9 +46,9 @@ pub(crate) enum RunNote {
         least_bps: f64,
     },
     VlanTag(u16),
-    OwnDrops(u64),
+    OwnDrops(u64, Direction),
     /// Sockets were the limit. Holds the command for AF_XDP, where there is one.
-    SocketsTooSlow(Option<String>),
+    SocketsTooSlow(Option<String>, Direction),
     Flaw(WindowFlaw),
     Changed {
         at: f64,

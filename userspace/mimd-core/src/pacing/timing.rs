@@ -133,6 +133,11 @@ impl Pacer {
         Action::Wait { until: self.expected, grace: (round.backlog - 1) as f64 / round.rate }
     }
 
+    /// The shortfall of the slots that have passed, for a round that is cut short.
+    pub fn shortfall(&self) -> Shortfall {
+        self.round.shortfall()
+    }
+
     /// Uses up `packets` slots.
     pub fn sent(&mut self, packets: usize) {
         let mean = packets as f64;
@@ -153,12 +158,14 @@ impl Timetable {
 
     /// A worker that had time to wait during the round was not overloaded, whatever it missed.
     fn shortfall(&self) -> Shortfall {
-        let had_time = self.idle_seconds > SPARE_TIME * self.seconds;
+        let passed = self.all - self.left;
+        let seconds = if self.left > 0 { passed as f64 / self.rate } else { self.seconds };
+        let had_time = self.idle_seconds > SPARE_TIME * seconds;
         let stalled = if had_time { self.given_up } else { self.given_up_in_stalls };
         let share = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
         Shortfall {
-            shed: share(self.given_up - stalled, self.all - stalled),
-            stalled: share(stalled, self.all),
+            shed: share(self.given_up - stalled, passed - stalled),
+            stalled: share(stalled, passed),
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::{
     plan::{FlowPlan, check_flows, plan_flows},
     result::RunResult,
     session::{Change, Planner, Step},
-    settings::{Objective, Schedule, Settings},
+    settings::{Direction, Objective, Schedule, Settings},
     summary::{Observed, closer_of},
     target::Load,
 };
@@ -67,6 +67,11 @@ impl Measure {
         if prefixes.is_some() && (settings.start_at.is_some() || settings.confirm) {
             return Err(InputError::new(
                 "hops= gives an estimate from one sender's sample; leave out --start-at and --confirm",
+            ));
+        }
+        if prefixes.is_some() && settings.direction == Direction::Reverse {
+            return Err(InputError::new(
+                "hops= is for load that leaves this machine; leave it out, or --reverse and --bidirectional",
             ));
         }
         check_flows(loads, &settings, workers)?;

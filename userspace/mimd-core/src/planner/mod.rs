@@ -14,5 +14,6 @@ mod silence;
 mod sweep;
 mod widen;
 
+pub use map::is_needed as needs_map;
 pub use measure::Measure;
 pub use sweep::Sweep;

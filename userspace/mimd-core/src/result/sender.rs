@@ -8,14 +8,14 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Transport {
-    /// AF_XDP rings on one NIC.
+    /// AF_XDP rings and an XDP program on one NIC. In reverse the program alone.
     #[default]
     AfXdp,
     /// UDP sockets.
     Socket,
 }
 
-/// How packets left the machine.
+/// How packets left the machine that ran the command or, in reverse, were counted there.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct SenderInfo {
@@ -28,12 +28,12 @@ pub struct SenderInfo {
     pub vlan: Option<u16>,
     /// `native` or `generic`; `none` with sockets.
     pub xdp_mode: String,
-    /// Acks that came back.
+    /// Acks that came back or, in reverse, orders that left.
     pub acks: u64,
     /// Transmit drops and errors that the interface counted during the run; with sockets, its
-    /// queueing discipline's too.
+    /// queueing discipline's too. In reverse, what it and its sockets dropped on the way in.
     pub interface_drops: u64,
-    /// One entry for each worker.
+    /// One entry for each worker; none in reverse.
     pub queues: Vec<QueueInfo>,
 }
 

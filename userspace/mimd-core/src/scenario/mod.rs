@@ -4,6 +4,7 @@ mod read;
 mod write;
 
 use crate::{
+    settings::Direction,
     target::Load,
     units::{FrameSize, Rate},
 };
@@ -26,6 +27,8 @@ pub struct Link {
     pub name: String,
     /// What the link carries at first.
     pub capacity: Rate,
+    /// What it carries from the targets, if not the same.
+    pub reverse_capacity: Option<Rate>,
     /// Later capacities, in order of time.
     pub changes: Vec<Change>,
     /// The size of its drop-tail queue.
@@ -124,6 +127,21 @@ impl Scenario {
     /// The round trip of `path` while queues are empty.
     pub(crate) fn rtt(&self, path: &Path) -> f64 {
         path.delay + path.hops.iter().map(|hop| self.links[hop.link].delay).sum::<f64>()
+    }
+
+    /// The network that load in `direction` meets. In reverse, each path crosses its links in the other
+    /// order, and each link is a like one of its own, as a full-duplex link is.
+    pub fn facing(&self, direction: Direction) -> Self {
+        let mut scenario = self.clone();
+        if direction == Direction::Reverse {
+            scenario.paths.iter_mut().for_each(|path| path.hops.reverse());
+            for link in &mut scenario.links {
+                if let Some(capacity) = link.reverse_capacity {
+                    (link.capacity, link.changes) = (capacity, Vec::new());
+                }
+            }
+        }
+        scenario
     }
 
     /// What each path is to carry.

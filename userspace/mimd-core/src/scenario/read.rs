@@ -34,6 +34,7 @@ struct RawScenario {
 struct RawLink {
     name: Spanned<String>,
     capacity: Spanned<String>,
+    reverse_capacity: Option<Spanned<String>>,
     #[serde(default)]
     changes: Vec<RawChange>,
     queue: Option<Spanned<Value>>,
@@ -195,18 +196,18 @@ impl Reader<'_> {
                 "a link with a burst is a policer, and has no queue or discipline; remove one",
             ));
         }
+        let rate = |raw: &Option<Spanned<String>>| {
+            raw.as_ref().map(|rate| self.read(rate, str::parse)).transpose()
+        };
         Ok(Link {
             members: self.count("members", raw.members.as_ref(), MOST_MEMBERS)?.unwrap_or(1),
-            flow_limit: raw
-                .flow_limit
-                .as_ref()
-                .map(|limit| self.read(limit, str::parse))
-                .transpose()?,
+            flow_limit: rate(&raw.flow_limit)?,
             discipline,
             burst: self.count("burst", raw.burst.as_ref(), LARGEST_BURST)?,
             guard: raw.guard.as_ref().map(|guard| self.guard(guard)).transpose()?,
             name: raw.name.get_ref().clone(),
             capacity: self.read(&raw.capacity, str::parse)?,
+            reverse_capacity: rate(&raw.reverse_capacity)?,
             changes,
             queue: raw.queue.as_ref().map(|queue| self.queue(queue)).transpose()?,
             delay: self.delay(raw.delay.as_ref())?,

@@ -54,6 +54,7 @@ impl Simulation {
         settings: &Settings,
         interrupts: impl Fn(f64) -> bool,
     ) -> Result<RunResult, InputError> {
+        let scenario = &scenario.facing(settings.direction);
         let mut planner = Measure::new(&scenario.loads(), *settings, 1)?;
         let Ok(()) = session::run(&mut planner, &mut self.backend(scenario, interrupts));
         let mut result = planner.finish().expect("the simulator runs every step");
@@ -61,7 +62,7 @@ impl Simulation {
         Ok(result)
     }
 
-    /// The backend that plays `scenario`, with one worker. A step is interrupted once `interrupts`
+    /// The backend that plays `scenario` as it stands, whatever the direction, with one worker. A step is interrupted once `interrupts`
     /// says so of its simulated time.
     pub fn backend<'a, F: Fn(f64) -> bool>(
         &self,

@@ -229,6 +229,7 @@ impl<'a> Losses<'a> {
                     short_queue_allowance,
                     short_run_allowance: 0.0,
                     skew_allowance,
+                    feedback_allowance: 0.0,
                     window: span.window,
                     set_by,
                 };

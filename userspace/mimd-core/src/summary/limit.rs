@@ -5,6 +5,7 @@ use crate::{
     control::ScheduledRule,
     ledger::FlowRecord,
     result::{Limit, TargetResult},
+    settings::Direction,
 };
 
 /// A sender that was held up for more than this share of the window left the network idle.
@@ -17,12 +18,8 @@ pub(super) fn limited_by(run: &Observed, targets: &[TargetResult], span: &Span) 
     let limits: Vec<Limit> = live.filter_map(|flow| flow_limit(run, flow, span)).collect();
 
     // One slow sender's drops would be lost among all the others' losses.
-    if run
-        .merged
-        .iter()
-        .flat_map(|merged| &merged.parts)
-        .any(|part| part.limited_by == Limit::Sender)
-    {
+    let mut parts = run.merged.iter().flat_map(|merged| &merged.parts);
+    if parts.any(|part| part.limited_by == Limit::Sender) {
         return Limit::Sender;
     }
     if driver_dropped(run) && limits.contains(&Limit::Network) {
@@ -35,25 +32,36 @@ pub(super) fn limited_by(run: &Observed, targets: &[TargetResult], span: &Span) 
         return Limit::Reflector;
     }
     // One path that the network did not hold back is enough for the total to say less than it could.
-    [Limit::Sender, Limit::None, Limit::Cap, Limit::Network]
+    [of_source(run), Limit::None, Limit::Cap, Limit::Network]
         .into_iter()
         .find(|limit| limits.contains(limit))
         .unwrap_or(Limit::None)
 }
 
+/// The limit of whichever end sends the load.
+pub(super) fn of_source(run: &Observed) -> Limit {
+    if run.settings.direction == Direction::Forward { Limit::Sender } else { Limit::Reflector }
+}
+
 /// Whether the sender's driver is behind a part of the loss that matters. To a flow its drops look like
 /// the network's.
 pub(super) fn driver_dropped(run: &Observed) -> bool {
-    run.dropped_by_driver() as f64
-        > 0.01 * run.flows.iter().map(|flow| flow.totals.lost).sum::<f64>()
+    let lost: f64 = run.flows.iter().map(|flow| flow.totals.lost).sum();
+    match run.settings.direction {
+        Direction::Forward => run.dropped_by_driver() as f64 > 0.01 * lost,
+        Direction::Reverse => explains(run.dropped_by_driver(), lost as u64),
+    }
 }
 
-/// Whether the target's reflector may be behind a part of its loss that matters. An interface also
-/// counts the odd frame of a protocol that it does not know.
+/// Whether `drops` on the way into a host may be a part of what was `lost` that matters. An interface
+/// also counts the odd frame of a protocol that it does not know.
+fn explains(drops: u64, lost: u64) -> bool {
+    drops.min(lost) > (lost / 100).max(10)
+}
+
+/// Whether the target's reflector may be behind a part of its loss that matters.
 pub(super) fn reflector_dropped(target: &TargetResult) -> bool {
-    target
-        .reflector_drops
-        .is_some_and(|drops| drops.min(target.packets.lost) > (target.packets.lost / 100).max(10))
+    target.reflector_drops.is_some_and(|drops| explains(drops, target.packets.lost))
 }
 
 /// The loss at which the flow's rate would hold, at the end of `span`.
@@ -80,7 +88,7 @@ fn flow_limit(run: &Observed, flow: &FlowRecord, span: &Span) -> Option<Limit> {
         if sums.shed_share() > OWN_LOSS * settles_at(run, flow, span)
             || sums.stalled_share() > STALLED
         {
-            Limit::Sender
+            of_source(run)
         } else if share(sums.capped_seconds) > 0.1 {
             Limit::Cap
         } else if flow.plan.fixed.is_some() {

@@ -10,6 +10,7 @@ use crate::{
     result::{
         Checks, FairLoss, Limit, Map, MapLink, Method, Rates, RunResult, State, UpperBound, Window,
     },
+    settings::Direction,
 };
 
 /// A link is full from this share of its capacity on, and rates explain an optimum from that one.
@@ -131,8 +132,10 @@ fn limited_by(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64])
     let allowed = optimum(chart, values, |_| true);
     let holds_down =
         |kind| optimum(chart, values, |other| other != kind) > (1.0 + HELD_DOWN) * allowed;
-    if limit::driver_dropped(run) || holds_down(OwnLimit::Sender) {
+    if limit::driver_dropped(run) {
         Limit::Sender
+    } else if holds_down(OwnLimit::Sender) {
+        limit::of_source(run)
     } else if result.targets.iter().any(limit::reflector_dropped) {
         Limit::Reflector
     } else if holds_down(OwnLimit::Cap) {
@@ -180,7 +183,12 @@ fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map
         (std::cmp::Reverse(link.measured.targets.len()), &link.measured.targets)
     });
     let missing = result.targets.iter().find(|target| target.state != State::Ok);
-    let gap = chart.gap.clone().or(match result.limited_by {
+    let is_reverse = run.settings.direction == Direction::Reverse;
+    let charted = chart.gap.clone().map(|gap| match gap {
+        MapGap::Own(OwnLimit::Sender) if is_reverse => MapGap::SlowReflector,
+        gap => gap,
+    });
+    let gap = charted.or(match result.limited_by {
         _ if limit::driver_dropped(run) => Some(MapGap::Own(OwnLimit::Sender)),
         Limit::Reflector => Some(MapGap::Reflector),
         Limit::None => Some(MapGap::Unexplained),
@@ -256,6 +264,7 @@ fn upper_bound(
             .min_by(|a, b| a.0.pps.total_cmp(&b.0.pps));
         return Err(match own.map(|limit| limit.1) {
             Some(OwnLimit::Cap) => NoBound::Cap,
+            Some(OwnLimit::Sender) if result.direction == Direction::Reverse => NoBound::Reflector,
             Some(OwnLimit::Sender) => NoBound::Sender,
             Some(OwnLimit::Guard) => NoBound::Guarded(name(target)),
             Some(OwnLimit::Flows) => NoBound::MoreFlows,
@@ -275,6 +284,7 @@ fn upper_bound(
         short_queue_allowance: 0.0,
         short_run_allowance: 0.0,
         skew_allowance: 0.0,
+        feedback_allowance: 0.0,
         window: Window { start_s: chart.changed_at.unwrap_or(0.0), end_s: result.elapsed_s },
         set_by: widest.map(|link| name(link.targets[0])).unwrap_or_default(),
     };

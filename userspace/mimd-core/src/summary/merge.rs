@@ -213,6 +213,7 @@ fn ledger(
             stalled_seconds: at(&detail.stalled_s),
             capped_seconds: at(&detail.capped_s),
             acked_seconds: at(&detail.acked_s),
+            extra_seconds: 0.0,
             received: at(&detail.received),
             receiver_seconds: at(&detail.receiver_s),
             sent: at(&terms.sent),

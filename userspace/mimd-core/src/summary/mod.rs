@@ -33,7 +33,7 @@ use crate::{
         Limit, Proportional, Rates, RunResult, RunSettings, SCHEMA, State, TargetResult, UpperBound,
     },
     settings::{Objective, Schedule, Settings},
-    units::FrameSize,
+    units::{FrameSize, Rate},
     words,
 };
 use history::History;
@@ -83,7 +83,7 @@ impl Observed {
         for (contact, flows) in self.by_target() {
             let target = self.target_result(contact, flows, &span, &history);
             let own = [
-                notes::on_target(contact, flows, &target, span.window),
+                notes::on_target(contact, flows, &target, span.window, self.settings.direction),
                 notes::on_reordering(&target),
             ];
             notes.extend(own.iter().flatten().map(|note| words::on_target(&target.name, note)));
@@ -99,6 +99,7 @@ impl Observed {
             .sum();
         RunResult {
             schema: SCHEMA,
+            direction: self.settings.direction,
             rates: rates(&self.flows, &span, self.settings.frame_size),
             weighted_pps: targets
                 .iter()
@@ -121,7 +122,8 @@ impl Observed {
             suggested_duration_s: None,
             // Where we were the limit, a step up says nothing of the network.
             changed_at_s: timeline.changed_at.filter(|_| {
-                limited_by == Limit::Network || (limited_by != Limit::Sender && timeline.fell)
+                let is_ours = [Limit::Sender, limit::of_source(self)].contains(&limited_by);
+                limited_by == Limit::Network || (!is_ours && timeline.fell)
             }),
             verdict: None,
             statement: None,
@@ -202,6 +204,18 @@ impl Observed {
 }
 
 impl RunResult {
+    /// Raises the upper bound by `bps` of the test's own packets that crossed the same links beside the
+    /// load, and gives the verdict on `expected` anew.
+    pub fn allow_for_feedback(&mut self, bps: f64, expected: Option<Rate>) {
+        let value = self.targets.iter().map(|target| target.value).fold(0.0, f64::max);
+        let extra = value * bps / self.settings.frame_size.bits();
+        if let Some((bound, details)) = self.upper_bound_weighted_pps.zip(self.upper_bound.take()) {
+            let feedback_allowance = extra / (bound + extra);
+            self.set_upper_bound(Ok((bound + extra, UpperBound { feedback_allowance, ..details })));
+            self.conclude(expected);
+        }
+    }
+
     fn weigh_fairness(&mut self) {
         let loaded = self
             .targets

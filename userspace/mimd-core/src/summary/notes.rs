@@ -6,7 +6,7 @@ use crate::{
     evidence::{RunNote, TargetNote, WindowFlaw},
     ledger::FlowRecord,
     result::{Limit, RunResult, State, TargetResult, Transport, Window},
-    settings::Schedule,
+    settings::{Direction, Schedule},
     target::{Load, Proto},
 };
 
@@ -22,6 +22,7 @@ pub(super) fn on_target(
     flows: &[FlowRecord],
     result: &TargetResult,
     window: Window,
+    direction: Direction,
 ) -> Option<TargetNote> {
     if let Some(refusal) = &contact.refusal {
         return Some(TargetNote::Refused(refusal.clone()));
@@ -32,8 +33,13 @@ pub(super) fn on_target(
     }
     let silent_from = flows.iter().filter_map(|flow| flow.silent_from).reduce(f64::min);
     match (silent_from, result.disturbance.clone()) {
+        (Some(..=0.0), None) if direction == Direction::Reverse => {
+            return Some(TargetNote::NeverSent);
+        }
         (Some(..=0.0), None) => return Some(TargetNote::NeverAcked),
-        (Some(time), cause) => return Some(TargetNote::FellSilent { at: time.max(0.0), cause }),
+        (Some(time), cause) => {
+            return Some(TargetNote::FellSilent { at: time.max(0.0), cause, direction });
+        }
         (None, Some(cause)) => return Some(TargetNote::Disturbed(cause)),
         (None, None) => {}
     }
@@ -158,9 +164,9 @@ pub(super) fn on_run(
         (frame.mix().is_some() && result.rates.loss > 0.0)
             .then(|| RunNote::Mix { least_bps: least_delivered_pps(result) * frame.bits() }),
         result.sender.as_ref().and_then(|sender| sender.vlan).map(RunNote::VlanTag),
-        (dropped > 0).then_some(RunNote::OwnDrops(dropped)),
+        (dropped > 0).then_some(RunNote::OwnDrops(dropped, result.direction)),
         (on_sockets && result.limited_by == Limit::Sender)
-            .then(|| RunNote::SocketsTooSlow(run.faster_command.clone())),
+            .then(|| RunNote::SocketsTooSlow(run.faster_command.clone(), result.direction)),
         window_flaw(result).map(RunNote::Flaw),
         changed_at.map(|at| RunNote::Changed { at }),
         (!passed_dips.is_empty() && result.limited_by == Limit::Network)

@@ -79,6 +79,7 @@ pub(super) fn upper_bound(
         short_queue_allowance: 0.0,
         short_run_allowance: 0.0,
         skew_allowance: 0.0,
+        feedback_allowance: 0.0,
         window: high.window,
         set_by: result.targets[largest.1].name.clone(),
     };

@@ -55,10 +55,11 @@ impl Span {
     /// neither a queue that fills nor one that drains adds to it.
     pub(super) fn delivered_pps(&self, flow: &FlowRecord) -> f64 {
         let sums = self.sum(flow);
-        if sums.acked_seconds <= 0.0 || sums.receiver_seconds <= 0.0 {
+        let sending_seconds = sums.acked_seconds + sums.extra_seconds;
+        if sending_seconds <= 0.0 || sums.receiver_seconds <= 0.0 {
             return 0.0;
         }
-        let rate = ((sums.sent - sums.lost) / sums.acked_seconds)
+        let rate = ((sums.sent - sums.lost) / sending_seconds)
             .min(sums.received / sums.receiver_seconds)
             .max(0.0);
         f64::from(rate) * (f64::from(sums.acked_seconds) / self.seconds()).min(1.0)

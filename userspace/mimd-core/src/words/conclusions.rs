@@ -6,6 +6,7 @@ use crate::{
     evidence::{Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw},
     input::quote,
     result::RunResult,
+    settings::Direction,
     target::Proto,
     units::{Rate, format_rate},
 };
@@ -64,12 +65,16 @@ pub(crate) fn different_expectations(
 
 fn load(result: &RunResult) -> String {
     let frames = result.settings.frame_size.frames();
+    let to = result.direction.preposition();
     let mut load = match result.targets.len() {
-        1 => format!("in {frames} to 1 target"),
-        count => format!("in {frames} to {count} targets at once"),
+        1 => format!("in {frames} {to} 1 target"),
+        count => format!("in {frames} {to} {count} targets at once"),
     };
     if let Some(merged) = result.merged.as_ref().filter(|merged| merged.parts.len() > 1) {
-        load += &format!(", from {} senders", merged.parts.len());
+        load += &match result.direction {
+            Direction::Forward => format!(", from {} senders", merged.parts.len()),
+            Direction::Reverse => format!(", to {} receivers", merged.parts.len()),
+        };
     }
     if result.targets.iter().any(|target| target.proto == Proto::Stamp) {
         load += " (round-trip, for STAMP targets)";

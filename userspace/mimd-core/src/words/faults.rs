@@ -47,6 +47,8 @@ impl Display for Refusal {
             Self::ReflectorFull => "its reflector has no room for more flows; use fewer, raise its --max-flows, or try later".into(),
             Self::WrongKey => "its reflector wants a key, and got none or another; give both ends the same --key-file".into(),
             Self::SourceNotAllowed => "its reflector does not allow this source address; see its --allow".into(),
+            Self::NoReverse => "its reflector does not send; start it with --allow-reverse and a --key-file or --allow, and upgrade it if it lacks that option".into(),
+            Self::StampCannotSend => "a STAMP reflector cannot send; measure it without --reverse".into(),
             Self::Other(reason) => format!("its reflector refused, with reason {reason}"),
         })
     }

@@ -5,6 +5,7 @@ use std::fmt::{self, Display};
 use crate::{
     evidence::{RunNote, TargetNote},
     input::quote,
+    settings::Direction,
     units::format_rate,
 };
 
@@ -20,10 +21,20 @@ pub(crate) fn on_target(name: &str, note: &TargetNote) -> String {
             "{name} answered the handshake but sent no acks. If its reflector is on a veth, \
              run 'ethtool -K PEER gro on' for the other end of that pair."
         ),
-        TargetNote::FellSilent { at, cause } => format!(
-            "{name} stopped sending acks at {at:.1} s, and got no load while it was silent{}.",
-            cause.as_ref().map(|cause| format!(": {cause}")).unwrap_or_default()
+        TargetNote::NeverSent => format!(
+            "{name} answered the handshake, but none of its load arrived. Its reflector logs why if it cannot send."
         ),
+        TargetNote::FellSilent { at, cause, direction } => {
+            let cause = cause.as_ref().map(|cause| format!(": {cause}")).unwrap_or_default();
+            match direction {
+                Direction::Forward => format!(
+                    "{name} stopped sending acks at {at:.1} s, and got no load while it was silent{cause}."
+                ),
+                Direction::Reverse => {
+                    format!("The load of {name} stopped arriving at {at:.1} s{cause}.")
+                }
+            }
+        }
         TargetNote::Disturbed(cause) => format!("{name} was disturbed: {cause}."),
         TargetNote::ReflectorLimit { pps } => format!(
             "The reflector of {name} allows it at most {}, and the sender kept to that.",
@@ -70,9 +81,14 @@ impl Display for RunNote {
                 format_rate(*least_bps, "bit/s")
             ),
             Self::VlanTag(id) => format!("Each frame also carries a 4-byte tag for VLAN {id}, which sizes and rates leave out."),
-            Self::OwnDrops(dropped) => format!("The sender's own queues or driver dropped {dropped} packets, which count as lost."),
-            Self::SocketsTooSlow(Some(command)) => format!("The sender's sockets were the limit. AF_XDP is faster, up to the NIC's own rate: {command}"),
-            Self::SocketsTooSlow(None) => "The sender's sockets were the limit. More threads (--queues) may send more; AF_XDP needs one Ethernet interface to all targets.".into(),
+            Self::OwnDrops(dropped, Direction::Reverse) => format!("This machine's own interface or sockets dropped {dropped} packets on their way in, which count as lost."),
+            Self::SocketsTooSlow(command, Direction::Reverse) => format!(
+                "This machine's sockets were the limit. XDP counts faster{}",
+                command.as_ref().map_or(", and needs one Ethernet interface to all targets.".into(), |command| format!(": {command}"))
+            ),
+            Self::OwnDrops(dropped, _) => format!("The sender's own queues or driver dropped {dropped} packets, which count as lost."),
+            Self::SocketsTooSlow(Some(command), _) => format!("The sender's sockets were the limit. AF_XDP is faster, up to the NIC's own rate: {command}"),
+            Self::SocketsTooSlow(None, _) => "The sender's sockets were the limit. More threads (--queues) may send more; AF_XDP needs one Ethernet interface to all targets.".into(),
             Self::Flaw(flaw) => format!("The rates may mislead, since {flaw}."),
             Self::Changed { at } => format!("The total delivered changed at about {at:.1} s. The rates and bounds describe the time after that."),
             Self::Dip { at, recovered: true } => format!("The total dipped for a moment at about {at:.1} s. The rates and bounds describe the time before that."),

@@ -1,4 +1,4 @@
-//! The sender's program, which keeps each flow's latest ack.
+//! The sender's program, which keeps each flow's latest ack, and counts reverse load.
 
 use std::sync::{Mutex, PoisonError};
 
@@ -9,33 +9,36 @@ use aya::{
     programs::Xdp,
 };
 
-use super::{Attachment, Program, XdpMode, load_for_mtu, objects};
+use super::{Attachment, Program, SharedArray, XdpMode, load_for_mtu, objects};
 use crate::{
     net::iface::Interface,
     wire::{
         Ends, RawAck,
-        layout::{mimd_acked, mimd_tally},
+        layout::{mimd_acked, mimd_arrived, mimd_tally},
+        reverse::{Arrival, RawDeparture},
     },
 };
 
 /// The map from a STAMP flow's `mimd_ends` to its `mimd_tally`.
 type Stamps = HashMap<MapData, [u32; 10], [u32; 2]>;
 
-pub struct AckCounter(pub(super) Program<mimd_acked>, Mutex<Stamps>);
+pub struct AckCounter(pub(super) Program<mimd_acked>, Mutex<Stamps>, SharedArray<mimd_arrived>);
 
 impl AckCounter {
     pub fn load(flows: u32) -> Result<Self> {
-        Self::load_for(flows, 0, 0)
+        Self::load_for([flows, 0, flows], 0)
     }
 
-    /// For `flows` flows, of which `stamps` go to STAMP reflectors, on an interface of `mtu`.
-    pub fn load_for(flows: u32, stamps: u32, mtu: usize) -> Result<Self> {
+    /// For so many forward flows, of them to STAMP reflectors, and reverse flows, on an interface of `mtu`.
+    pub fn load_for(counts: [u32; 3], mtu: usize) -> Result<Self> {
+        let [flows, stamps, reverse] = counts.map(|count| count.max(1));
         load_for_mtu(mtu, objects!("ack_counter"), |object| {
             let mut loader = EbpfLoader::new();
-            loader.map_max_entries("stamps", stamps.max(1));
+            loader.map_max_entries("stamps", stamps).map_max_entries("arrivals", reverse);
             let mut program = Program::load(loader, object, "mimd_acks", flows)?;
             let stamps = program.ebpf.take_map("stamps").context("the program has that map")?;
-            Ok(Self(program, Mutex::new(stamps.try_into()?)))
+            let arrivals = SharedArray::map(&program.ebpf, "arrivals", reverse as usize)?;
+            Ok(Self(program, Mutex::new(stamps.try_into()?), arrivals))
         })
     }
 
@@ -71,6 +74,29 @@ impl AckCounter {
             round: (round_count >> 32) as u16,
             count: round_count as u32,
             clock_us: round_clock as u32,
+        })
+    }
+
+    /// Starts to count the load of the reverse flow `flow`.
+    pub fn expect_load(&self, flow: usize, ends: Ends, token: u32) {
+        self.2.write(flow, mimd_arrived { ends: ends.layout(token), ..Default::default() });
+    }
+
+    /// What has arrived of it, or `None` if the program is just writing that.
+    pub fn arrival(&self, flow: usize) -> Option<Arrival> {
+        let mimd_arrived { round_count, round_clock, round_sent, round_began, proof, .. } =
+            self.2.read(flow);
+        let round = round_count >> 32;
+        [round_clock, round_sent, round_began].iter().all(|word| word >> 32 == round).then(|| {
+            Arrival {
+                ack: RawAck {
+                    round: round as u16,
+                    count: round_count as u32,
+                    clock_us: round_clock as u32,
+                },
+                departure: RawDeparture::from_words(round_sent as u32, round_began as u16),
+                proof,
+            }
         })
     }
 

@@ -14,7 +14,7 @@ pub use sink::Sink;
 pub use slots::Slots;
 
 use anyhow::{Context, Result};
-use aya::{Ebpf, EbpfLoader, maps::Map, programs::Xdp};
+use aya::{Ebpf, EbpfLoader, programs::Xdp};
 
 use crate::net::iface::Interface;
 use shared::{FlowEntry, SharedArray};
@@ -67,8 +67,7 @@ impl<T: FlowEntry> Program<T> {
             loader.btf(None).map_max_entries("flows", flows).load(object).with_context(failed)?;
         let program: &mut Xdp = ebpf.program_mut(name).with_context(failed)?.try_into()?;
         program.load().with_context(failed)?;
-        let Some(Map::Array(map)) = ebpf.map("flows") else { anyhow::bail!(failed()) };
-        let flows = SharedArray::map(map, flows as usize).with_context(failed)?;
+        let flows = SharedArray::map(&ebpf, "flows", flows as usize).with_context(failed)?;
         Ok(Self { ebpf, name, flows })
     }
 

@@ -12,21 +12,24 @@ use std::{
     },
 };
 
-use aya::maps::MapData;
+use aya::{Ebpf, maps::Map};
 use bytemuck::Pod;
 use memmap2::{MmapOptions, MmapRaw};
 
-use crate::wire::layout::{mimd_acked, mimd_ends, mimd_slot};
+use crate::wire::layout::{mimd_acked, mimd_arrived, mimd_ends, mimd_slot};
 
-const WORDS: usize = 8;
+const CACHE_LINE: usize = 64;
 const TOKEN_WORD: usize = offset_of!(mimd_ends, token) / 8;
 
-/// A map value of one cache line that begins with a `mimd_ends`.
+/// A map value of whole cache lines that begins with a `mimd_ends`.
 pub(super) trait FlowEntry: Pod {}
 impl FlowEntry for mimd_slot {}
 impl FlowEntry for mimd_acked {}
-const _: () = assert!(size_of::<mimd_slot>() == 8 * WORDS && offset_of!(mimd_slot, ends) == 0);
-const _: () = assert!(size_of::<mimd_acked>() == 8 * WORDS && offset_of!(mimd_acked, ends) == 0);
+impl FlowEntry for mimd_arrived {}
+const _: () = assert!(size_of::<mimd_slot>() == CACHE_LINE && offset_of!(mimd_slot, ends) == 0);
+const _: () = assert!(size_of::<mimd_acked>() == CACHE_LINE && offset_of!(mimd_acked, ends) == 0);
+const _: () =
+    assert!(size_of::<mimd_arrived>() == 2 * CACHE_LINE && offset_of!(mimd_arrived, ends) == 0);
 
 pub(super) struct SharedArray<T> {
     memory: MmapRaw,
@@ -34,29 +37,40 @@ pub(super) struct SharedArray<T> {
 }
 
 impl<T: FlowEntry> SharedArray<T> {
-    pub(super) fn map(map: &MapData, len: usize) -> io::Result<Self> {
+    /// The array of `ebpf` that is called `name`.
+    pub(super) fn map(ebpf: &Ebpf, name: &str, len: usize) -> io::Result<Self> {
+        let Some(Map::Array(map)) = ebpf.map(name) else {
+            return Err(io::ErrorKind::NotFound.into());
+        };
         let memory = MmapOptions::new().len(len * size_of::<T>()).map_raw(&map.fd().as_fd())?;
         Ok(Self { memory, entries: PhantomData })
     }
 
-    fn entries(&self) -> &[[AtomicU64; WORDS]] {
-        let len = self.memory.len() / size_of::<T>();
-        // SAFETY: the mapping is page-aligned, holds `len` entries and lives as long as `self`. The
+    fn words(&self, index: usize) -> &[AtomicU64] {
+        let (len, each) = (self.memory.len() / 8, size_of::<T>() / 8);
+        // SAFETY: the mapping is page-aligned, holds `len` words and lives as long as `self`. The
         // kernel writes to it at any time, which is why it is only ever seen as atomics.
-        unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), len) }
+        let all: &[AtomicU64] =
+            unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), len) };
+        &all[index * each..][..each]
     }
 
     /// Each aligned word is read whole; two words may be from different moments.
     pub(super) fn read(&self, index: usize) -> T {
-        bytemuck::cast(self.entries()[index].each_ref().map(|word| word.load(Acquire)))
+        let mut entry = T::zeroed();
+        let (bytes, _) = bytemuck::bytes_of_mut(&mut entry).as_chunks_mut();
+        for (bytes, word) in bytes.iter_mut().zip(self.words(index)) {
+            *bytes = word.load(Acquire).to_ne_bytes();
+        }
+        entry
     }
 
     /// The token goes first and comes back last, so the program never matches half an entry.
     pub(super) fn write(&self, index: usize, entry: T) {
-        let (shared, words) = (&self.entries()[index], bytemuck::cast::<T, [u64; WORDS]>(entry));
+        let (shared, (words, _)) = (self.words(index), bytemuck::bytes_of(&entry).as_chunks());
         shared[TOKEN_WORD].store(0, Release);
-        for word in (0..WORDS).filter(|&word| word != TOKEN_WORD).chain([TOKEN_WORD]) {
-            shared[word].store(words[word], Release);
+        for word in (0..words.len()).filter(|&word| word != TOKEN_WORD).chain([TOKEN_WORD]) {
+            shared[word].store(u64::from_ne_bytes(words[word]), Release);
         }
     }
 }

@@ -9,10 +9,11 @@ use super::*;
 use crate::wire::{
     Counters, Ends, RawAck,
     frame::{
-        Frame,
+        Frame, REVERSE,
         tests::{assert_checksums, route},
     },
     layout::mimd_slot,
+    reverse::{Arrival, LoadHeader, RawDeparture},
 };
 
 const DROP: u32 = 1;
@@ -203,4 +204,30 @@ fn the_counter_keeps_the_newest_figures_through_reordering_and_wraps() {
         assert_eq!(counter.latest(FLOW), expected, "{name}");
     }
     assert_eq!((counter.acks(FLOW), counter.acks(0)), (9, 0));
+}
+
+#[test]
+fn reverse_load_is_counted_by_round_with_what_its_first_packet_says() {
+    let Some(counter) = counter() else { return };
+    let Ends { local, peer } = route().ends;
+    counter.expect_load(FLOW, Ends { local: peer, peer: local }, 0x1234_5678);
+    let arrives = |is_data, token, round: u16| {
+        let departure = RawDeparture::new(100 * u32::from(round), 0.01, Default::default());
+        let header =
+            LoadHeader { is_data, flow: FLOW as u32, token, round, departure, proof: round.into() };
+        run(&counter.0, &Frame::<REVERSE>::poll(&route()).reversed(&header).whole()).0
+    };
+    assert_eq!(
+        [arrives(true, 0x5678, 1), arrives(true, 0x5679, 1), arrives(true, 0x5678, 1)],
+        [DROP, PASS, DROP]
+    );
+    // A mark is not counted, and a late packet counts to the rounds before.
+    for (is_data, round) in [(false, 2), (true, 3), (true, 1), (true, 3)] {
+        assert_eq!(arrives(is_data, 0x5678, round), DROP);
+    }
+    let Arrival { ack, departure, proof } = counter.arrival(FLOW).unwrap();
+    assert_eq!(
+        (ack.round, ack.count, departure.sent(), departure.began, proof),
+        (3, 3, 300, 156, 3)
+    );
 }

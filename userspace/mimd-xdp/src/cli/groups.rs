@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use anyhow::Result;
 use clap::{
     Args,
     builder::{PossibleValuesParser, TypedValueParser},
@@ -9,14 +10,18 @@ use clap::{
 };
 use mimd_core::{
     additions::{Addition, Additions},
-    settings::{Objective, Schedule, Settings},
+    planner::needs_map,
+    settings::{Direction, Objective, Schedule, Settings},
     target::Load,
-    units::{FrameSize, Rate},
+    units::FrameSize,
 };
 
-use super::values::{Cores, Duration, parse_cores, parse_duration, parse_fraction, parse_share};
+use super::values::{
+    Cores, Duration, Rates, parse_cores, parse_duration, parse_fraction, parse_rates, parse_share,
+};
 use crate::{
     bpf::XdpMode,
+    exit::bad_usage,
     sender::{Tuning, XskMode},
     view::Destinations,
 };
@@ -52,6 +57,12 @@ pub struct RunArgs {
     /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most [default: 10s; auto with --map or expect=]
     #[arg(short = 't', long, alias = "time", value_name = "TIME", value_parser = parse_duration)]
     duration: Option<Duration>,
+    /// Have the targets send, and measure the way back; their reflectors need --allow-reverse
+    #[arg(short = 'R', long)]
+    reverse: bool,
+    /// Measure both ways at once, with a result for each; the reflectors need --allow-reverse
+    #[arg(long, alias = "bidir", conflicts_with_all = ["reverse", "map"])]
+    bidirectional: bool,
     /// Find the links that targets share, and what each carries; a duration is then the most that it may take
     #[arg(long, conflicts_with_all = ["max_loss", "epsilon", "one_plus_epsilon"])]
     map: bool,
@@ -64,12 +75,12 @@ pub struct RunArgs {
     /// Run once for each of these frame sizes [default: those of RFC 2544, 64 to 1518]
     #[arg(long, value_name = "SIZES", num_args = 0..=1, value_delimiter = ',', conflicts_with = "frame_size")]
     pub sweep: Option<Vec<FrameSize>>,
-    /// A cap on the total rate, such as 500kpps or 2Gbit
-    #[arg(long, value_name = "RATE")]
-    max_rate: Option<Rate>,
-    /// The total that the contract promises; gives a verdict and its exit status
-    #[arg(long, value_name = "RATE")]
-    expect: Option<Rate>,
+    /// A cap on the total rate, such as 500kpps or 2Gbit; with --bidirectional also UP:DOWN
+    #[arg(long, value_name = "RATE", value_parser = parse_rates)]
+    max_rate: Option<Rates>,
+    /// The total that the contract promises; gives a verdict and its exit status; with --bidirectional also UP:DOWN
+    #[arg(long, value_name = "RATE", value_parser = parse_rates)]
+    expect: Option<Rates>,
     /// Afterwards, replay the rates found to get the highest scale of them that loses nothing
     #[arg(long)]
     confirm: bool,
@@ -122,24 +133,44 @@ pub struct OutputArgs {
 }
 
 impl RunArgs {
-    /// For a run to `loads`.
-    pub fn settings(&self, loads: &[Load]) -> Settings {
-        let has_trials = self.map || loads.iter().any(|load| load.expect.is_some());
+    /// For a run to `loads`: one for each direction, forward first.
+    pub fn settings(&self, loads: &[Load]) -> Result<Vec<Settings>> {
+        if self.bidirectional && loads.iter().any(|load| load.expect.is_some()) {
+            bad_usage!(
+                "expect= is for one direction at a time; run once as it is and once with --reverse, or give the totals with --expect UP:DOWN"
+            );
+        }
+        let directions = [
+            (Direction::Forward, !self.reverse),
+            (Direction::Reverse, self.reverse || self.bidirectional),
+        ];
+        directions
+            .into_iter()
+            .filter(|way| way.1)
+            .map(|way| self.of_direction(way.0, loads))
+            .collect()
+    }
+
+    fn of_direction(&self, direction: Direction, loads: &[Load]) -> Result<Settings> {
+        let rate = |rates: Option<Rates>| {
+            rates.map(|rates| rates.of(direction, self.bidirectional)).transpose()
+        };
         let mut settings = Settings::default();
-        match self.duration.or(has_trials.then_some(Duration::Auto)) {
+        (settings.direction, settings.map, settings.objective) =
+            (direction, self.map, self.objective);
+        match self.duration.or(needs_map(loads, &settings).then_some(Duration::Auto)) {
             Some(Duration::Seconds(seconds)) => settings.duration = seconds,
             Some(Duration::Auto) => {
                 (settings.auto, settings.duration) = (true, Settings::LONGEST_TRY)
             }
             None => {}
         }
-        (settings.map, settings.objective) = (self.map, self.objective);
         settings.frame_size = self.frame_size.unwrap_or_default();
         settings.additions =
             self.without.iter().copied().fold(Additions::default(), Additions::without);
-        settings.max_rate = self.max_rate;
+        settings.max_rate = rate(self.max_rate)?;
         settings.max_loss = self.max_loss;
-        settings.expect = self.expect;
+        settings.expect = rate(self.expect)?;
         settings.confirm = self.confirm;
         settings.unfairness = self.unfairness.unwrap_or(settings.unfairness);
         settings.schedule = match (self.epsilon.zip(self.beta), self.one_plus_epsilon) {
@@ -147,7 +178,7 @@ impl RunArgs {
             (None, Some(epsilon)) => Schedule::OnePlusEpsilon(epsilon),
             (None, None) => Schedule::Falling,
         };
-        settings
+        Ok(settings)
     }
 }
 

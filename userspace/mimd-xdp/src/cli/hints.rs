@@ -8,18 +8,15 @@ use mimd_core::input::printable;
 
 use super::Cli;
 
-/// iperf3's options that do not work here, by their short and long names. `-c`, `-t` and `-J` do.
-const IPERF3: [([&str; 2], &str); 10] = [
+/// iperf3's options that do not work here, by their short and long names. `-c`, `-t`, `-J`, `-R` and
+/// `--bidir` do.
+const IPERF3: [([&str; 2], &str); 9] = [
     (["-s", "--server"], "run 'mimd-xdp reflect' on each destination"),
     (
         ["-b", "--bitrate"],
         "the rate is found for you; cap it with --max-rate 100Mbit, or fix it with 'HOST rate=100Mbit' in quotes",
     ),
     (["-P", "--parallel"], "give a host its flows as 'HOST flows=8', in quotes"),
-    (
-        ["-R", "--reverse"],
-        "load goes only from the sender, so run 'mimd-xdp reflect' here, and the sender at the far end",
-    ),
     (["-u", "--udp"], "the load is always UDP, so leave it out"),
     (
         ["-p", "--port"],

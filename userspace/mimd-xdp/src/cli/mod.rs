@@ -18,7 +18,7 @@ use mimd_core::{
 };
 
 pub use groups::{OutputArgs, RunArgs, WireArgs};
-use values::{parse_prefix, parse_share, parse_stall, parse_time};
+use values::{Rates, parse_prefix, parse_rates, parse_share, parse_stall, parse_time};
 
 use crate::{bpf::XdpMode, exit::bad_usage, reflector::MOST_FLOWS};
 
@@ -28,6 +28,7 @@ Examples:
   mimd-xdp host1 198.19.0.10-20                   on the sender
   sudo mimd-xdp reflect --iface eth0              the same with XDP, for fast links
   sudo mimd-xdp --iface eth0 --targets list.txt   the same with AF_XDP
+  mimd-xdp host1 --reverse --key-file mimd.key    the way back, from reflect --allow-reverse
   sudo mimd-xdp demo                              measure a small built-in network
   mimd-xdp report result.json --html report.html  make a page of a saved result
   mimd-xdp sim scenario.toml --expect 300Mbit     simulate a network, and judge it
@@ -136,7 +137,10 @@ pub struct ReflectArgs {
     /// The most flows at once, over all senders
     #[arg(long, value_name = "N", default_value_t = MOST_FLOWS, value_parser = value_parser!(u32).range(1..=1 << 20))]
     pub max_flows: u32,
-    /// The most that one run may send here, such as 2Gbit; senders are told, and keep to it
+    /// Send load to those who ask with --reverse or --bidirectional; needs --key-file or --allow
+    #[arg(long)]
+    pub allow_reverse: bool,
+    /// The most that one run may send here, such as 2Gbit, which senders keep to; and the most that it sends itself, to all together
     #[arg(long, value_name = "RATE")]
     pub max_rate: Option<Rate>,
     /// Serve Prometheus metrics over HTTP at this address, such as 127.0.0.1:9862
@@ -149,9 +153,9 @@ pub struct ReportArgs {
     /// A JSON file, or one of each sender that ran with the same --start-at; - reads standard input
     #[arg(value_name = "RESULT", required = true)]
     pub results: Vec<PathBuf>,
-    /// The total that the contract promises [default: the one that the runs were given]
-    #[arg(long, value_name = "RATE")]
-    pub expect: Option<Rate>,
+    /// The total that the contract promises; UP:DOWN for a result of both ways [default: the one that the runs were given]
+    #[arg(long, value_name = "RATE", value_parser = parse_rates)]
+    pub expect: Option<Rates>,
     /// A sender that should have taken part, and gave no result; once for each
     #[arg(long, value_name = "NAME")]
     pub missing: Vec<String>,

@@ -5,7 +5,12 @@ use std::net::IpAddr;
 use anyhow::Result;
 use ipnet::IpNet;
 use jiff::Timestamp;
-use mimd_core::units::parse_seconds;
+use mimd_core::{
+    settings::Direction,
+    units::{Rate, parse_seconds},
+};
+
+use crate::exit::bad_usage;
 
 #[derive(Debug, Clone)]
 pub struct Cores(pub Vec<usize>);
@@ -14,6 +19,30 @@ pub(super) fn parse_cores(text: &str) -> Result<Cores> {
     crate::net::sysfs::parse_list(text)
         .map(Cores)
         .ok_or_else(|| anyhow::anyhow!("give a list such as 2,4-7"))
+}
+
+/// One rate for any direction, or `UP:DOWN`.
+#[derive(Debug, Clone, Copy)]
+pub struct Rates {
+    up: Rate,
+    down: Option<Rate>,
+}
+
+impl Rates {
+    /// The rate for `direction`, in a run that `is_bidirectional` or not.
+    pub fn of(self, direction: Direction, is_bidirectional: bool) -> Result<Rate> {
+        if self.down.is_some() && !is_bidirectional {
+            bad_usage!("a pair of rates, UP:DOWN, is for --bidirectional; give one rate");
+        }
+        Ok(self.down.filter(|_| direction == Direction::Reverse).unwrap_or(self.up))
+    }
+}
+
+pub(super) fn parse_rates(text: &str) -> Result<Rates> {
+    Ok(match text.split_once(':') {
+        Some((up, down)) => Rates { up: up.trim().parse()?, down: Some(down.trim().parse()?) },
+        None => Rates { up: text.parse()?, down: None },
+    })
 }
 
 /// An address alone is a prefix of its full length.

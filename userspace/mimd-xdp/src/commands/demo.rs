@@ -9,6 +9,7 @@ use mimd_core::{
     result::{SenderInfo, Trial},
     scenario::Scenario,
     session::{Backend, Outcome, Planner, Purpose, Step},
+    settings::{Direction, Settings},
     target::Proto,
     units::FrameSize,
 };
@@ -37,30 +38,49 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
     let queues =
         tuning.queues.or(tuning.cores.as_ref().map(|cores| cores.len() as u32)).unwrap_or(1);
     let largest = run.sizes.iter().copied().max_by_key(|size| size.ip_len()).unwrap_or_default();
-    let lab = Lab::build_over(&scenario, largest, queues, args.ipv6)?;
+    let directions: Vec<Direction> = run.ways.iter().map(|settings| settings.direction).collect();
+    let lab = Lab::build_over(&scenario, largest, queues, args.ipv6, &directions)?;
     let program =
         std::env::current_exe().context("cannot find this program to start reflectors")?;
     let reflectors = lab.start_reflectors(&program)?;
-    let reporter = Reporter::new(&args.run.output.destinations(), &run.signals);
-    reporter.say(&format!(
+    let reporters = Reporter::for_each(&run.ways, &args.run.output.destinations(), &run.signals);
+    reporters[0].say(&format!(
         "Built a lab of {} and {} from network namespaces",
         count(scenario.links.len(), "link"),
         count(scenario.paths.len(), "path")
     ));
 
     let tuning = Tuning { queues: Some(queues), ..tuning };
-    let options = Options { iface: Some(lab::SENDER_IFACE.into()), tuning, ..Options::default() };
-    let job =
-        Job { targets: &lab.targets, settings: run.settings, sizes: &run.sizes, options: &options };
-    let (cue, cues) = crossbeam_channel::unbounded();
+    let options = Options {
+        iface: Some(lab::SENDER_IFACE.into()),
+        tuning,
+        is_bidirectional: directions.len() > 1,
+        ..Options::default()
+    };
     let ran = lab.sender.enter(|| {
-        let mut observer = Cueing { reporter, cue: cue.clone() };
-        let session = Session::open(job, &run.signals, &mut observer)?;
-        let workers = session.workers();
-        run.drive(&mut LabSession { session, lab: &lab, cue, cues }, job.loads(), workers)
+        let job = |&settings: &Settings| Job {
+            targets: &lab.targets,
+            settings,
+            sizes: &run.sizes,
+            options: &options,
+        };
+        let cueing = |reporter: Reporter| {
+            let (cue, cues) = crossbeam_channel::unbounded();
+            (Cueing { reporter, cue: cue.clone() }, (cue, cues))
+        };
+        let (mut observers, cues): (Vec<_>, Vec<_>) = reporters.into_iter().map(cueing).unzip();
+        let sessions =
+            Session::open_all(run.ways.iter().map(job).zip(&mut observers), &run.signals)?;
+        let workers = sessions[0].workers();
+        let in_lab = |(session, (cue, cues))| LabSession { session, lab: &lab, cue, cues };
+        run.drive_all(
+            sessions.into_iter().zip(cues).map(in_lab).collect(),
+            &scenario.loads(),
+            workers,
+        )
     })?;
     drop((reflectors, lab));
-    run.conclude(ran.with_optima(&scenario))
+    run.conclude(ran.into_iter().map(|ran| ran.with_optima(&scenario)).collect())
 }
 
 /// A session on the wire, with the lab's part in each measurement.
@@ -80,14 +100,13 @@ impl Backend for LabSession<'_> {
         }
         let (lab, cues, settings) = (self.lab, &self.cues, step.settings);
         // Links carry packets of one size.
-        if let Err(error) = lab.shape_for(settings.frame_size) {
+        if let Err(error) = lab.shape_for(settings.frame_size, settings.direction) {
             return Err(error).into();
         }
         cues.try_iter().for_each(drop);
-        let drops_before = lab.edge_drops();
+        let drops_before = lab.edge_drops(settings.direction);
         let (mut outcome, played) = thread::scope(|scope| {
-            let player =
-                scope.spawn(|| lab.play_changes(settings.frame_size, cues, settings.duration));
+            let player = scope.spawn(|| lab.play_changes(&settings, cues));
             let outcome = self.session.run(step, planner);
             // This holds the other end too.
             let _ = self.cue.send(Cue::End);
@@ -95,7 +114,9 @@ impl Backend for LabSession<'_> {
         });
         if let Some(observed) = &mut outcome.observed {
             match (
-                drops_before.and_then(|before| Ok(lab.edge_drops()?.saturating_sub(before))),
+                drops_before.and_then(|before| {
+                    Ok(lab.edge_drops(settings.direction)?.saturating_sub(before))
+                }),
                 &mut observed.sender,
             ) {
                 // A veth counts some drops at both of its ends.

@@ -1,7 +1,7 @@
 //! `mimd-xdp HOST...` and `mimd-xdp --iface IF --targets FILE`
 
 use anyhow::Result;
-use mimd_core::{target::Load, units::FrameSize};
+use mimd_core::{settings::Settings, target::Load, units::FrameSize};
 
 use super::{run::Run, targets};
 use crate::{
@@ -29,12 +29,18 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
             pair[1]
         );
     }
-    if args.start_at.is_some() && args.run.settings(&[]).map {
+    let asked = args.run.settings(&[])?;
+    if args.start_at.is_some() && asked.len() > 1 {
+        bad_usage!(
+            "results of both directions cannot be merged; give --start-at with one direction"
+        );
+    }
+    if args.start_at.is_some() && asked[0].map {
         bad_usage!(
             "--map needs every target to itself, so it cannot be a part of a test with --start-at"
         );
     }
-    if args.start_at.is_some() && args.run.settings(&[]).auto {
+    if args.start_at.is_some() && asked[0].auto {
         bad_usage!("senders that start together need the same --duration, so it cannot be auto");
     }
     let start_at = args.start_at.map(|time| time.as_duration().as_secs_f64());
@@ -51,6 +57,7 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
         sources: args.source.clone(),
         key: args.key_file.as_deref().map(Key::read).transpose()?,
         tuning: args.wire.tuning(),
+        is_bidirectional: asked.len() > 1,
         arguments: Some(without_backend(
             std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()),
         )),
@@ -62,24 +69,30 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
         );
     }
     let mut run = Run::prepare(&args.run, &loads, &needs)?;
-    run.settings.start_at = start_at;
+    run.ways[0].start_at = start_at;
     let (sizes, signals) = (run.sizes.clone(), run.signals.clone());
-    let mut reporter = Reporter::new(&args.run.output.destinations(), &signals);
+    let mut reporters = Reporter::for_each(&run.ways, &args.run.output.destinations(), &signals);
     if let Some(time) = args.start_at {
-        reporter.say(&format!("The load begins at {time}"));
+        reporters[0].say(&format!("The load begins at {time}"));
     }
 
-    let job = Job { targets: &targets, settings: run.settings, sizes: &sizes, options: &options };
-    let mut session = Session::open(job, &signals, &mut reporter)?;
+    let job = |&settings: &Settings| Job {
+        targets: &targets,
+        settings,
+        sizes: &sizes,
+        options: &options,
+    };
+    let mut sessions = Session::open_all(run.ways.iter().map(job).zip(&mut reporters), &signals)?;
     if run.has_default_sizes {
-        let largest = session.largest_frame(FrameSize::default())?;
-        run.limit_sizes(needs.fit(largest).unwrap_or(needs.least));
+        for session in &mut sessions {
+            let largest = session.largest_frame(FrameSize::default())?;
+            run.limit_sizes(needs.fit(largest).unwrap_or(needs.least));
+        }
     }
-    let workers = session.workers();
-    let ran = run.drive(&mut session, loads, workers)?;
+    let workers = sessions[0].workers();
+    let ran = run.drive_all(sessions, &loads, workers)?;
     // The NIC and the terminal are given back before a result that may take long to write.
-    drop(session);
-    drop(reporter);
+    drop(reporters);
     run.conclude(ran)
 }
 

@@ -1,5 +1,6 @@
 //! One module for each thing that the command does.
 
+mod both_ways;
 mod demo;
 mod doctor;
 mod generate;
@@ -14,7 +15,8 @@ mod targets;
 use anyhow::{Result, anyhow};
 use mimd_core::{
     result::{RunResult, State, Verdict},
-    saved::Saved,
+    saved::Document,
+    settings::Direction,
 };
 
 use crate::{
@@ -38,12 +40,12 @@ pub fn run(cli: Cli) -> Result<Exit> {
 
 /// Delivers the result, partial or not, and chooses the exit status.
 fn conclude(
-    saved: &Saved,
+    document: &Document,
     mut faults: Vec<anyhow::Error>,
     output: &Output,
     signals: &Signals,
 ) -> Result<Exit> {
-    faults.extend(output.deliver(saved));
+    faults.extend(output.deliver(document));
     // Each is told, and the first gives the status.
     if let Some(&status) = faults.iter().map(exit::report).collect::<Vec<_>>().first() {
         return Ok(status);
@@ -53,7 +55,7 @@ fn conclude(
     }
     let is_measured =
         |result: &RunResult| result.targets.iter().any(|target| target.state == State::Ok);
-    match (saved.runs().iter().find(|result| !is_measured(result)), saved.verdict()) {
+    match (document.runs().into_iter().find(|result| !is_measured(result)), document.verdict()) {
         (Some(result), _) => unmeasured(result),
         (_, None | Some(Verdict::Met)) => Ok(Exit::Measured),
         (_, Some(Verdict::NotMet)) => Ok(Exit::NotMet),
@@ -67,6 +69,7 @@ fn unmeasured(result: &RunResult) -> Result<Exit> {
     let cause = match passes.min_by_key(|size| size.ip_len()) {
         Some(size) => format!("no target was measured, since a path carries frames of at most {size} bytes; use --frame-size {size}"),
         None if result.packets.delivered > 0 => "every target that answered fell silent during the run; check the reflectors and the link".into(),
+        None if result.direction == Direction::Reverse => "no target sent load; is 'mimd-xdp reflect --allow-reverse' running there? The notes say more".into(),
         None => "no target answered with its consent; is 'mimd-xdp reflect' running there? The notes say more".into(),
     };
     if result.packets.delivered > 0 {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use mimd_core::{
     result::RunResult,
-    saved::{Saved, parse_result},
+    saved::{Document, Saved, parse_result},
     summary::merge,
 };
 
@@ -23,16 +23,21 @@ const LARGEST_RESULT: u64 = 2 << 30;
 /// Ends with the status of the verdict, as a run does.
 pub(super) fn run(args: &ReportArgs) -> Result<Exit> {
     let mut saved = match (&*args.results, &*args.missing) {
-        ([path], []) => input::read_up_to(path, LARGEST_RESULT, Saved::parse)?,
-        _ => Saved::Run(merged(args)?.into()),
+        ([path], []) => input::read_up_to(path, LARGEST_RESULT, Document::parse)?,
+        _ => Saved::Run(merged(args)?.into()).into(),
     };
     if let Some(expected) = args.expect {
-        saved.runs_mut().iter_mut().for_each(|result| result.judge(expected));
+        let is_bidirectional = saved.ways().len() > 1;
+        for result in saved.runs_mut() {
+            result.judge(expected.of(result.direction, is_bidirectional)?);
+        }
     }
     if args.scenario.is_some() {
-        match saved.runs() {
+        match saved.runs()[..] {
             [run] if run.map.is_some() => {}
-            [_] => bad_usage!("the result has no map to write as a scenario; measure with --map"),
+            ref runs if runs.iter().all(|run| run.map.is_none()) => {
+                bad_usage!("the result has no map to write as a scenario; measure with --map")
+            }
             _ => bad_usage!("a scenario is of one frame size, and the result is a sweep"),
         }
     }

@@ -1,24 +1,34 @@
 //! What every command that runs a session shares: its frame sizes, its planner and its ending.
 
+use std::thread;
+
 use anyhow::Result;
 use mimd_core::{
     planner::{Measure, Sweep},
     result::RunResult,
-    saved::Saved,
+    saved::{Document, Saved},
     session::{self, Backend},
     settings::Settings,
     target::Load,
     units::FrameSize,
 };
 
-use crate::{cli::RunArgs, exit::Exit, sender::Needs, signals::Signals, view::Output};
+use super::both_ways::{InStep, allow_for_feedback};
+use crate::{
+    cli::RunArgs,
+    exit::Exit,
+    sender::{Gate, Needs},
+    signals::Signals,
+    view::Output,
+};
 
 /// RFC 2544, section 9.1.
 const ETHERNET_SIZES: [u32; 7] = [64, 128, 256, 512, 1024, 1280, 1518];
 
-/// One result for each frame size, from the user's options to the exit status.
+/// One result for each direction and frame size, from the user's options to the exit status.
 pub(super) struct Run {
-    pub(super) settings: Settings,
+    /// One for each direction, forward first.
+    pub(super) ways: Vec<Settings>,
     /// Each has room for the headers that the targets need.
     pub(super) sizes: Vec<FrameSize>,
     pub(super) signals: Signals,
@@ -37,10 +47,12 @@ pub(super) struct Ran {
 impl Run {
     /// Fails now, rather than after the load, where options clash, a size does not fit or a file cannot be written.
     pub(super) fn prepare(args: &RunArgs, loads: &[Load], needs: &Needs) -> Result<Self> {
-        let settings = args.settings(loads);
-        Measure::new(loads, settings, 1)?;
+        let ways = args.settings(loads)?;
+        for &settings in &ways {
+            Measure::new(loads, settings, 1)?;
+        }
         let sizes: Result<_> = match args.sweep.as_deref() {
-            None => needs.fit(settings.frame_size).map(|size| vec![size]),
+            None => needs.fit(ways[0].frame_size).map(|size| vec![size]),
             // The smallest of the usual sizes gives way, as that of IMIX does.
             Some([]) => ETHERNET_SIZES
                 .into_iter()
@@ -49,7 +61,7 @@ impl Run {
             Some(sizes) => sizes.iter().map(|&size| needs.fit(size)).collect(),
         };
         Ok(Self {
-            settings,
+            ways,
             sizes: sizes?,
             has_default_sizes: args.frame_size.is_none()
                 && args.sweep.as_ref().is_none_or(Vec::is_empty),
@@ -68,35 +80,84 @@ impl Run {
         self.sizes.dedup();
     }
 
-    /// Runs the session. A signal or a fault ends it with what it has.
+    /// Runs a session with `settings`. A signal or a fault ends it with what it has.
     pub(super) fn drive<B: Backend<Fault: Into<anyhow::Error>>>(
         &self,
         backend: &mut B,
-        loads: Vec<Load>,
+        settings: Settings,
+        loads: &[Load],
         workers: usize,
     ) -> Result<Ran> {
-        let mut planner = Sweep::new(loads, self.settings, self.sizes.clone(), workers)?;
+        let mut planner = Sweep::new(loads.to_vec(), settings, self.sizes.clone(), workers)?;
         let fault = session::run(&mut planner, backend).err().map(Into::into);
-        match (planner.finish(), fault) {
-            (results, Some(fault)) if results.is_empty() => Err(fault),
-            (results, fault) => Ok(Ran { results, faults: fault.into_iter().collect() }),
-        }
+        Ran::of(planner, fault)
     }
 
-    pub(super) fn conclude(&self, Ran { mut results, faults }: Ran) -> Result<Exit> {
-        let saved = if self.is_sweep {
-            Saved::sweep(results, &self.sizes)
-        } else {
-            Saved::Run(results.remove(0).into())
+    /// Runs the `backends`, one for each direction, at once.
+    pub(super) fn drive_all<B: Backend<Fault = anyhow::Error> + Send>(
+        &self,
+        mut backends: Vec<B>,
+        loads: &[Load],
+        workers: usize,
+    ) -> Result<Vec<Ran>> {
+        if let [backend] = &mut backends[..] {
+            return Ok(vec![self.drive(backend, self.ways[0], loads, workers)?]);
+        }
+        let sizes = &self.sizes;
+        let drive = |mut backend: B, settings: Settings, gate| {
+            let mut planner = Sweep::new(loads.to_vec(), settings, sizes.clone(), workers)?;
+            let fault = session::run(&mut InStep::new(&mut planner, gate), &mut backend).err();
+            Ran::of(planner, fault)
         };
-        super::conclude(&saved, faults, &self.output, &self.signals)
+        let mut ran: Vec<Ran> = thread::scope(|scope| {
+            let ways = backends.into_iter().zip(&self.ways).zip(Gate::pair());
+            let threads: Vec<_> = ways
+                .map(|((backend, &settings), gate)| {
+                    scope.spawn(move || drive(backend, settings, gate))
+                })
+                .collect();
+            threads.into_iter().map(crate::join).collect::<Result<_>>()
+        })?;
+        if let [forward, reverse] = &mut ran[..] {
+            allow_for_feedback(&mut forward.results, &self.ways[0], &reverse.results);
+            allow_for_feedback(&mut reverse.results, &self.ways[1], &forward.results);
+        }
+        Ok(ran)
+    }
+
+    /// Takes what each direction gave.
+    pub(super) fn conclude(&self, ways: Vec<Ran>) -> Result<Exit> {
+        let (mut saved, mut all_faults) = (Vec::new(), Vec::new());
+        for Ran { mut results, faults } in ways {
+            all_faults.extend(faults);
+            saved.push(match self.is_sweep {
+                true => Saved::sweep(results, &self.sizes),
+                false => Saved::Run(results.remove(0).into()),
+            });
+        }
+        let first = saved.remove(0);
+        let document = match saved.pop() {
+            Some(reverse) => Document::both_ways(first, reverse),
+            None => first.into(),
+        };
+        super::conclude(&document, all_faults, &self.output, &self.signals)
     }
 }
 
 impl Ran {
+    fn of(planner: Sweep, fault: Option<anyhow::Error>) -> Result<Self> {
+        match (planner.finish(), fault) {
+            (results, Some(fault)) if results.is_empty() => Err(fault),
+            (results, fault) => Ok(Self { results, faults: fault.into_iter().collect() }),
+        }
+    }
+
     /// Puts the optima of `scenario` beside the results, which are worth having without them too.
     pub(super) fn with_optima(mut self, scenario: &mimd_core::scenario::Scenario) -> Self {
-        let added = self.results.iter_mut().try_for_each(|result| scenario.add_optima(result));
+        let added = self
+            .results
+            .iter_mut()
+            .try_for_each(|result| scenario.facing(result.direction).add_optima(result));
         self.faults.extend(added.err().map(Into::into));
         self
     }

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use mimd_core::{
     scenario::Scenario,
+    settings::Settings,
     sim::{Simulation, Stalls},
 };
 
@@ -15,6 +16,11 @@ pub(super) fn run(args: &SimArgs) -> Result<Exit> {
     let mut simulation = Simulation::default();
     (simulation.fluid, simulation.seed) = (args.fluid, args.seed);
     simulation.stalls = Stalls { share: args.stalls.unwrap_or(0.0), seconds: args.stall_length };
-    let mut simulator = simulation.backend(&scenario, |_| run.signals.received().is_some());
-    run.conclude(run.drive(&mut simulator, scenario.loads(), 1)?.with_optima(&scenario))
+    // No ack or order crosses a simulated link, so two directions have nothing to do with each other.
+    let simulate = |&settings: &Settings| {
+        let facing = scenario.facing(settings.direction);
+        let mut simulator = simulation.backend(&facing, |_| run.signals.received().is_some());
+        Ok(run.drive(&mut simulator, settings, &scenario.loads(), 1)?.with_optima(&scenario))
+    };
+    run.conclude(run.ways.iter().map(simulate).collect::<Result<_>>()?)
 }

@@ -22,6 +22,13 @@ pub fn pin(core: usize) -> bool {
     core_affinity::set_for_current(CoreId { id: core })
 }
 
+/// Has the calling thread's sleeps end on time. The default slack of 50 microseconds would bunch packets up.
+pub fn wake_on_time() {
+    if let Err(error) = nix::sys::prctl::set_timerslack(1) {
+        log::debug!("cannot lower the timer slack: {error}");
+    }
+}
+
 /// Keeps the calling thread off `cores`, if it may use any other.
 pub fn avoid(cores: &[usize]) {
     let mut others = CpuSet::new();

@@ -1,11 +1,12 @@
 //! A scenario's links inside the router: shapers, routes, delays and random loss.
 
-use std::{fmt::Write, net::IpAddr};
+use std::{collections::HashMap, fmt::Write, net::IpAddr};
 
 use anyhow::Result;
 use mimd_core::{
     input::printable,
     scenario::{Discipline, Link, Scenario},
+    settings::Direction,
     units::FrameSize,
 };
 
@@ -17,10 +18,47 @@ use super::{
 use crate::exit::bad_usage;
 
 /// Routing tables are numbered from these: for the sender's packets, for those that come out of a
-/// link, and for those that are bound for a delay line.
+/// forward link, and for those that are bound for a delay line or a reverse link.
 pub const EDGE_TABLE: usize = 1000;
 const LINK_TABLES: usize = 2000;
 const DELAY_TABLES: usize = 3000;
+const REVERSE_TABLES: usize = 4000;
+/// The devices of reverse links are numbered from this.
+const FIRST_REVERSE_LINK: usize = 500;
+
+/// The links of one direction.
+pub(super) struct Way {
+    pub(super) direction: Direction,
+    /// As its load meets it.
+    pub(super) scenario: Scenario,
+}
+
+impl Way {
+    pub(super) fn new(scenario: &Scenario, direction: Direction) -> Self {
+        Self { direction, scenario: scenario.facing(direction) }
+    }
+
+    /// The number in the names of a link's devices.
+    fn number(&self, link: usize) -> usize {
+        link + if self.direction == Direction::Reverse { FIRST_REVERSE_LINK } else { 0 }
+    }
+
+    fn links(&self) -> impl Iterator<Item = (usize, &Link)> {
+        (self.number(0)..).zip(&self.scenario.links)
+    }
+
+    /// Each link for frames of `frame`. `ends` holds each path's addresses.
+    pub(super) fn shapings<'a>(
+        &'a self,
+        ends: &'a [Vec<IpAddr>],
+        frame: FrameSize,
+    ) -> impl Iterator<Item = Shaping<'a>> {
+        self.links().enumerate().map(move |(place, (index, link))| {
+            let paths = crossing(&self.scenario, place).map(|path| &ends[path][..]).collect();
+            Shaping { index, link, paths, frame, direction: self.direction }
+        })
+    }
+}
 
 /// Refuses what the kernel cannot be made to do.
 pub(super) fn check(scenario: &Scenario) -> Result<()> {
@@ -64,7 +102,7 @@ fn crossing(scenario: &Scenario, link: usize) -> impl Iterator<Item = usize> {
 /// `ends` holds each path's addresses.
 pub(super) fn build(
     router: &Namespace,
-    scenario: &Scenario,
+    ways: &[Way],
     ends: &[Vec<IpAddr>],
     mtu: usize,
 ) -> Result<Vec<DelayLine>> {
@@ -85,31 +123,52 @@ pub(super) fn build(
         )?;
         Ok(name)
     };
-    for (index, link) in scenario.links.iter().enumerate() {
-        // Without ARP a device addresses frames to itself, so both ends have the same MAC.
-        let options = format!("address 02:00:00:00:00:01 mtu {mtu} numtxqueues 1 numrxqueues 1");
-        writeln!(
-            devices,
-            "link add link{index} {options} type veth peer name exit{index} {options}"
-        )?;
-        writeln!(devices, "link set link{index} arp off up\nlink set exit{index} arp off up")?;
-        let exit = delayed(format!("exit{index}"), link.delay, &mut ip)?;
-        writeln!(ip, "rule add iif {exit} table {}", LINK_TABLES + index)?;
+    let mut exits = HashMap::new();
+    for way in ways {
+        for (index, link) in way.links() {
+            // Without ARP a device addresses frames to itself, so both ends have the same MAC.
+            let options =
+                format!("address 02:00:00:00:00:01 mtu {mtu} numtxqueues 1 numrxqueues 1");
+            writeln!(
+                devices,
+                "link add link{index} {options} type veth peer name exit{index} {options}"
+            )?;
+            writeln!(devices, "link set link{index} arp off up\nlink set exit{index} arp off up")?;
+            let exit = delayed(format!("exit{index}"), link.delay, &mut ip)?;
+            match way.direction {
+                Direction::Forward => {
+                    writeln!(ip, "rule add iif {exit} table {}", LINK_TABLES + index)
+                }
+                Direction::Reverse => {
+                    writeln!(
+                        ip,
+                        "route add default dev link{index} table {}",
+                        REVERSE_TABLES + index
+                    )
+                }
+            }?;
+            exits.insert(index, exit);
+        }
     }
-    for (index, (path, addresses)) in scenario.paths.iter().zip(ends).enumerate() {
-        // After its last link no table knows the path, and the main one delivers it.
-        let tables =
-            std::iter::once(EDGE_TABLE).chain(path.hops.iter().map(|hop| LINK_TABLES + hop.link));
-        for (table, hop) in tables.zip(&path.hops) {
-            for address in addresses {
-                writeln!(
-                    routes[usize::from(address.is_ipv6())],
-                    "route add {address} dev link{} table {table}",
-                    hop.link
-                )?;
+    for (index, addresses) in ends.iter().enumerate() {
+        let port = delayed(format!("path{index}"), ways[0].scenario.paths[index].delay, &mut ip)?;
+        for way in ways {
+            // After its last link nothing here knows the path, and the main table delivers it.
+            let links = || way.scenario.paths[index].hops.iter().map(|hop| way.number(hop.link));
+            for (before, link) in [None].into_iter().chain(links().map(Some)).zip(links()) {
+                for address in addresses {
+                    let routes = &mut routes[usize::from(address.is_ipv6())];
+                    if way.direction == Direction::Forward {
+                        let table = before.map_or(EDGE_TABLE, |before| LINK_TABLES + before);
+                        writeln!(routes, "route add {address} dev link{link} table {table}")?;
+                    } else {
+                        let (from, table) =
+                            (before.map_or(&port, |before| &exits[&before]), REVERSE_TABLES + link);
+                        writeln!(routes, "rule add iif {from} from {address} table {table}")?;
+                    }
+                }
             }
         }
-        delayed(format!("path{index}"), path.delay, &mut ip)?;
     }
     router.ip(&(devices + &ip + &routes[0]))?;
     if !routes[1].is_empty() {
@@ -117,7 +176,7 @@ pub(super) fn build(
     }
 
     let (mut tc, mut drops) = (String::new(), String::new());
-    for (index, link) in scenario.links.iter().enumerate() {
+    for (index, link) in ways.iter().flat_map(Way::links) {
         if link.burst.is_none() {
             writeln!(tc, "qdisc add dev link{index} root handle 1: htb default 1")?;
         }
@@ -136,18 +195,6 @@ pub(super) fn build(
         ))?;
     }
     Ok(lines)
-}
-
-/// Each link for frames of `frame`. `ends` holds each path's addresses.
-pub(super) fn shapings<'a>(
-    scenario: &'a Scenario,
-    ends: &'a [Vec<IpAddr>],
-    frame: FrameSize,
-) -> impl Iterator<Item = Shaping<'a>> {
-    scenario.links.iter().enumerate().map(move |(index, link)| {
-        let paths = crossing(scenario, index).map(|path| &ends[path][..]).collect();
-        Shaping { index, link, paths, frame }
-    })
 }
 
 /// Whether some link may be offered more than it carries.

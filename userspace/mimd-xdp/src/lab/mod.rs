@@ -2,7 +2,8 @@
 //!
 //! One router namespace holds every link as a veth pair whose sending end is shaped. A packet that
 //! comes out of a link is routed by that link's own table, so each path crosses its links in its
-//! own order. Each path ends in a namespace with a reflector, and acks go straight back.
+//! own order. Each path ends in a namespace with a reflector, and acks go straight back. Reverse load
+//! has links of its own, which its packets are led through by their source.
 
 mod cable;
 mod delay;
@@ -22,8 +23,10 @@ pub use cable::Cable;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 pub use delay::DelayLine;
 pub use links::EDGE_TABLE;
+use links::Way;
 use mimd_core::{
     scenario::Scenario,
+    settings::{Direction, Settings},
     target::{DEFAULT_PORT, Target},
     units::FrameSize,
 };
@@ -44,6 +47,8 @@ use crate::{
 pub const SENDER_IFACE: &str = "send0";
 /// Each reflector's interface.
 pub const REFLECTOR_IFACE: &str = "reflect0";
+/// The options of a reflector that sends to a lab's senders.
+pub const SENDING: [&str; 3] = ["--allow-reverse", "--allow", "198.18.0.0/16,2001:db8:12::/48"];
 const MOST_PATHS: usize = 250;
 const MOST_LINKS: usize = 250;
 /// A spare core forwards about this much. Past its limit it drops packets, whereas the sender's own
@@ -64,7 +69,8 @@ pub struct Lab {
     pub targets: Vec<Target>,
     /// Links and paths with a delay work while these live.
     pub delays: Vec<DelayLine>,
-    scenario: Scenario,
+    /// The network that the load of each direction meets.
+    ways: Vec<Way>,
     /// Each path's addresses.
     ends: Vec<Vec<IpAddr>>,
     queues: u32,
@@ -81,15 +87,17 @@ pub enum Cue {
 impl Lab {
     /// Builds `scenario` for frames of `frame`, with `queues` queues at the sender.
     pub fn build(scenario: &Scenario, frame: FrameSize, queues: u32) -> Result<Self> {
-        Self::build_over(scenario, frame, queues, false)
+        Self::build_over(scenario, frame, queues, false, &[Direction::Forward])
     }
 
-    /// With `ipv6` the lab carries both versions, and its targets have IPv6 addresses.
+    /// With `ipv6` the lab carries both versions, and its targets have IPv6 addresses. Only `directions`
+    /// cross links.
     pub fn build_over(
         scenario: &Scenario,
         frame: FrameSize,
         queues: u32,
         ipv6: bool,
+        directions: &[Direction],
     ) -> Result<Self> {
         let namespace = || -> Result<Namespace> {
             let namespace = Namespace::new()?;
@@ -111,7 +119,7 @@ impl Lab {
             hosts: vec![],
             targets: vec![],
             delays: vec![],
-            scenario: scenario.clone(),
+            ways: directions.iter().map(|&direction| Way::new(scenario, direction)).collect(),
             ends: vec![],
             queues,
         };
@@ -155,27 +163,35 @@ impl Lab {
             });
             lab.ends.push(addresses);
         }
-        lab.delays = links::build(&lab.router, scenario, &lab.ends, mtu)?;
-        lab.shape_for(frame)?;
+        lab.delays = links::build(&lab.router, &lab.ways, &lab.ends, mtu)?;
+        directions.iter().try_for_each(|&direction| lab.shape_for(frame, direction))?;
         Ok(lab)
     }
 
-    /// Gives the links their first capacities, for frames of `frame`. It must be no larger than the
+    /// Gives the links of `direction` their first capacities, for frames of `frame`. It must be no larger than the
     /// one that the lab was built for.
-    pub fn shape_for(&self, frame: FrameSize) -> Result<()> {
+    pub fn shape_for(&self, frame: FrameSize, direction: Direction) -> Result<()> {
         let mut all = Commands::default();
-        for Commands { tc, nft } in self.shapings(frame).map(|shaping| shaping.all()) {
+        for Commands { tc, nft } in self.shapings(frame, direction).map(|shaping| shaping.all()) {
             (all.tc, all.nft) = (all.tc + &tc, all.nft + &nft);
         }
         self.apply(&all)?;
-        if self.queues == 1 {
-            self.forward_on_spare_core(suits_spare_core(&self.scenario, frame));
+        // Reflectors that send need that core themselves.
+        if let ([Way { direction: Direction::Forward, scenario }], 1) =
+            (&self.ways[..], self.queues)
+        {
+            self.forward_on_spare_core(suits_spare_core(scenario, frame));
         }
         Ok(())
     }
 
-    fn shapings(&self, frame: FrameSize) -> impl Iterator<Item = Shaping<'_>> {
-        links::shapings(&self.scenario, &self.ends, frame)
+    fn shapings(
+        &self,
+        frame: FrameSize,
+        direction: Direction,
+    ) -> impl Iterator<Item = Shaping<'_>> {
+        let ways = self.ways.iter().filter(move |way| way.direction == direction);
+        ways.flat_map(move |way| way.shapings(&self.ends, frame))
     }
 
     /// A lab that needs no nftables works without it.
@@ -197,17 +213,22 @@ impl Lab {
         }
     }
 
-    /// Packets that the router could not take in. No link of the scenario lost them.
-    pub(crate) fn edge_drops(&self) -> Result<u64> {
-        self.router.enter(|| {
-            Ok(Interface::look_up("edge")?.drops().context("the kernel gave no counters")?.received)
-        })
+    /// Packets of `direction` that the router could not take in. No link of the scenario lost them.
+    pub(crate) fn edge_drops(&self, direction: Direction) -> Result<u64> {
+        let edges: Vec<String> = match direction {
+            Direction::Forward => vec!["edge".into()],
+            Direction::Reverse => (0..self.hosts.len()).map(|path| format!("path{path}")).collect(),
+        };
+        let drops = |edge: &String| {
+            Ok(Interface::look_up(edge)?.drops().context("the kernel gave no counters")?.received)
+        };
+        self.router.enter(|| edges.iter().map(drops).sum())
     }
 
-    /// Changes capacities on time. The clock starts and ends as `cues` say, and after `seconds` at most.
-    pub fn play_changes(&self, frame: FrameSize, cues: &Receiver<Cue>, seconds: f64) -> Result<()> {
+    /// Changes capacities on time. The clock starts and ends as `cues` say, and with the run at the latest.
+    pub fn play_changes(&self, run: &Settings, cues: &Receiver<Cue>) -> Result<()> {
         let mut changes = Vec::new();
-        for shaping in self.shapings(frame) {
+        for shaping in self.shapings(run.frame_size, run.direction) {
             changes.extend(
                 shaping
                     .link
@@ -220,7 +241,7 @@ impl Lab {
         let Ok((Cue::Begin, began)) = cues.recv().map(|cue| (cue, Instant::now())) else {
             return Ok(());
         };
-        for (time, command) in changes.iter().filter(|(time, _)| *time < seconds) {
+        for (time, command) in changes.iter().filter(|(time, _)| *time < run.duration) {
             if cues.recv_deadline(began + Duration::from_secs_f64(*time))
                 != Err(RecvTimeoutError::Timeout)
             {
@@ -231,9 +252,15 @@ impl Lab {
         Ok(())
     }
 
-    /// Starts `program reflect` at the end of every path.
+    /// Starts `program reflect` at the end of every path. They send only where the lab has links for that.
     pub fn start_reflectors(&self, program: &Path) -> Result<Vec<Process>> {
-        self.hosts.iter().map(|host| Process::reflector(program, host, REFLECTOR_IFACE)).collect()
+        let sends = self.ways.iter().any(|way| way.direction == Direction::Reverse);
+        let start = |host: &Namespace| {
+            let mut command = host.command(program);
+            command.args(["reflect", "--iface", REFLECTOR_IFACE]);
+            Process::serving(command.args(SENDING.iter().filter(|_| sends)))
+        };
+        self.hosts.iter().map(start).collect()
     }
 }
 

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use mimd_core::{
     scenario::{Discipline, Link, meter_burst},
+    settings::Direction,
     units::FrameSize,
 };
 
@@ -33,6 +34,7 @@ pub(super) struct Shaping<'a> {
     /// The addresses of each path that crosses it, in the order of the file.
     pub(super) paths: Vec<&'a [IpAddr]>,
     pub(super) frame: FrameSize,
+    pub(super) direction: Direction,
 }
 
 /// The queues of each member of a link that `paths` paths cross.
@@ -144,6 +146,12 @@ impl Shaping<'_> {
     /// The guard, the limit for each flow, and the choice of a queue, in that order.
     fn meters(&self) -> String {
         let (index, frame) = (self.index, self.frame);
+        // What tells a packet's path, and its flow on that.
+        let (far, port) = if self.direction == Direction::Forward {
+            ("daddr", "sport")
+        } else {
+            ("saddr", "dport")
+        };
         let (mut sets, mut rules) = (String::new(), Vec::new());
         let mut set = |name: &str, kind: &str, seconds: f64| {
             let name = format!("{name}{index}");
@@ -158,9 +166,9 @@ impl Shaping<'_> {
                 let [blocked, rates] = [("blocked", guard.blocks), ("rates", 60.0)]
                     .map(|(name, seconds)| set(&format!("{name}_{ip}_"), address, seconds));
                 let pps = guard.above.pps(frame);
-                rules.push(format!("{ip} daddr @{blocked} drop"));
+                rules.push(format!("{ip} {far} @{blocked} drop"));
                 rules.push(format!(
-                    "update @{rates} {{ {ip} daddr {} }} add @{blocked} {{ {ip} daddr }} drop",
+                    "update @{rates} {{ {ip} {far} {} }} add @{blocked} {{ {ip} {far} }} drop",
                     over(pps, meter_burst(pps))
                 ));
             }
@@ -168,7 +176,7 @@ impl Shaping<'_> {
                 let flows =
                     set(&format!("flows_{ip}_"), &format!("{address} . inet_service"), 60.0);
                 rules.push(format!(
-                    "update @{flows} {{ {ip} daddr . udp sport {} }} drop",
+                    "update @{flows} {{ {ip} {far} . udp {port} {} }} drop",
                     over(pps, meter_burst(pps))
                 ));
             }
@@ -182,7 +190,8 @@ impl Shaping<'_> {
         // Flows to different hosts may have the same ports, so the hashes need the path too.
         let marks = self.paths.iter().enumerate().flat_map(|(path, addresses)| {
             addresses.iter().map(move |address| {
-                format!("{} meta mark set {}", destination(address), 0x100 + path)
+                let (ip, _) = FAMILIES[usize::from(address.is_ipv6())];
+                format!("{ip} {far} {address} meta mark set {}", 0x100 + path)
             })
         });
         let chain = self.chain("meter", 1, marks.chain(rules));
@@ -215,10 +224,6 @@ impl Shaping<'_> {
             "add table inet links\nadd chain {chain} {{ type filter hook forward priority {priority}; }}\nflush chain {chain}\n{rules}"
         )
     }
-}
-
-fn destination(address: &IpAddr) -> String {
-    format!("{} daddr {address}", FAMILIES[usize::from(address.is_ipv6())].0)
 }
 
 /// Matches what a token bucket of `burst` packets, filled at `pps`, has no token for.

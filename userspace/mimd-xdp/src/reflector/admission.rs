@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use ipnet::IpNet;
-use mimd_core::units::Rate;
+use mimd_core::{settings::Direction, target::Proto, units::Rate};
 
-use super::{Metrics, table::Table};
+use super::{Duty, Metrics, source::announced, table::Table};
 use crate::wire::{
-    Counters, Ends,
+    Counters, Ends, frame,
     handshake::{Body, Message, Terms, VERSION},
     key::{Key, seal},
     layout::*,
+    reverse::Order,
 };
 
 pub struct Policy {
@@ -19,15 +20,18 @@ pub struct Policy {
     /// The sources that are served; all, if it is empty.
     pub allowed: Vec<IpNet>,
     pub most_flows: u32,
-    /// For all flows of one run together.
+    /// For all flows of one run together, and for all load that it sends itself.
     pub max_rate: Option<Rate>,
+    /// Whether it sends load on orders.
+    pub sends: bool,
     /// Where it accounts for what it does.
     pub metrics: Metrics,
 }
 
 pub struct Admission<C> {
     policy: Policy,
-    terms: Terms,
+    /// For a forward flow, and for a reverse one.
+    terms: [Terms; 2],
     table: Table<C>,
 }
 
@@ -42,7 +46,10 @@ impl<C: Counters> Admission<C> {
         policy.metrics.most_flows.set(policy.most_flows.into());
         // Without a key anyone may open a flow, so a replay gains nothing.
         table.guards_replay = policy.key.is_some();
-        Ok(Self { terms: terms.limited_to(policy.max_rate), table, policy })
+        let reverse = Terms { features: terms.features | MIMD_SENDS as u8, ..terms };
+        let terms =
+            [terms.limited_to(policy.max_rate), reverse.limited_to(policy.max_rate.map(announced))];
+        Ok(Self { terms, table, policy })
     }
 
     /// The reply to a UDP payload, which is never longer. `drops` is asked only for a grant.
@@ -51,7 +58,7 @@ impl<C: Counters> Admission<C> {
         ends: Ends,
         payload: &[u8],
         now: Duration,
-        drops: impl FnOnce() -> u32,
+        drops: impl FnOnce(Direction) -> u32,
     ) -> Option<Vec<u8>> {
         let request = Message::decode(payload)?;
         let key = self.policy.key.as_ref().filter(|key| key.signed(payload));
@@ -63,11 +70,37 @@ impl<C: Counters> Admission<C> {
             _ => return None,
         };
         (reply.terms, reply.drops) = match reply.body {
-            Body::Accept(_) => (self.terms, drops()),
+            Body::Accept(_) if request.terms.has(MIMD_WANTS_LOAD) => {
+                (self.terms[1], drops(Direction::Reverse))
+            }
+            Body::Accept(_) => (self.terms[0], drops(Direction::Forward)),
             _ => Default::default(),
         };
         self.metrics().replies.with_label_values(&[label(reply.body)]).inc();
         Some(seal(&reply, key))
+    }
+
+    /// Whether the reply to `payload` is to be padded to its length: an asker so finds the frames that the
+    /// way back carries.
+    pub(super) fn mirrors(&self, payload: &[u8]) -> bool {
+        let is_probe =
+            |request: Message| request.body == Body::Hello && request.terms.has(MIMD_WANTS_LOAD);
+        self.policy.sends && Message::decode(payload).is_some_and(is_probe)
+    }
+
+    /// What a UDP payload calls for, if it is an order that is to be carried out.
+    pub fn judge_order(&mut self, ends: Ends, payload: &[u8], now: Duration) -> Option<Duty> {
+        let order = Order::decode(payload)?;
+        let least = frame::smallest(ends.peer.ip(), Proto::Mimd);
+        let is_signed = |key: &Key| key.signed_first(size_of::<mimd_order>(), payload);
+        let is_sound = order.size.at_least(least) == Some(order.size)
+            && self.policy.key.as_ref().is_none_or(is_signed);
+        self.table.judge(ends, is_sound.then_some(order)?, now)
+    }
+
+    /// The slots of the reverse flows that were closed since the last call.
+    pub(super) fn ended(&mut self) -> Vec<u32> {
+        std::mem::take(&mut self.table.ended)
     }
 
     pub(super) fn metrics(&self) -> &Metrics {
@@ -75,11 +108,13 @@ impl<C: Counters> Admission<C> {
     }
 
     fn objection(&self, ends: Ends, request: &Message, is_signed: bool) -> Option<u32> {
-        let Policy { key, allowed, max_rate, .. } = &self.policy;
+        let Policy { key, allowed, max_rate, sends, .. } = &self.policy;
         if !allowed.is_empty() && !allowed.iter().any(|prefix| prefix.contains(&ends.peer.ip())) {
             Some(MIMD_NOT_ALLOWED)
         } else if key.is_some() && !is_signed {
             Some(MIMD_BAD_KEY)
+        } else if request.terms.has(MIMD_WANTS_LOAD) && !sends {
+            Some(MIMD_NO_REVERSE)
         } else if max_rate.is_some() && !request.terms.has(MIMD_KEEPS_LIMITS) {
             Some(MIMD_UNLIMITED_SENDER)
         } else {
@@ -101,6 +136,7 @@ fn label(reply: Body) -> &'static str {
             MIMD_BAD_VERSION | MIMD_UNLIMITED_SENDER => "refuse_version",
             MIMD_FULL => "refuse_full",
             MIMD_NOT_ALLOWED => "refuse_source",
+            MIMD_NO_REVERSE => "refuse_reverse",
             MIMD_REPLAYED => "refuse_replay",
             _ => "refuse_key",
         },

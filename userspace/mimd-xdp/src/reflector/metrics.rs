@@ -20,6 +20,7 @@ pub struct Metrics {
     pub(super) flows: IntGauge,
     pub(super) most_flows: IntGauge,
     pub(super) packets: IntCounter,
+    pub(super) sent: IntCounter,
     pub(super) drops: IntCounter,
     pub(super) replies: IntCounterVec,
 }
@@ -34,6 +35,10 @@ impl Metrics {
                 "received_packets_total",
                 "Data packets counted, over all flows.",
             )?,
+            sent: IntCounter::new(
+                "sent_packets_total",
+                "Data packets sent on orders, over all flows.",
+            )?,
             drops: IntCounter::new(
                 "dropped_packets_total",
                 "Packets that its interface or its sockets dropped.",
@@ -46,6 +51,7 @@ impl Metrics {
         metrics.registry.register(Box::new(metrics.flows.clone()))?;
         metrics.registry.register(Box::new(metrics.most_flows.clone()))?;
         metrics.registry.register(Box::new(metrics.packets.clone()))?;
+        metrics.registry.register(Box::new(metrics.sent.clone()))?;
         metrics.registry.register(Box::new(metrics.drops.clone()))?;
         metrics.registry.register(Box::new(metrics.replies.clone()))?;
         Ok(metrics)

@@ -1,9 +1,12 @@
 //! The reflector: user space answers handshakes, and an XDP program or sockets count and ack.
+//! With `--allow-reverse`, a [`source`] sends load on orders.
 
 mod admission;
 mod cookie;
 mod metrics;
+mod proof;
 pub mod socket;
+mod source;
 mod table;
 mod tally;
 pub mod xdp;
@@ -16,6 +19,10 @@ use std::{
 pub use admission::{Admission, Policy};
 use anyhow::Result;
 pub use metrics::Metrics;
+use mimd_core::settings::Direction;
+pub use proof::Duty;
+use source::Source;
+pub use source::Stream;
 pub use tally::Tallies;
 
 use crate::{
@@ -24,13 +31,19 @@ use crate::{
         udp::{self, Datagram, Port, Way},
     },
     signals::Signals,
-    wire::Counters,
+    wire::{Counters, Ends},
 };
 
 pub const MOST_FLOWS: u32 = 1 << 17;
 const TICK: Duration = Duration::from_secs(1);
 /// How soon a thread that waits notices a signal.
 const WAKE: Duration = Duration::from_millis(250);
+
+/// How many threads count on sockets, and how many send on them.
+fn socket_threads() -> usize {
+    const MOST: usize = 16;
+    std::thread::available_parallelism().map_or(1, usize::from).min(MOST)
+}
 
 /// What the handshake loop needs of the way in which the load is counted.
 trait Front {
@@ -44,37 +57,63 @@ trait Front {
     }
 }
 
-/// Answers handshakes on `port` until a signal arrives.
+/// Answers handshakes on `port`, and gives its orders to `source`, until a signal arrives.
 fn attend<C: Counters>(
     port: &Port,
     admission: &mut Admission<C>,
     front: &impl Front,
+    mut source: Option<Source>,
     signals: &Signals,
 ) -> Result<()> {
     let (started, mut next_tick) = (Instant::now(), TICK);
-    let mut dropped = front.drops(0);
+    let (mut dropped, mut unheeded) = (front.drops(0), None);
     while signals.received().is_none() {
         for port in udp::readable(std::slice::from_ref(port), WAKE)? {
             // Read once for a batch of requests, and only for a sender that has proved itself.
             let read = OnceCell::new();
             for datagram in port.receive() {
-                let drops = || match *read
-                    .get_or_init(|| (datagram.ifindex, front.drops(datagram.ifindex)))
+                let (Datagram { ends, ifindex, .. }, payload) = (&datagram, datagram.payload());
+                let now = started.elapsed();
+                if let Some(source) = &mut source
+                    && let Some(duty) = admission.judge_order(*ends, payload, now)
                 {
-                    (ifindex, drops) if ifindex == datagram.ifindex => drops,
-                    _ => front.drops(datagram.ifindex),
+                    if let Err(error) = source.obey(duty, *ifindex) {
+                        unheeded = Some((ends.peer, error));
+                    }
+                    continue;
+                }
+                let drops = |direction: Direction| {
+                    let look = || match source.as_ref().filter(|_| direction == Direction::Reverse)
+                    {
+                        Some(source) => source.drops(*ifindex),
+                        None => front.drops(*ifindex),
+                    };
+                    match *read.get_or_init(|| ((*ifindex, direction), look())) {
+                        (place, drops) if place == (*ifindex, direction) => drops,
+                        _ => look(),
+                    }
                 };
-                match admission.answer(datagram.ends, datagram.payload(), started.elapsed(), drops)
-                {
-                    Some(answer) => reply(port, &datagram, &answer),
+                match admission.answer(*ends, payload, now, drops) {
+                    Some(mut answer) => {
+                        if admission.mirrors(payload) {
+                            answer.resize(datagram.len, 0);
+                        }
+                        reply(port, &datagram, &answer);
+                    }
                     None => front.other(port, &datagram),
                 }
+                forget_ended(admission, &mut source);
             }
         }
         let now = started.elapsed();
         if now >= next_tick {
             front.check()?;
+            source.as_mut().map(Source::check).transpose()?;
+            if let Some((asker, error)) = unheeded.take() {
+                log::warn!("notice: cannot send to {asker}: {error:#}");
+            }
             admission.expire(now);
+            forget_ended(admission, &mut source);
             let before = std::mem::replace(&mut dropped, front.drops(0));
             admission.metrics().drops.inc_by(dropped.wrapping_sub(before).into());
             next_tick = now + TICK;
@@ -83,10 +122,21 @@ fn attend<C: Counters>(
     Ok(())
 }
 
+/// A slot may be granted again at once.
+fn forget_ended<C: Counters>(admission: &mut Admission<C>, source: &mut Option<Source>) {
+    if let Some(source) = source {
+        admission.ended().into_iter().for_each(|slot| source.forget(slot));
+    }
+}
+
+/// How packets go back between `ends`, whose requests come in on interface `ifindex`.
+fn way_back(ends: Ends, ifindex: u32, dscp: u8) -> Way {
+    let is_scoped = [ends.local, ends.peer].iter().any(|end| is_link_local(end.ip()));
+    Way { ifindex: if is_scoped { ifindex } else { 0 }, dscp }
+}
+
 fn reply(port: &Port, request: &Datagram, payload: &[u8]) {
-    let is_scoped =
-        [request.ends.local, request.ends.peer].iter().any(|end| is_link_local(end.ip()));
-    let way = Way { ifindex: if is_scoped { request.ifindex } else { 0 }, dscp: 0 };
+    let way = way_back(request.ends, request.ifindex, 0);
     // The sender asks again, and a forged source must not be able to fill the log.
     if let Err(error) = port.send(request.ends, payload, way) {
         log::debug!("cannot answer {}: {error}", request.ends.peer);

@@ -2,14 +2,17 @@
 
 use std::{
     io,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     thread,
     time::Duration,
 };
 
 use anyhow::{Context, Result};
 
-use super::{Admission, Front, Policy, Tallies, WAKE};
+use super::{Admission, Front, Policy, Source, Tallies, WAKE};
 use crate::{
     net::{
         iface::{self, Interface},
@@ -18,14 +21,13 @@ use crate::{
     signals::Signals,
 };
 
-const MOST_THREADS: usize = 16;
 /// After a small batch a thread lets the next one gather. Waking it for each packet would cost
 /// more than the packet does.
 const GATHERING: Duration = Duration::from_micros(400);
 
 struct Sockets {
     /// The first takes the handshakes, and the others the load.
-    ports: Vec<Port>,
+    ports: Vec<Arc<Port>>,
     tallies: Tallies,
     done: AtomicBool,
 }
@@ -39,19 +41,21 @@ pub fn serve(
     ready: impl FnOnce(usize),
 ) -> Result<()> {
     device.map(Interface::index_of).transpose()?;
-    let threads = thread::available_parallelism().map_or(1, usize::from).min(MOST_THREADS);
+    let threads = super::socket_threads();
     let ports = Port::bind_shared(device, port, threads as u32)
         .with_context(|| format!("cannot listen on UDP port {port}; choose another with --port"))?;
     ports[0].drops().context(
         "this kernel does not tell a socket's drops, which would pass for the network's",
     )?;
+    let ports: Vec<Arc<Port>> = ports.into_iter().map(Arc::new).collect();
+    let source = policy.sends.then(|| Source::on_socket(&ports[0], &policy)).transpose()?;
     let sockets = &Sockets { ports, tallies: Tallies::new(policy.most_flows), done: false.into() };
     let mut admission = Admission::new(&sockets.tallies, policy)?;
     ready(threads);
     thread::scope(|scope| {
         let counting: Vec<_> =
             sockets.ports[1..].iter().map(|port| scope.spawn(|| sockets.count(port))).collect();
-        let attended = super::attend(&sockets.ports[0], &mut admission, sockets, signals);
+        let attended = super::attend(&sockets.ports[0], &mut admission, sockets, source, signals);
         sockets.done.store(true, Relaxed);
         counting
             .into_iter()
@@ -79,7 +83,7 @@ impl Sockets {
 impl Front for Sockets {
     fn drops(&self, ifindex: u32) -> u32 {
         let at_interface = iface::drops(ifindex).map_or(0, |drops| drops.received as u32);
-        self.ports[1..].iter().flat_map(Port::drops).fold(at_interface, u32::wrapping_add)
+        self.ports[1..].iter().flat_map(|port| port.drops()).fold(at_interface, u32::wrapping_add)
     }
 
     fn other(&self, port: &Port, datagram: &Datagram) {

@@ -4,11 +4,15 @@ use std::{collections::HashMap, time::Duration};
 
 use anyhow::Result;
 
-use super::cookie::{self, Cookies};
+use super::{
+    cookie::{self, Cookies},
+    proof::{Duty, Proofs, Standing},
+};
 use crate::wire::{
     Counters, Ends, Grant,
     handshake::{Body, Message, VERSION},
-    layout::{MIMD_BAD_VERSION, MIMD_FULL, MIMD_REPLAYED},
+    layout::{MIMD_BAD_VERSION, MIMD_FULL, MIMD_REPLAYED, MIMD_WANTS_LOAD},
+    reverse::Order,
 };
 
 /// A sender polls even an idle flow twice a second, so one this quiet has gone.
@@ -22,11 +26,14 @@ struct GrantedFlow {
     round: u16,
     total: u32,
     active_at: Duration,
+    /// Of a reverse flow: the asker's number for it, and its orders.
+    orders: Option<(u32, Standing)>,
 }
 
 pub(super) struct Table<C> {
     counters: C,
     cookies: Cookies,
+    proofs: Proofs,
     flows: HashMap<Ends, GrantedFlow>,
     free: Vec<u32>,
     reported: usize,
@@ -35,6 +42,8 @@ pub(super) struct Table<C> {
     pub(super) guards_replay: bool,
     /// Packets that flows have counted since this was last taken.
     pub(super) received: u64,
+    /// The slots of reverse flows that were closed since this was last taken.
+    pub(super) ended: Vec<u32>,
     /// Flows that were closed, and when. A captured OPEN would reopen one while its cookie holds.
     spent: HashMap<(Ends, [u8; 8]), Duration>,
 }
@@ -45,12 +54,14 @@ impl<C: Counters> Table<C> {
         Ok(Self {
             counters,
             cookies: Cookies::new()?,
+            proofs: Proofs::default(),
             flows: HashMap::new(),
             free,
             reported: 0,
             full_at: None,
             guards_replay: false,
             received: 0,
+            ended: Vec::new(),
             spent: HashMap::new(),
         })
     }
@@ -94,11 +105,20 @@ impl<C: Counters> Table<C> {
         };
         let grant = Grant { slot, token };
         self.counters.open(grant, ends, request.flow);
+        let orders =
+            request.terms.has(MIMD_WANTS_LOAD).then(|| (request.flow, Standing::default()));
         self.flows.insert(
             ends,
-            GrantedFlow { nonce: request.nonce, grant, round: 0, total: 0, active_at: now },
+            GrantedFlow { nonce: request.nonce, grant, round: 0, total: 0, active_at: now, orders },
         );
         Some(Body::Accept(grant))
+    }
+
+    /// What `order` calls for, if it is new and of a reverse flow between `ends`.
+    pub(super) fn judge(&mut self, ends: Ends, order: Order, now: Duration) -> Option<Duty> {
+        let flow = self.flows.get_mut(&ends).filter(|flow| flow.grant == order.grant)?;
+        let (number, standing) = flow.orders.as_mut()?;
+        self.proofs.judge(standing, (ends, *number), order, now).inspect(|_| flow.active_at = now)
     }
 
     fn close(&mut self, ends: Ends, now: Duration) {
@@ -107,6 +127,7 @@ impl<C: Counters> Table<C> {
                 u64::from(self.counters.progress(flow.grant.slot).1.wrapping_sub(flow.total));
             self.counters.close(flow.grant.slot);
             self.free.push(flow.grant.slot);
+            self.ended.extend(flow.orders.map(|_| flow.grant.slot));
             if self.guards_replay {
                 self.spent.insert((ends, flow.nonce), now);
             }
@@ -117,7 +138,7 @@ impl<C: Counters> Table<C> {
         self.flows.len()
     }
 
-    /// Closes the flows whose rounds have stood still for too long.
+    /// Closes the flows whose rounds, and orders, have stood still for too long.
     pub(super) fn expire(&mut self, now: Duration) {
         self.spent.retain(|_, closed| now - *closed <= cookie::LONGEST_LIFE);
         let is_wanted = self.full_at.is_some_and(|time| now - time < IDLE);

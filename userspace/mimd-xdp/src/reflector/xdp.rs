@@ -1,8 +1,10 @@
 //! The reflector whose XDP program counts and acks.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, ensure};
 
-use super::{Admission, Front, Policy};
+use super::{Admission, Front, Policy, Source};
 use crate::{
     bpf::{Attachment, Slots, XdpMode},
     net::{
@@ -21,12 +23,13 @@ pub struct Place<'a> {
     pub mode: Option<XdpMode>,
 }
 
-/// Serves until a signal arrives. `ready` is told the XDP mode once senders can connect.
+/// Serves until a signal arrives. `ready` is told the XDP mode, and whether AF_XDP sends, once senders
+/// can connect.
 pub fn serve(
     place: &Place,
     policy: Policy,
     signals: &Signals,
-    ready: impl FnOnce(&str),
+    ready: impl FnOnce(&str, bool),
 ) -> Result<()> {
     privileges::require(
         "a reflector with --iface, unless it has --socket,",
@@ -38,6 +41,14 @@ pub fn serve(
     let port = Port::bind(Some(name), place.port).with_context(|| {
         format!("cannot listen on UDP port {} of {name}; choose another with --port", place.port)
     })?;
+    let port = Arc::new(port);
+    let source = policy.sends.then(|| {
+        Source::on_rings(&uplink, attachment.native, &policy).or_else(|error| {
+            log::warn!("notice: no AF_XDP ({error:#}); sending through a socket, which is slower");
+            Source::on_socket(&port, &policy)
+        })
+    });
+    let source = source.transpose()?;
     uplink.iface.wait_for_carrier(signals)?;
     if uplink.nic.is_veth && attachment.native {
         log::info!(
@@ -45,8 +56,8 @@ pub fn serve(
         );
     }
     let mut admission = Admission::new(slots, policy)?;
-    ready(attachment.mode());
-    super::attend(&port, &mut admission, &uplink, signals)
+    ready(attachment.mode(), source.as_ref().is_some_and(Source::uses_af_xdp));
+    super::attend(&port, &mut admission, &uplink, source, signals)
 }
 
 /// A VLAN's load is counted on its NIC where that has native XDP free, and else on the VLAN.

@@ -37,6 +37,8 @@ pub struct Options {
     pub sources: Vec<IpAddr>,
     pub key: Option<Key>,
     pub tuning: Tuning,
+    /// Whether a session of the other direction runs beside this one.
+    pub is_bidirectional: bool,
     /// The user's arguments without `--iface` and `--socket`, for suggesting a faster command.
     pub arguments: Option<Vec<String>>,
 }

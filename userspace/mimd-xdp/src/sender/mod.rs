@@ -1,7 +1,9 @@
 //! The backend that sends real packets, from [`session`] down. In each [`step`], [`connect`] opens
 //! the flows, [`load`] drives them while [`supervise`] watches, and a [`transport`] carries the packets.
+//! In reverse the same parts send orders, and count what the reflectors send.
 
 mod connect;
+mod gate;
 mod job;
 mod live_counts;
 mod load;
@@ -11,11 +13,13 @@ mod step;
 mod supervise;
 mod transport;
 
+pub use gate::Gate;
 pub use job::{Job, Needs, Options, Tuning, XskMode};
 pub use live_counts::LiveCounts;
 pub use load::transmit::Clock;
+pub(crate) use load::transmit::{Sending, Stage, Transmitter};
 pub use load::{
-    clock::RunClock,
+    clock::{RunClock, SHORTEST_SLEEP},
     start,
     worker::{WireFlow, Worker},
     workers::Progress,
@@ -25,4 +29,5 @@ pub use step::Observer;
 pub use transport::{
     Ring,
     af_xdp::{CAPABILITIES, RingSetup, Xsk, umem_bytes},
+    socket::{Outlet, SocketRing},
 };

@@ -14,6 +14,7 @@ use mimd_core::{
 
 use super::{
     connect::{Connected, Connections, OpenFlow},
+    gate::Gate,
     job::Job,
     load::start,
     placement::Placement,
@@ -32,11 +33,14 @@ pub struct Session<'a> {
     connections: Connections<'a>,
     rings: Rings,
     transport: Box<dyn Transport>,
-    placement: Placement,
+    placement: Option<Placement>,
     workers: usize,
     job: Job<'a>,
     signals: &'a Signals,
     observer: &'a mut dyn Observer,
+    /// To the other direction's session, if there is one, and whether this step has passed it.
+    gate: Option<Gate>,
+    has_passed: bool,
 }
 
 impl<'a> Session<'a> {
@@ -45,13 +49,50 @@ impl<'a> Session<'a> {
         signals: &'a Signals,
         observer: &'a mut dyn Observer,
     ) -> Result<Self> {
-        let Opened { transport, rings, placement, workers } = transport::open(&job)?;
+        Self::on(transport::open(&job, None)?, job, signals, observer, None)
+    }
+
+    /// Opens one session, or a forward and a reverse one. Those must run as many steps, and begin each
+    /// together.
+    pub fn open_all(
+        jobs: impl Iterator<Item = (Job<'a>, &'a mut (impl Observer + 'a))>,
+        signals: &'a Signals,
+    ) -> Result<Vec<Self>> {
+        let (jobs, mut opened) = (Vec::from_iter(jobs), Vec::new());
+        for (job, _) in &jobs {
+            opened.push(transport::open(job, opened.first())?);
+        }
+        let gates = Gate::pair().map(|gate| (jobs.len() > 1).then_some(gate));
+        let parts = opened.into_iter().zip(jobs).zip(gates);
+        parts
+            .map(|((opened, (job, observer)), gate)| Self::on(opened, job, signals, observer, gate))
+            .collect()
+    }
+
+    fn on(
+        Opened { transport, rings, placement, workers, .. }: Opened,
+        job: Job<'a>,
+        signals: &'a Signals,
+        observer: &'a mut dyn Observer,
+        gate: Option<Gate>,
+    ) -> Result<Self> {
         if let Some(uplink) = transport.uplink() {
             uplink.iface.wait_for_carrier(signals)?;
         }
         start::wait_for_handshakes(&job.settings, signals);
         let connections = Connections::new(job, &*transport, signals)?;
-        Ok(Self { connections, rings, transport, placement, workers, job, signals, observer })
+        Ok(Self {
+            connections,
+            rings,
+            transport,
+            placement,
+            workers,
+            job,
+            signals,
+            observer,
+            gate,
+            has_passed: false,
+        })
     }
 
     /// How many workers a planner should deal its flows out to.
@@ -61,7 +102,7 @@ impl<'a> Session<'a> {
 
     /// With sockets, the largest frame up to `most` that the routes to all targets carry.
     pub fn largest_frame(&mut self, most: FrameSize) -> Result<FrameSize> {
-        if !matches!(self.rings, Rings::Sockets(_)) {
+        if !self.transport.acks_use_sockets() {
             return Ok(most);
         }
         let plans = plan_flows(&self.job.loads(), &self.job.settings, self.workers)?;
@@ -135,20 +176,25 @@ impl<'a> Session<'a> {
             planner,
             connections: &mut self.connections,
             transport,
-            cores: &self.placement.cores,
+            cores: self.placement.as_ref().map_or(&[], |placement| &placement.cores),
+            gate: self.gate.as_ref(),
             signals: self.signals,
             observer: Some(&mut *self.observer).filter(|_| step.purpose == Purpose::Measure),
         };
         let reports = match &mut self.rings {
-            Rings::Narrow(rings) => load.run::<_, NARROW>(rings, flows, observed),
-            Rings::Wide(rings) => load.run::<_, WIDE>(rings, flows, observed),
-            Rings::Sockets(rings) => load.run::<_, WIDE>(rings, flows, observed),
+            Rings::Narrow(rings) => load.send::<_, NARROW>(rings, flows, observed),
+            Rings::Wide(rings) => load.send::<_, WIDE>(rings, flows, observed),
+            Rings::Sockets(rings) => load.send::<_, WIDE>(rings, flows, observed),
+            Rings::Orders(line) => load.order(line, flows, observed),
         }?;
+        self.has_passed = true;
 
         let (mut sender, mut fault, mut positions) = (transport.describe(), None, HashMap::new());
-        for (number, (report, queue)) in reports.into_iter().zip(&mut sender.queues).enumerate() {
-            (queue.core, queue.sent_packets, queue.dropped_packets) =
-                (report.core, report.sent, report.dropped);
+        for (number, report) in reports.into_iter().enumerate() {
+            if let Some(queue) = sender.queues.get_mut(number) {
+                (queue.core, queue.sent_packets, queue.dropped_packets) =
+                    (report.core, report.sent, report.dropped);
+            }
             observed.elapsed = observed.elapsed.max(report.elapsed);
             observed.flows.extend(report.records);
             positions.extend(report.positions);
@@ -174,12 +220,8 @@ impl<'a> Session<'a> {
 
     /// The user's command for AF_XDP, where sockets sent everything through one Ethernet interface.
     fn faster_command(&self) -> Option<String> {
-        let arguments = self
-            .job
-            .options
-            .arguments
-            .as_ref()
-            .filter(|_| matches!(self.rings, Rings::Sockets(_)))?;
+        let arguments =
+            self.job.options.arguments.as_ref().filter(|_| self.transport.acks_use_sockets())?;
         let [iface] = &self.transport.interfaces()[..] else { return None };
         let words = ["sudo", "mimd-xdp", "--iface", &iface.name]
             .into_iter()
@@ -196,6 +238,9 @@ impl Backend for Session<'_> {
             Purpose::Measure | Purpose::Check => self.measure(&step, planner),
             Purpose::Replay { scale } => self.replay(&step, scale, planner),
         };
+        if !std::mem::take(&mut self.has_passed) {
+            self.gate.as_ref().and_then(|gate| gate.pass(()));
+        }
         let exists = self.transport.interfaces().iter().all(Interface::exists);
         let gone = if exists { "" } else { "; the interface was removed" };
         match ran {

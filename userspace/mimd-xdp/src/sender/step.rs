@@ -11,18 +11,21 @@ use mimd_core::{
 
 use super::{
     connect::{Connections, OpenFlow},
+    gate::Gate,
     live_counts::{FlowCounts, LiveCounts},
     load::{
+        orders::Orders,
         start,
-        workers::{Progress, Shared, WorkerReport, Workers},
+        worker::Worker,
+        workers::{self, Driver, Progress, Shared, WorkerReport},
     },
     supervise::Supervisor,
-    transport::{Ring, Transport},
+    transport::{Ring, Transport, receive::OrderLine},
 };
 use crate::{net::iface::Interface, signals::Signals};
 
 /// Told what happens while a session goes on.
-pub trait Observer {
+pub trait Observer: Send {
     /// The handshakes of a measurement are over, and load begins on `flows` flows.
     fn started(&mut self, sender: &SenderInfo, flows: usize, size: FrameSize);
     /// Whether it wants [`LiveCounts`], which cost the workers a little.
@@ -42,18 +45,43 @@ pub(super) struct StepLoad<'a, 'session> {
     pub(super) transport: &'a dyn Transport,
     pub(super) cores: &'a [usize],
     pub(super) signals: &'a Signals,
+    pub(super) gate: Option<&'a Gate>,
     /// Only a measurement is shown as it goes.
     pub(super) observer: Option<&'a mut (dyn Observer + 'session)>,
 }
 
 impl StepLoad<'_, '_> {
-    /// Sends frames whose headers lie within `N` bytes. `flows` gains those that open on the way.
-    pub(super) fn run<R: Ring + Send, const N: usize>(
+    /// Sends frames whose headers lie within `N` bytes on `rings`.
+    pub(super) fn send<R: Ring + Send, const N: usize>(
         &mut self,
         rings: &mut Vec<R>,
         flows: &mut Vec<OpenFlow>,
         observed: &mut Observed,
     ) -> Result<Vec<WorkerReport>> {
+        let mut workers = workers::for_rings::<R, N>(rings, flows, &self.step.settings)?;
+        let reports = self.run(&mut workers, flows, observed);
+        rings.splice(..0, workers.into_iter().map(Worker::into_ring));
+        Ok(reports)
+    }
+
+    /// Has the reflectors send.
+    pub(super) fn order(
+        &mut self,
+        line: &mut OrderLine,
+        flows: &mut Vec<OpenFlow>,
+        observed: &mut Observed,
+    ) -> Result<Vec<WorkerReport>> {
+        let mut orders = Orders::new(line, flows, &self.step.settings)?;
+        Ok(self.run(orders.as_mut_slice(), flows, observed))
+    }
+
+    /// `flows` gains those that open on the way.
+    fn run(
+        &mut self,
+        workers: &mut [impl Driver],
+        flows: &mut Vec<OpenFlow>,
+        observed: &mut Observed,
+    ) -> Vec<WorkerReport> {
         let Self { step, transport, cores, signals, .. } = *self;
         let is_shown = self.observer.as_ref().is_some_and(|observer| observer.wants_counts());
         let counts = (is_shown || step.steer_every.is_some())
@@ -61,7 +89,9 @@ impl StepLoad<'_, '_> {
         if let Some(counts) = &counts {
             flows.iter().for_each(|flow| counts.add_flow(flow.id, flow.plan));
         }
-        let workers = Workers::<R, N>::new(rings, flows, &step.settings, counts.as_ref())?;
+        let instructions =
+            workers.iter_mut().map(|worker| worker.connect(counts.clone())).collect();
+        self.gate.and_then(|gate| gate.pass(()));
         if let Some(observer) = &mut self.observer {
             observer.started(&transport.describe(), flows.len(), step.settings.frame_size);
         }
@@ -87,14 +117,14 @@ impl StepLoad<'_, '_> {
             step,
             begins,
             flows,
-            instructions: workers.instructions.clone(),
+            instructions,
             counts: counts.as_deref(),
         };
         let on_progress =
             |progress| self.observer.iter_mut().for_each(|observer| observer.progressed(progress));
-        Ok(supervisor.during(cores, &mut observed.targets, || {
-            workers.run(rings, cores, &shared, on_progress)
-        }))
+        supervisor.during(cores, &mut observed.targets, || {
+            workers::run(workers, cores, &shared, on_progress)
+        })
     }
 }
 

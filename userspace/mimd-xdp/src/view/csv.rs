@@ -1,4 +1,4 @@
-//! The result as CSV: one row for each target, and for each size of a sweep.
+//! The result as CSV: one row for each target, and for each direction and each size of a sweep.
 
 use std::{
     collections::HashMap,
@@ -8,7 +8,7 @@ use std::{
 use mimd_core::{
     input::printable,
     result::{RunResult, TargetResult},
-    saved::Saved,
+    saved::Document,
 };
 
 use super::words;
@@ -32,7 +32,7 @@ const FIGURES: [(&str, Figure); 14] = [
     ("duplicates", |_, target| Some(target.samples?.duplicates)),
 ];
 
-pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
+pub(super) fn write(saved: &Document, out: &mut dyn Write) -> io::Result<()> {
     let mut out = ::csv::Writer::from_writer(out);
     out.write_record(
         ["name", "address", "state"].into_iter().chain(FIGURES.map(|(name, _)| name)).chain([
@@ -40,6 +40,7 @@ pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
             "alone_pps",
             "prefix_pps",
             "expect_pps",
+            "direction",
         ]),
     )?;
     for run in saved.runs() {
@@ -65,6 +66,7 @@ pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
                 cell(target.alone_pps),
                 cell(target.prefix_pps),
                 cell(target.expect_pps),
+                run.direction.to_string(),
             ]))?;
         }
     }

@@ -2,12 +2,12 @@
 
 use std::io::{self, BufWriter, Write};
 
-use mimd_core::saved::Saved;
+use mimd_core::saved::Document;
 use serde::Serialize;
 use serde_json::ser::{Formatter, PrettyFormatter, Serializer};
 
 /// Streams the document, which for a long list is far larger than the result.
-pub(super) fn write(result: &Saved, out: &mut dyn Write) -> io::Result<()> {
+pub(super) fn write(result: &Document, out: &mut dyn Write) -> io::Result<()> {
     let mut out = BufWriter::new(out);
     result.serialize(&mut Serializer::with_formatter(&mut out, KeyPerLine::default()))?;
     writeln!(out)?;
@@ -15,7 +15,7 @@ pub(super) fn write(result: &Saved, out: &mut dyn Write) -> io::Result<()> {
 }
 
 /// The line that ends `--jsonl`.
-pub(super) fn write_last_line(result: &Saved, out: &mut dyn Write) -> io::Result<()> {
+pub(super) fn write_last_line(result: &Document, out: &mut dyn Write) -> io::Result<()> {
     let mut out = BufWriter::new(out);
     out.write_all(br#"{"event":"result","result":"#)?;
     serde_json::to_writer(&mut out, result)?;

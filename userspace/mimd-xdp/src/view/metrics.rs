@@ -1,13 +1,17 @@
 //! The result as Prometheus metrics, in its base units: bytes, seconds and ratios.
 
-use std::io::{self, Write};
+use std::{
+    collections::{BTreeMap, HashMap},
+    io::{self, Write},
+};
 
 use mimd_core::{
     input::printable,
     result::{MapLink, RunResult, State, TargetResult, Verdict},
-    saved::Saved,
+    saved::{Document, Saved},
+    settings::Direction,
 };
-use prometheus::{GaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{GaugeVec, Opts, Registry, TextEncoder, proto::MetricFamily};
 
 use super::words;
 
@@ -86,12 +90,29 @@ const OF_LINK: [Gauge<MapLink>; 5] = [
     ("link_price", "What one more packet a second there adds to the total.", |link| link.price),
 ];
 
-pub(super) fn write(saved: &Saved, out: &mut dyn Write) -> io::Result<()> {
-    out.write_all(encode(saved.runs()).map_err(io::Error::other)?.as_bytes())
+pub(super) fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
+    out.write_all(encode(document).map_err(io::Error::other)?.as_bytes())
 }
 
-fn encode(runs: &[RunResult]) -> prometheus::Result<String> {
-    let registry = Registry::new_custom(Some("mimd_xdp".into()), None)?;
+fn encode(document: &Document) -> prometheus::Result<String> {
+    let mut all: BTreeMap<String, MetricFamily> = BTreeMap::new();
+    for saved in document.ways() {
+        for mut family in gather(saved)? {
+            match all.get_mut(family.name()) {
+                Some(earlier) => earlier.mut_metric().extend(family.take_metric()),
+                None => drop(all.insert(family.name().into(), family)),
+            }
+        }
+    }
+    TextEncoder::new().encode_to_string(&Vec::from_iter(all.into_values()))
+}
+
+/// Forward series have no label for that, so that they stay the ones that dashboards know.
+fn gather(saved: &Saved) -> prometheus::Result<Vec<MetricFamily>> {
+    let (runs, direction) = (saved.runs(), saved.direction());
+    let labels = (direction == Direction::Reverse)
+        .then(|| HashMap::from([("direction".into(), direction.to_string())]));
+    let registry = Registry::new_custom(Some("mimd_xdp".into()), labels)?;
     let gauge = |name: &str, help: &str, label: Option<&str>| -> prometheus::Result<GaugeVec> {
         let labels: Vec<&str> = ["frame_size"].into_iter().chain(label).collect();
         let gauge = GaugeVec::new(Opts::new(name, help), &labels)?;
@@ -166,5 +187,5 @@ fn encode(runs: &[RunResult]) -> prometheus::Result<String> {
                 .set(u8::from(run.verdict == Some(each)).into());
         }
     }
-    TextEncoder::new().encode_to_string(&registry.gather())
+    Ok(registry.gather())
 }

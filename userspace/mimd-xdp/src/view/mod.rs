@@ -17,7 +17,7 @@ use std::{
 
 use anyhow::{Context, Result};
 pub use html::render as render_html;
-use mimd_core::{result::RunResult, saved::Saved};
+use mimd_core::{result::RunResult, saved::Document};
 pub use progress::Reporter;
 use save::SavedFile;
 pub use table::render as render_table;
@@ -35,7 +35,7 @@ pub struct Destinations {
     pub scenario: Option<PathBuf>,
 }
 
-type Writer = fn(&Saved, &mut dyn Write) -> io::Result<()>;
+type Writer = fn(&Document, &mut dyn Write) -> io::Result<()>;
 
 /// Where a result goes.
 pub struct Output {
@@ -60,7 +60,7 @@ impl Output {
                 out.write_all(
                     saved
                         .runs()
-                        .iter()
+                        .into_iter()
                         .find_map(RunResult::scenario)
                         .unwrap_or_default()
                         .as_bytes(),
@@ -77,7 +77,7 @@ impl Output {
     }
 
     /// Saves and prints the result, and returns every failure. One does not keep the others from happening.
-    pub fn deliver(&self, saved: &Saved) -> Vec<anyhow::Error> {
+    pub fn deliver(&self, saved: &Document) -> Vec<anyhow::Error> {
         let written: Vec<_> =
             self.files.iter().map(|(file, writer)| file.write(|out| writer(saved, out))).collect();
         let printed = print_with(|out| (self.printer)(saved, out));

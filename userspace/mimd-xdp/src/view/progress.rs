@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use mimd_core::{
     input::printable,
     result::{SenderInfo, Trial},
+    settings::{Direction, Settings},
     units::{FrameSize, format_rate},
 };
 use serde_json::{Value, json};
@@ -29,6 +30,9 @@ pub struct Reporter {
     signals: Signals,
     frame: FrameSize,
     heading: String,
+    direction: Direction,
+    /// Whether the other direction has a reporter too.
+    is_one_of_two: bool,
     last: Progress,
 }
 
@@ -43,8 +47,19 @@ impl Reporter {
             signals: signals.clone(),
             frame: FrameSize::default(),
             heading: String::new(),
+            direction: Direction::Forward,
+            is_one_of_two: false,
             last: Progress::default(),
         }
+    }
+
+    /// One for each of the `ways` that run at once. The live view has room for one only.
+    pub fn for_each(ways: &[Settings], args: &Destinations, signals: &Signals) -> Vec<Self> {
+        let (is_one_of_two, new) = (ways.len() > 1, || Self::new(args, signals));
+        let may_go_live = new().may_go_live && !is_one_of_two;
+        let reporter =
+            |way: &Settings| Self { direction: way.direction, is_one_of_two, may_go_live, ..new() };
+        ways.iter().map(reporter).collect()
     }
 
     /// A line that nobody reads is no reason to end a run.
@@ -56,9 +71,16 @@ impl Reporter {
         };
     }
 
-    fn announce(&self, line: &str, event: &Value) {
+    fn verb(&self) -> &'static str {
+        if self.direction == Direction::Forward { "Sending" } else { "Receiving" }
+    }
+
+    fn announce(&self, line: &str, mut event: Value) {
         if self.jsonl {
+            event["direction"] = json!(self.direction);
             let _ = writeln!(io::stdout(), "{event}");
+        } else if self.is_one_of_two {
+            self.say(&format!("{}  {line}", self.direction));
         } else if self.live.is_none() {
             self.say(line);
         }
@@ -69,9 +91,10 @@ impl Observer for Reporter {
     fn started(&mut self, sender: &SenderInfo, flows: usize, size: FrameSize) {
         (self.frame, self.last) = (size, Progress::default());
         self.heading = format!("{} on {}", self.frame.frames(), printable(&sender.iface));
+        let (verb, mode) = (self.verb(), sending_mode(sender, self.direction));
         self.announce(
-            &format!("Sending {}: {}, {}", self.heading, count(flows, "flow"), sending_mode(sender)),
-            &json!({ "event": "start", "frame_size": self.frame, "flows": flows, "sender": sender }),
+            &format!("{verb} {}: {}, {mode}", self.heading, count(flows, "flow")),
+            json!({ "event": "start", "frame_size": self.frame, "flows": flows, "sender": sender }),
         );
     }
 
@@ -80,7 +103,8 @@ impl Observer for Reporter {
     }
 
     fn follow(&mut self, counts: LiveCounts) {
-        self.live = Live::start(counts, self.heading.clone(), self.signals.clone())
+        let reverse = if self.direction == Direction::Reverse { ", reverse" } else { "" };
+        self.live = Live::start(counts, format!("{}{reverse}", self.heading), self.signals.clone())
             .inspect_err(|error| log::warn!("notice: no live view ({error})"))
             .ok();
     }
@@ -96,7 +120,7 @@ impl Observer for Reporter {
                 "Replay at {:.1}%: lost {lost_packets} of {sent_packets} packets",
                 100.0 * scale
             ),
-            &json!({ "event": "trial", "trial": trial }),
+            json!({ "event": "trial", "trial": trial }),
         );
     }
 
@@ -117,7 +141,7 @@ impl Observer for Reporter {
                 format_rate(bps, "bit/s"),
                 percent(loss),
             ),
-            &json!({ "event": "progress", "second": progress.second, "sent_pps": sent, "delivered_pps": delivered, "delivered_bps": bps, "loss": loss }),
+            json!({ "event": "progress", "second": progress.second, "sent_pps": sent, "delivered_pps": delivered, "delivered_bps": bps, "loss": loss }),
         );
     }
 }

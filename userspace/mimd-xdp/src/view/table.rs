@@ -1,6 +1,11 @@
 //! The result as text.
 
-use mimd_core::{input::printable, result::RunResult, saved::Saved, units::format_rate};
+use mimd_core::{
+    input::printable,
+    result::RunResult,
+    saved::{Document, Saved},
+    units::format_rate,
+};
 use unicode_width::UnicodeWidthStr;
 
 use super::words::{self, Grid};
@@ -8,12 +13,16 @@ use super::words::{self, Grid};
 /// Characters in the longest bar of a sweep's plot.
 const BAR: f64 = 50.0;
 
-pub fn render(saved: &Saved) -> String {
-    let lines = match saved {
-        Saved::Run(result) => run(result),
-        Saved::Sweep(_) => sweep(saved),
+pub fn render(document: &Document) -> String {
+    let way = |saved: &Saved| {
+        let heading = words::heading(document, saved).map(|heading| format!("{heading}\n\n"));
+        let lines = match saved {
+            Saved::Run(result) => run(result),
+            Saved::Sweep(_) => sweep(saved),
+        };
+        format!("\n{}{}\n", heading.unwrap_or_default(), lines.join("\n"))
     };
-    format!("\n{}\n", lines.join("\n"))
+    document.ways().into_iter().map(way).collect()
 }
 
 fn run(result: &RunResult) -> Vec<String> {

@@ -6,7 +6,8 @@ use mimd_core::{
         Limit, MapLink, Rates, RunResult, Samples, SenderInfo, State, TargetResult, Transport,
         Verdict,
     },
-    saved::Saved,
+    saved::{Document, Saved},
+    settings::Direction,
     units::format_rate,
 };
 
@@ -33,10 +34,21 @@ pub(super) fn is_weighted(result: &RunResult) -> bool {
     result.targets.iter().any(|target| target.value != 1.0)
 }
 
-/// How `sender` put its packets on the wire.
-pub(super) fn sending_mode(sender: &SenderInfo) -> String {
+/// What says which way the load of `saved` went. A document of the forward direction alone needs none.
+pub(super) fn heading(document: &Document, saved: &Saved) -> Option<&'static str> {
+    match saved.direction() {
+        Direction::Forward => (document.ways().len() > 1).then_some("Forward: load to the targets"),
+        Direction::Reverse => Some("Reverse: load from the targets"),
+    }
+}
+
+/// How `sender` put its packets on the wire, or counted those that came.
+pub(super) fn sending_mode(sender: &SenderInfo, direction: Direction) -> String {
     let queues = sender.queues.len();
-    if sender.backend == Transport::Socket {
+    if direction == Direction::Reverse {
+        let on_sockets = sender.backend == Transport::Socket;
+        return if on_sockets { "UDP sockets".into() } else { format!("{} XDP", sender.xdp_mode) };
+    } else if sender.backend == Transport::Socket {
         return format!("{}, UDP sockets", count(queues, "thread"));
     }
     let mode = match sender.queues.iter().filter(|queue| queue.zero_copy).count() {
@@ -323,7 +335,7 @@ pub(super) fn conclusions(result: &RunResult) -> Vec<(&'static str, String)> {
             },
         );
     }
-    say("Limited by", limit(result.limited_by).into());
+    say("Limited by", limit(result.limited_by, result.direction).into());
     if let Some(checked) = result.checked().filter(|_| result.limited_by == Limit::Network) {
         say("Checked", checked);
     }
@@ -364,11 +376,18 @@ pub(super) fn verdict_word(verdict: Verdict) -> &'static str {
 }
 
 pub(super) fn limit_word(of: Limit) -> &'static str {
-    limit(of).split(' ').next().unwrap_or_default()
+    limit(of, Direction::Forward).split(' ').next().unwrap_or_default()
 }
 
-fn limit(limit: Limit) -> &'static str {
+fn limit(limit: Limit, direction: Direction) -> &'static str {
+    let is_reverse = direction == Direction::Reverse;
     match limit {
+        Limit::Sender if is_reverse => {
+            "sender (this machine could not receive more; the network may carry more)"
+        }
+        Limit::Reflector if is_reverse => {
+            "reflector (it could not send more; the network may carry more)"
+        }
         Limit::Network => "network",
         Limit::Sender => "sender (this machine could not send more; the network may carry more)",
         Limit::Reflector => "reflector (it could not receive more; the network may carry more)",

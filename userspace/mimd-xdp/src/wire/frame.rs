@@ -8,7 +8,7 @@ use etherparse::{
 };
 use mimd_core::{target::Proto, units::FrameSize};
 
-use super::{Ends, Grant, ip_and_udp_len, layout::*, stamp};
+use super::{Ends, Grant, ip_and_udp_len, layout::*, reverse::LoadHeader, stamp};
 
 pub type Mac = [u8; 6];
 
@@ -16,6 +16,8 @@ pub type Mac = [u8; 6];
 pub const NARROW: usize = 56;
 /// The same for any frame: STAMP over IPv6, with a tag.
 pub const WIDE: usize = 80;
+/// The same for a reflector's load, which uses all of its header.
+pub const REVERSE: usize = 88;
 pub const TAG_LEN: usize = 4;
 const TTL: u8 = 64;
 const ETHERNET: usize = 14;
@@ -133,6 +135,14 @@ impl<const N: usize> Frame<N> {
         };
         frame.put(usize::from(self.payload) + at, round);
         frame
+    }
+
+    /// The same as a reflector's, with `header` in place of its own.
+    pub fn reversed(mut self, header: &LoadHeader) -> Self {
+        for (at, word) in (self.payload.into()..).step_by(2).zip(header.encode().as_chunks().0) {
+            self.put(at, u16::from_be_bytes(*word));
+        }
+        self
     }
 
     /// The flow's `nth` packet: numbered if it is STAMP, and of its length in the `cycle` of a mix.

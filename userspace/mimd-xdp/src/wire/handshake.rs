@@ -26,7 +26,7 @@ pub struct Message {
 /// What an end tells of itself. The first release sends none of it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Terms {
-    /// `MIMD_KEEPS_LIMITS` and `MIMD_ECHOES`.
+    /// Such as `MIMD_KEEPS_LIMITS`.
     pub features: u8,
     /// A reflector's limit for all flows of a run together. Zero is none.
     pub max_pps: u32,

@@ -1,4 +1,4 @@
-//! The shared secret of `--key-file`, which signs handshake messages.
+//! The shared secret of `--key-file`, which signs handshake messages and orders.
 
 use std::{fs::File, io::Read, os::unix::fs::PermissionsExt, path::Path};
 
@@ -54,8 +54,13 @@ impl Key {
 
     /// Whether `datagram` begins with a message and its tag.
     pub fn signed(&self, datagram: &[u8]) -> bool {
-        datagram.get(..SIGNED).is_some_and(|signed| {
-            let (message, tag) = signed.split_at(SIGNED - TAG);
+        self.signed_first(size_of::<Datagram>(), datagram)
+    }
+
+    /// Whether the first `len` bytes of `datagram` are followed by their tag.
+    pub fn signed_first(&self, len: usize, datagram: &[u8]) -> bool {
+        datagram.get(..len + TAG).is_some_and(|signed| {
+            let (message, tag) = signed.split_at(len);
             self.0.clone().chain_update(message).verify_truncated_left(tag).is_ok()
         })
     }
@@ -63,7 +68,12 @@ impl Key {
 
 /// The message as it is sent: followed by its tag, where there is a key.
 pub fn seal(message: &Message, key: Option<&Key>) -> Vec<u8> {
-    let mut bytes = message.encode().to_vec();
+    sign(&message.encode(), key)
+}
+
+/// The same for the bytes of any message. Its first is its kind, so no tag suits another kind.
+pub fn sign(message: &[u8], key: Option<&Key>) -> Vec<u8> {
+    let mut bytes = message.to_vec();
     if let Some(Key(mac)) = key {
         bytes.extend(&mac.clone().chain_update(&bytes).finalize().into_bytes()[..TAG]);
     }

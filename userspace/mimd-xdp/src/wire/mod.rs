@@ -3,6 +3,7 @@
 pub mod frame;
 pub mod handshake;
 pub mod key;
+pub mod reverse;
 pub mod stamp;
 
 use std::{
@@ -53,6 +54,8 @@ pub struct WirePosition {
     pub round: u16,
     /// The last ack that was read.
     pub ack: RawAck,
+    /// What came with it, on a reverse flow.
+    pub departure: reverse::RawDeparture,
 }
 
 /// The bytes of the IP and the UDP header.

@@ -15,17 +15,17 @@ use tempfile::NamedTempFile;
 
 use crate::{assert_all_delivered, assert_noted, assert_within, program, states};
 
-const SECRET: &str = "the right key, long enough";
-const FRONTS: [&str; 2] = ["--iface reflect0", "--socket"];
-const HELLO: u8 = 0xe0;
+pub const SECRET: &str = "the right key, long enough";
+pub const FRONTS: [&str; 2] = ["--iface reflect0", "--socket"];
+pub const HELLO: u8 = 0xe0;
 const CHALLENGE: u8 = 0xe1;
-const OPEN: u8 = 0xe2;
-const ACCEPT: u8 = 0xe3;
+pub const OPEN: u8 = 0xe2;
+pub const ACCEPT: u8 = 0xe3;
 const CLOSE: u8 = 0xe4;
-const REFUSE: u8 = 0xe5;
+pub const REFUSE: u8 = 0xe5;
 
 /// The file, and the option that names it.
-fn key_file(secret: &str) -> (NamedTempFile, String) {
+pub fn key_file(secret: &str) -> (NamedTempFile, String) {
     let file = NamedTempFile::new().unwrap();
     fs::write(&file, secret).unwrap();
     let option = format!("--key-file {}", file.path().display());
@@ -37,19 +37,22 @@ fn hello() -> Vec<u8> {
 }
 
 /// `message` as another kind, with the tag of `secret`.
-fn signed(kind: u8, message: &[u8], secret: &str) -> Vec<u8> {
-    let message = [&[kind], &message[1..64]].concat();
-    let tag = Hmac::<sha2::Sha256>::new_from_slice(secret.as_bytes())
-        .unwrap()
-        .chain_update(&message)
-        .finalize();
-    [&message, &tag.into_bytes()[..16]].concat()
+pub fn signed(kind: u8, message: &[u8], secret: &str) -> Vec<u8> {
+    with_tag(&[&[kind], &message[1..64]].concat(), secret)
 }
 
-struct Stranger(UdpSocket);
+pub fn with_tag(message: &[u8], secret: &str) -> Vec<u8> {
+    let tag = Hmac::<sha2::Sha256>::new_from_slice(secret.as_bytes())
+        .unwrap()
+        .chain_update(message)
+        .finalize();
+    [message, &tag.into_bytes()[..16]].concat()
+}
+
+pub struct Stranger(UdpSocket);
 
 impl Stranger {
-    fn new(namespace: &Namespace, from: &str) -> Self {
+    pub fn new(namespace: &Namespace, from: &str) -> Self {
         let socket = namespace.enter(|| Ok(UdpSocket::bind((from, 0))?)).unwrap();
         socket
             .connect("198.19.0.2:7862")
@@ -59,15 +62,23 @@ impl Stranger {
     }
 
     /// The reply, which must be no larger than the request.
-    fn ask(&self, request: &[u8]) -> Option<Vec<u8>> {
+    pub fn ask(&self, request: &[u8]) -> Option<Vec<u8>> {
+        self.send(request);
+        self.waiting().inspect(|reply| assert!(reply.len() <= request.len()))
+    }
+
+    pub fn send(&self, request: &[u8]) {
         self.0.send(request).unwrap();
+    }
+
+    /// The next datagram, if one comes soon.
+    pub fn waiting(&self) -> Option<Vec<u8>> {
         let mut reply = [0; 2000];
         let len = self.0.recv(&mut reply).ok()?;
-        assert!(len <= request.len());
         Some(reply[..len].to_vec())
     }
 
-    fn kind_of_reply(&self, request: &[u8]) -> Option<u8> {
+    pub fn kind_of_reply(&self, request: &[u8]) -> Option<u8> {
         self.ask(request).map(|reply| reply[0])
     }
 }

@@ -2,10 +2,13 @@
 //!
 //! Margins here are wide enough for a noisy machine; the tight figures come from `bench/`.
 
-/// Skips the test without root, and otherwise waits until no other lab test runs.
+/// Skips the test without root, and otherwise has it take its turn.
 macro_rules! lab {
     () => {
-        let Some(_turn) = crate::take_turn() else { return };
+        fn here() {}
+        if !crate::turns::runs_here(std::any::type_name_of_val(&here)) {
+            return;
+        }
     };
 }
 
@@ -25,26 +28,22 @@ mod real_networks;
 mod refusals;
 mod released;
 mod reports;
+mod reverse;
+mod reverse_access;
 mod routes;
 mod sessions;
 mod sockets;
 mod tuning;
+mod turns;
 mod verdicts;
 
-use std::{fs::File, ops::RangeBounds, path::Path};
+use std::{ops::RangeBounds, path::Path};
 
 use mimd_testkit::{longest_freeze, number};
 use serde_json::Value;
 
 fn program() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_mimd-xdp"))
-}
-
-/// A file lock also holds between the processes of a test runner.
-fn take_turn() -> Option<File> {
-    let turn = mimd_testkit::is_root_or_skips().then(|| File::open(program()).unwrap())?;
-    turn.lock().unwrap();
-    Some(turn)
 }
 
 #[track_caller]
@@ -62,7 +61,7 @@ fn assert_noted(result: &Value, words: &str) {
 /// lab's links may fail to, but only so often.
 #[track_caller]
 fn retried(mut run: impl FnMut() -> Value, shows: impl Fn(&Value) -> bool) -> Value {
-    const TRIES: usize = 4;
+    const TRIES: usize = 3;
     let mut spoilt = Vec::new();
     while spoilt.len() < TRIES {
         let (result, freeze) = longest_freeze(&mut run);

@@ -55,7 +55,7 @@ const STARVED: f64 = 0.2;
 const POLL_BITS: f64 = 64.0 * 8.0;
 
 /// Whether the run has trials: for a map, or for its targets' own contracts.
-pub(super) fn is_needed(loads: &[Load], settings: &Settings) -> bool {
+pub fn is_needed(loads: &[Load], settings: &Settings) -> bool {
     settings.map || loads.iter().any(|load| load.expect.is_some())
 }
 

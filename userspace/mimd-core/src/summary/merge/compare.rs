@@ -40,12 +40,13 @@ pub(super) fn common_settings(runs: &[Named], skew: f64) -> Result<Settings, Inp
             named(b)
         ));
     }
-    let Some((_, RunResult { settings: saved, .. })) = runs.first() else {
+    let Some((_, RunResult { settings: saved, direction, .. })) = runs.first() else {
         return refuse("no sender gave a result".into());
     };
     let RunSettings { epsilon, beta, .. } = *saved;
     Ok(Settings {
         duration: saved.duration_s,
+        direction: *direction,
         frame_size: saved.frame_size,
         schedule: match &*saved.schedule {
             "constant" => Schedule::Constant { epsilon, beta },
@@ -68,6 +69,8 @@ fn conflict(a: &RunResult, b: &RunResult, have_one_name: bool) -> Option<String>
         || (!a.flows.is_empty() && a.flows == b.flows && a.started_unix_s == b.started_unix_s)
     {
         Some("are the same run; give it once".into())
+    } else if a.direction != b.direction {
+        Some(format!("differ in direction: {} against {}", a.direction, b.direction))
     } else if size != other_size {
         Some(format!("differ in frame size: {} against {}", size.frames(), other_size.frames()))
     } else if plan != other_plan {

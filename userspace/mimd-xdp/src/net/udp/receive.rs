@@ -23,13 +23,14 @@ pub struct Datagram {
     pub ifindex: u32,
     /// See [`Port::time_arrivals`].
     pub arrived: Option<SystemTime>,
+    /// The length of its payload, padding included.
+    pub len: usize,
     bytes: [u8; SIGNED],
-    len: usize,
 }
 
 impl Datagram {
     pub fn payload(&self) -> &[u8] {
-        &self.bytes[..self.len]
+        &self.bytes[..self.len.min(SIGNED)]
     }
 }
 
@@ -42,7 +43,7 @@ impl Port {
         let mut buffers = [[0; SIGNED]; BATCH];
         let mut slices = buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
         let received =
-            recvmmsg(self.socket.as_raw_fd(), &mut headers, &mut slices, MsgFlags::empty(), None);
+            recvmmsg(self.socket.as_raw_fd(), &mut headers, &mut slices, MsgFlags::MSG_TRUNC, None);
         received.into_iter().flatten().filter_map(|message| self.datagram(&message)).collect()
     }
 
@@ -78,6 +79,6 @@ impl Port {
         let local = SocketAddr::new(local.filter(|local| !local.is_multicast())?, self.number);
         let (payload, mut bytes) = (message.iovs().next()?, [0; SIGNED]);
         bytes[..payload.len()].copy_from_slice(payload);
-        Some(Datagram { ends: Ends { local, peer }, ifindex, arrived, bytes, len: payload.len() })
+        Some(Datagram { ends: Ends { local, peer }, ifindex, arrived, bytes, len: message.bytes })
     }
 }

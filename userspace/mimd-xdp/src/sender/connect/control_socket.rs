@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use mimd_core::target::Proto;
+use mimd_core::{settings::Direction, target::Proto};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::{
@@ -23,6 +23,7 @@ use crate::{
         ip_and_udp_len,
         key::{self, Key},
         layout::*,
+        reverse::LoadHeader,
         stamp::Marks,
     },
 };
@@ -72,13 +73,15 @@ pub struct ControlSocket {
     /// The only interface on which acks would be counted, if there is such a one.
     ack_ifindex: Option<u32>,
     carries_load: bool,
+    /// Whether it asks reflectors to send.
+    pub wants_load: bool,
     key: Option<Key>,
     nonce: u64,
     began: Instant,
 }
 
 impl ControlSocket {
-    pub fn new(transport: &dyn Transport, key: Option<Key>) -> Result<Self> {
+    pub fn new(transport: &dyn Transport, key: Option<Key>, direction: Direction) -> Result<Self> {
         let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
         setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
         let (iface, carries_load) =
@@ -94,6 +97,7 @@ impl ControlSocket {
                 .filter(|iface| !iface.is_enslaved && !carries_load)
                 .map(|iface| iface.index),
             carries_load,
+            wants_load: direction == Direction::Reverse,
             key,
             nonce: getrandom::u64()?,
             began: Instant::now(),
@@ -188,13 +192,14 @@ impl ControlSocket {
     }
 
     fn message(&self, id: usize, body: Body) -> Message {
+        let features = MIMD_KEEPS_LIMITS | if self.wants_load { MIMD_WANTS_LOAD } else { 0 };
         Message {
             version: VERSION,
             nonce: self.nonce.to_be_bytes(),
             flow: id as u32,
             stamp: self.clock(),
             drops: 0,
-            terms: Terms { features: MIMD_KEEPS_LIMITS as u8, ..Terms::default() },
+            terms: Terms { features: features as u8, ..Terms::default() },
             body,
         }
     }
@@ -235,8 +240,7 @@ impl ControlSocket {
         match marks.kind {
             MIMD_STAMP_DATA | MIMD_STAMP_POLL => {
                 let ([token, round], is_data) = (marks.fraction, marks.kind == MIMD_STAMP_DATA);
-                let clock_us =
-                    datagram.arrived?.duration_since(UNIX_EPOCH).ok()?.as_micros() as u32;
+                let clock_us = arrival_clock(datagram)?;
                 Some(Reply::Load(LoadReply::Stamp { token, round, is_data, clock_us }))
             }
             _ if marks.fraction != self.stamp_nonce() => None,
@@ -257,6 +261,10 @@ impl ControlSocket {
 
     fn own_reply(&self, datagram: &Datagram) -> Option<(usize, Reply)> {
         let (payload, header) = (datagram.payload(), mimd_header::read(datagram.payload())?);
+        if let Some(header) = LoadHeader::decode(payload) {
+            let reply = LoadReply::Load { header, clock_us: arrival_clock(datagram)? };
+            return Some((header.flow as usize, Reply::Load(reply)));
+        }
         if header.kind() == MIMD_ACK {
             let (count, clock_us) = (u32::from_be(header.count), u32::from_be(header.clock));
             let ack = RawAck { round: u16::from_be(header.round), count, clock_us };
@@ -279,4 +287,9 @@ impl ControlSocket {
         };
         Some((message.flow as usize, reply))
     }
+}
+
+/// When the kernel received it, in microseconds. It wraps.
+fn arrival_clock(datagram: &Datagram) -> Option<u32> {
+    Some(datagram.arrived?.duration_since(UNIX_EPOCH).ok()?.as_micros() as u32)
 }

@@ -156,6 +156,11 @@ impl Handshakes {
                     self.ready.push_front(id);
                 }
             }
+            // A reflector that is older than reverse load grants a forward flow.
+            Body::Accept(grant) if socket.wants_load && !message.terms.has(MIMD_SENDS) => {
+                (flow.answer, flow.held) = (Answer::Refused, Some(grant));
+                flow.objection = Some(Refusal::NoReverse);
+            }
             Body::Accept(grant) if grant.token != 0 => {
                 let rtt = Duration::from_micros(socket.clock().wrapping_sub(message.stamp).into());
                 flow.answer = Answer::Granted(Granted {
@@ -213,6 +218,7 @@ fn refusal(reason: u8, version: u8) -> Refusal {
         MIMD_FULL => Refusal::ReflectorFull,
         MIMD_BAD_KEY => Refusal::WrongKey,
         MIMD_NOT_ALLOWED => Refusal::SourceNotAllowed,
+        MIMD_NO_REVERSE => Refusal::NoReverse,
         _ => Refusal::Other(reason),
     }
 }

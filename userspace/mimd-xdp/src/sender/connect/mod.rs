@@ -98,7 +98,7 @@ impl<'a> Connections<'a> {
         Ok(Self {
             job,
             signals,
-            socket: ControlSocket::new(transport, job.options.key.clone())?,
+            socket: ControlSocket::new(transport, job.options.key.clone(), job.settings.direction)?,
             handshakes: Handshakes::default(),
             ids: HashMap::new(),
             known: HashMap::new(),

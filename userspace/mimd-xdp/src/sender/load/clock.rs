@@ -8,7 +8,7 @@ use std::{
 use super::transmit::Clock;
 
 /// A sleep shorter than this costs more than it saves.
-const SHORTEST_SLEEP: f64 = 50e-6;
+pub const SHORTEST_SLEEP: f64 = 50e-6;
 /// The share of the time that late wake-ups may cost.
 const LATENESS_BUDGET: f64 = 0.001;
 /// How long one very late wake-up keeps a worker from sleeping.

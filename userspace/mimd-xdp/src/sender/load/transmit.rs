@@ -26,19 +26,19 @@ pub trait Clock {
 /// All that a packet of a flow touches: one cache line, or two for wide frames.
 #[derive(Clone, Default)]
 #[repr(align(64))]
-pub(super) struct Sending<const N: usize> {
-    pub(super) frame: Frame<N>,
-    pub(super) sent: u32,
+pub(crate) struct Sending<const N: usize> {
+    pub(crate) frame: Frame<N>,
+    pub(crate) sent: u32,
 }
 const _: () = assert!(size_of::<Sending<NARROW>>() == 64);
 
 /// Which of a flow's packets in a round go on to its reflector: so many of them, chosen at random.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Sample {
-    pub(super) packets: u32,
-    pub(super) expiring: u32,
+pub(crate) struct Sample {
+    pub(crate) packets: u32,
+    pub(crate) expiring: u32,
     /// The router at which the others end.
-    pub(super) hops: u8,
+    pub(crate) hops: u8,
 }
 
 impl Sample {
@@ -51,40 +51,43 @@ impl Sample {
 }
 
 /// One round's packets, ready to be sent.
-pub(super) struct Stage<const N: usize> {
-    pub(super) flows: Vec<Sending<N>>,
+pub(crate) struct Stage<const N: usize> {
+    pub(crate) flows: Vec<Sending<N>>,
     /// By flow, as far as any has packets that expire.
-    pub(super) samples: Vec<Sample>,
-    pub(super) order: Order,
-    pub(super) packets: u64,
+    pub(crate) samples: Vec<Sample>,
+    /// By flow, where flows differ in that: the lengths of a mix.
+    pub(crate) cycles: Vec<Option<[u16; 12]>>,
+    pub(crate) order: Order,
+    pub(crate) packets: u64,
     /// With the position of its flow.
-    pub(super) spacer: Option<(usize, Frame<N>)>,
+    pub(crate) spacer: Option<(usize, Frame<N>)>,
 }
 
 impl<const N: usize> Stage<N> {
-    pub(super) fn new(flows: usize, seed: u64) -> Self {
+    pub(crate) fn new(flows: usize, seed: u64) -> Self {
         Self {
             flows: vec![Sending::default(); flows],
             samples: Vec::new(),
+            cycles: Vec::new(),
             order: Order::new(flows, seed),
             packets: 0,
             spacer: None,
         }
     }
 
-    pub(super) fn resize(&mut self, flows: usize) {
+    pub(crate) fn resize(&mut self, flows: usize) {
         self.flows.resize(flows, Sending::default());
         self.order.resize(flows);
     }
 }
 
 /// Sends one stage.
-pub(super) struct Transmitter<R, const N: usize> {
-    pub(super) ring: R,
-    pub(super) stage: Stage<N>,
-    pub(super) pacer: Pacer,
+pub(crate) struct Transmitter<R, const N: usize> {
+    pub(crate) ring: R,
+    pub(crate) stage: Stage<N>,
+    pub(crate) pacer: Pacer,
     /// The first error from the ring. Nothing is sent after it.
-    pub(super) fault: Option<io::Error>,
+    pub(crate) fault: Option<io::Error>,
     chores_until: f64,
     /// The flows that the ring has been told of.
     assigned: usize,
@@ -95,7 +98,7 @@ pub(super) struct Transmitter<R, const N: usize> {
 }
 
 impl<R: Ring, const N: usize> Transmitter<R, N> {
-    pub(super) fn new(ring: R, stage: Stage<N>, pacer: Pacer, size: FrameSize) -> Self {
+    pub(crate) fn new(ring: R, stage: Stage<N>, pacer: Pacer, size: FrameSize) -> Self {
         assert!(N > NARROW || size.mix().is_none(), "a mix needs wide frames");
         Self {
             ring,
@@ -111,7 +114,7 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
     }
 
     /// Takes the ids of all flows, in the order of their positions, and notes those that are new.
-    pub(super) fn assign(&mut self, ids: impl Iterator<Item = usize>) {
+    pub(crate) fn assign(&mut self, ids: impl Iterator<Item = usize>) {
         for id in ids.skip(self.assigned) {
             self.ring.assign(self.assigned, id);
             self.numbers.extend((N > NARROW).then_some(0));
@@ -120,7 +123,7 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
     }
 
     /// Starts on `round`, swapping its stage for the last one's. Returns the flow whose spacer left.
-    pub(super) fn begin(&mut self, round: &Round, stage: &mut Stage<N>) -> Option<usize> {
+    pub(crate) fn begin(&mut self, round: &Round, stage: &mut Stage<N>) -> Option<usize> {
         std::mem::swap(&mut self.stage, stage);
         self.pacer.begin(round, self.stage.packets);
         self.chores_until = 0.0;
@@ -131,7 +134,7 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
     }
 
     /// Sends until `time`, or returns the round's shortfall if that ends first.
-    pub(super) fn send_until(&mut self, time: f64, clock: &mut impl Clock) -> Option<Shortfall> {
+    pub(crate) fn send_until(&mut self, time: f64, clock: &mut impl Clock) -> Option<Shortfall> {
         loop {
             let now = clock.now();
             match self.pacer.step(now) {
@@ -143,9 +146,29 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
         }
     }
 
+    /// Sends until the round ends, or is `cut` at a time that may be set on the way. Returns when that was,
+    /// and the shortfall up to then.
+    pub(crate) fn send_until_cut(
+        &mut self,
+        cut: impl Fn() -> f64,
+        clock: &mut impl Clock,
+    ) -> (f64, Shortfall) {
+        loop {
+            let (now, cut) = (clock.now(), cut());
+            match self.pacer.step(now) {
+                Action::Done(shortfall) => return (now, shortfall),
+                Action::Send(due) => self.send(due),
+                Action::Wait { until, grace } => clock.wait(until.min(cut), grace),
+            }
+            if now >= cut || self.fault.is_some() {
+                return (now, self.pacer.shortfall());
+            }
+        }
+    }
+
     /// Sends what is due in the middle of other work, which can wait until `leisure_ends`. After
     /// that the work gets its time between two batches.
-    pub(super) fn keep_up(&mut self, leisure_ends: f64, clock: &impl Clock) {
+    pub(crate) fn keep_up(&mut self, leisure_ends: f64, clock: &impl Clock) {
         let mut now = clock.now();
         while (now < leisure_ends || now >= self.chores_until)
             && let Action::Send(due) = self.pacer.step(now)
@@ -170,7 +193,8 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
             if N == NARROW {
                 self.ring.push(flow, frame);
             } else {
-                let mut frame = frame.nth(self.numbers[flow], self.cycle.as_ref());
+                let cycle = self.stage.cycles.get(flow).unwrap_or(&self.cycle);
+                let mut frame = frame.nth(self.numbers[flow], cycle.as_ref());
                 if let Some(sample) = self.stage.samples.get_mut(flow)
                     && sample.next_expires(&mut self.rng)
                 {

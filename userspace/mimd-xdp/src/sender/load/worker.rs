@@ -4,12 +4,17 @@ use std::{collections::HashMap, io, sync::Arc};
 
 use crossbeam_channel::{Receiver, Sender};
 use mimd_core::{
-    control::{Ack, Adjustment, Controller, Quota, Round, Shortfall},
+    control::{Adjustment, Controller, Quota, Round, Shortfall},
     pacing::{Pacer, Spacers},
     units::FrameSize,
 };
 
-use super::transmit::{Clock, Sample, Sending, Stage, Transmitter};
+use super::{
+    clock::RunClock,
+    counts::Received,
+    transmit::{Clock, Sample, Sending, Stage, Transmitter},
+    workers::{Driver, Shared},
+};
 use crate::{
     sender::{connect::OpenFlow, live_counts::FlowCounts, transport::Ring},
     wire::{
@@ -46,12 +51,7 @@ pub struct WireFlow<const N: usize = NARROW> {
     /// For each data packet that its rate counts so many more are sent, which end at this router.
     expiring: u16,
     hops: u8,
-    /// A round's number on the wire is this much more than the controller's. It wraps.
-    round_offset: u16,
-    last: RawAck,
-    /// The wrapping figures of all acks so far, added up.
-    delivered: u64,
-    clock_us: u64,
+    received: Received,
 }
 
 impl<const N: usize> WireFlow<N> {
@@ -63,10 +63,7 @@ impl<const N: usize> WireFlow<N> {
             poll,
             expiring: 0,
             hops: route.style.hops.unwrap_or(0),
-            round_offset: 0,
-            last: RawAck::default(),
-            delivered: 0,
-            clock_us: 0,
+            received: Received::default(),
         }
     }
 
@@ -75,25 +72,13 @@ impl<const N: usize> WireFlow<N> {
         Self { expiring: (thinning - 1) as u16, ..self }
     }
 
-    /// The same for a flow that an earlier step left at `position`.
-    pub fn resumed(self, position: WirePosition) -> Self {
-        Self { round_offset: position.round, last: position.ack, ..self }
+    /// The same for a flow that stands at `position` when the controller has begun `rounds` rounds.
+    pub fn resumed(self, position: WirePosition, rounds: u64) -> Self {
+        Self { received: Received::resumed(position, rounds), ..self }
     }
 
     fn wire_round(&self, round: u64) -> u16 {
-        (round as u16).wrapping_add(self.round_offset)
-    }
-
-    /// Unwraps an ack that is new, and for a round that has begun.
-    fn widen(&mut self, raw: RawAck, current: u64) -> Option<Ack> {
-        let age = self.wire_round(current).wrapping_sub(raw.round);
-        let round = current
-            .checked_sub(age.into())
-            .filter(|_| raw.round != self.last.round && age < 1 << 15)?;
-        self.delivered += u64::from(raw.count.wrapping_sub(self.last.count));
-        self.clock_us += u64::from(raw.clock_us.wrapping_sub(self.last.clock_us));
-        self.last = raw;
-        Some(Ack { round, delivered: self.delivered as f64, clock: self.clock_us as f64 * 1e-6 })
+        self.received.wire_round(round)
     }
 }
 
@@ -148,24 +133,8 @@ impl<R: Ring, const N: usize> Worker<R, N> {
         &self.transmitter.ring
     }
 
-    pub(super) fn into_ring(self) -> R {
+    pub(crate) fn into_ring(self) -> R {
         self.transmitter.ring
-    }
-
-    /// Has the worker post its flows' totals to `counts`, and returns the way to instruct it.
-    pub(super) fn connect(&mut self, counts: Option<Arc<FlowCounts>>) -> Sender<Instruction> {
-        let (sender, instructions) = crossbeam_channel::unbounded();
-        (self.rounds.instructions, self.rounds.counts) = (instructions, counts);
-        sender
-    }
-
-    /// Where each flow stands, by id.
-    pub(super) fn positions(&self) -> Vec<(usize, WirePosition)> {
-        let position = |flow: &WireFlow<N>| WirePosition {
-            round: flow.wire_round(self.rounds.last_round),
-            ack: flow.last,
-        };
-        self.rounds.flows.iter().map(|flow| (flow.id, position(flow))).collect()
     }
 
     /// Runs rounds until the controller ends them, and calls `between` before it plans each.
@@ -234,6 +203,31 @@ impl<R: Ring, const N: usize> Worker<R, N> {
     }
 }
 
+impl<R: Ring + Send, const N: usize> Driver for Worker<R, N> {
+    fn controller(&mut self) -> &mut Controller {
+        &mut self.rounds.controller
+    }
+
+    fn connect(&mut self, counts: Option<Arc<FlowCounts>>) -> Sender<Instruction> {
+        let (sender, instructions) = crossbeam_channel::unbounded();
+        (self.rounds.instructions, self.rounds.counts) = (instructions, counts);
+        sender
+    }
+
+    fn drive(&mut self, shared: &Shared, between: impl FnMut(&mut Controller)) -> io::Result<()> {
+        self.run(&mut RunClock::new(shared.begins), |id| shared.transport.latest_ack(id), between)
+    }
+
+    fn dropped(&self) -> u64 {
+        self.ring().dropped()
+    }
+
+    fn positions(&self) -> Vec<(usize, WirePosition)> {
+        let RoundKeeper { flows, last_round, .. } = &self.rounds;
+        flows.iter().map(|flow| (flow.id, flow.received.position(*last_round))).collect()
+    }
+}
+
 /// What to call after each of the `steps` of an update, so that the current round goes on. A busy
 /// worker spreads them evenly up to `deadline`: done at once, they would cost it packets then, and
 /// the rule would keep it below its limit for the rest of the round.
@@ -278,12 +272,9 @@ impl<const N: usize> RoundKeeper<N> {
                 }
                 Instruction::Adjust(adjustment) => self.controller.adjust(&adjustment),
                 Instruction::Add(flow) => {
-                    // On the wire its rounds go on from where it stands, not from where the others do.
-                    let round = flow.position.round.wrapping_sub(self.last_round as u16);
                     let wire = WireFlow::new(flow.id, flow.route, self.controller.frame_size());
                     self.flows.push(
-                        wire.thinned(flow.plan.thinning())
-                            .resumed(WirePosition { round, ..flow.position }),
+                        wire.thinned(flow.plan.thinning()).resumed(flow.position, self.last_round),
                     );
                     self.controller.add_flow(flow.plan);
                 }
@@ -297,7 +288,8 @@ impl<const N: usize> RoundKeeper<N> {
         mut meanwhile: impl FnMut(),
     ) {
         for (index, flow) in self.flows.iter_mut().enumerate() {
-            if let Some(ack) = latest_ack(flow.id).and_then(|raw| flow.widen(raw, self.last_round))
+            if let Some(ack) =
+                latest_ack(flow.id).and_then(|raw| flow.received.widen(raw, self.last_round))
             {
                 self.controller.acked(index, ack);
                 if let Some(counts) = &self.counts {

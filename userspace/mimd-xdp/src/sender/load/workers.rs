@@ -20,10 +20,7 @@ use mimd_core::{
     settings::Settings,
 };
 
-use super::{
-    clock::RunClock,
-    worker::{Instruction, WireFlow, Worker},
-};
+use super::worker::{Instruction, WireFlow, Worker};
 use crate::{
     cores,
     sender::{
@@ -70,109 +67,100 @@ pub struct Shared<'a> {
     pub signals: &'a Signals,
 }
 
-/// The workers of one step, which send frames whose headers lie within `N` bytes.
-pub struct Workers<R, const N: usize> {
-    workers: Vec<Worker<R, N>>,
-    /// One for each worker.
-    pub instructions: Vec<Sender<Instruction>>,
+/// What runs a controller's rounds on a thread of its own.
+pub trait Driver: Send {
+    fn controller(&mut self) -> &mut Controller;
+    /// Has it post its flows' totals to `counts`, and returns the way to instruct it.
+    fn connect(&mut self, counts: Option<Arc<FlowCounts>>) -> Sender<Instruction>;
+    /// Runs rounds until the controller ends them, and calls `between` before it plans each.
+    fn drive(&mut self, shared: &Shared, between: impl FnMut(&mut Controller)) -> io::Result<()>;
+    /// Load so far that the kernel took and did not send.
+    fn dropped(&self) -> u64 {
+        0
+    }
+    /// Where each flow stands, by id.
+    fn positions(&self) -> Vec<(usize, WirePosition)>;
 }
 
-impl<R: Ring + Send, const N: usize> Workers<R, N> {
-    /// Takes as many of `rings` as `flows` need, and gives each its flows and their controller.
-    pub fn new(
-        rings: &mut Vec<R>,
-        flows: &[OpenFlow],
-        settings: &Settings,
-        counts: Option<&Arc<FlowCounts>>,
-    ) -> Result<Self> {
-        let (plans, seed): (Vec<FlowPlan>, _) =
-            (flows.iter().map(|flow| flow.plan).collect(), getrandom::u64()?);
-        let controllers =
-            Controller::for_workers(&plans, settings, longest_rtt(flows).as_secs_f64());
-        let mut own: Vec<Vec<WireFlow<N>>> = controllers.iter().map(|_| Vec::new()).collect();
-        for flow in flows {
-            own[flow.plan.worker].push(
-                WireFlow::new(flow.id, flow.route, settings.frame_size)
-                    .thinned(flow.plan.thinning())
-                    .resumed(flow.position),
-            );
-        }
-        let parts = rings.drain(..controllers.len()).zip(controllers).zip(own).zip(0..);
-        let mut workers: Vec<_> = parts
-            .map(|(((ring, controller), flows), number): (_, u64)| {
-                Worker::new(controller, ring, flows, seed ^ number << 8)
-            })
-            .collect();
-        let instructions =
-            workers.iter_mut().map(|worker| worker.connect(counts.cloned())).collect();
-        Ok(Self { workers, instructions })
+/// Takes as many of `rings` as `flows` need, and gives each its flows and their controller. They send
+/// frames whose headers lie within `N` bytes.
+pub fn for_rings<R: Ring, const N: usize>(
+    rings: &mut Vec<R>,
+    flows: &[OpenFlow],
+    settings: &Settings,
+) -> Result<Vec<Worker<R, N>>> {
+    let (plans, seed): (Vec<FlowPlan>, _) =
+        (flows.iter().map(|flow| flow.plan).collect(), getrandom::u64()?);
+    let controllers = Controller::for_workers(&plans, settings, longest_rtt(flows).as_secs_f64());
+    let mut own: Vec<Vec<WireFlow<N>>> = controllers.iter().map(|_| Vec::new()).collect();
+    for flow in flows {
+        own[flow.plan.worker].push(
+            WireFlow::new(flow.id, flow.route, settings.frame_size)
+                .thinned(flow.plan.thinning())
+                .resumed(flow.position, 0),
+        );
     }
+    let parts = rings.drain(..controllers.len()).zip(controllers).zip(own).zip(0..);
+    let worker = |(((ring, controller), flows), number): (_, u64)| {
+        Worker::new(controller, ring, flows, seed ^ number << 8)
+    };
+    Ok(parts.map(worker).collect())
+}
 
-    /// Runs the load on `cores`, and puts the rings back at the front of `rings`.
-    pub fn run(
-        mut self,
-        rings: &mut Vec<R>,
-        cores: &[usize],
-        shared: &Shared,
-        on_progress: impl FnMut(Progress),
-    ) -> Vec<WorkerReport> {
-        let (count, failed) = (self.workers.len(), &AtomicBool::new(false));
-        let (progress, inbox) = crossbeam_channel::bounded(64 * count);
-        let reports = thread::scope(|scope| {
-            let spawn = |(worker, &core)| {
-                let progress = progress.clone();
-                scope.spawn(move || work(worker, core, shared, failed, &progress))
-            };
-            let threads: Vec<_> = self.workers.iter_mut().zip(cores).map(spawn).collect();
-            drop(progress);
-            gather(&inbox, count, on_progress);
-            threads.into_iter().map(crate::join).collect()
-        });
-        rings.splice(..0, self.workers.into_iter().map(Worker::into_ring));
-        reports
-    }
+/// Runs the load, with `workers` pinned to `cores` as far as there are any.
+pub fn run(
+    workers: &mut [impl Driver],
+    cores: &[usize],
+    shared: &Shared,
+    on_progress: impl FnMut(Progress),
+) -> Vec<WorkerReport> {
+    let (count, failed) = (workers.len(), &AtomicBool::new(false));
+    let (progress, inbox) = crossbeam_channel::bounded(64 * count);
+    thread::scope(|scope| {
+        let spawn = |(number, worker)| {
+            let (core, progress) = (cores.get(number).copied(), progress.clone());
+            scope.spawn(move || work(worker, core, shared, failed, &progress))
+        };
+        let threads: Vec<_> = workers.iter_mut().enumerate().map(spawn).collect();
+        drop(progress);
+        gather(&inbox, count, on_progress);
+        threads.into_iter().map(crate::join).collect()
+    })
 }
 
 /// One worker's thread. A fault in any worker sets `failed`, which ends the others' load.
-fn work<R: Ring, const N: usize>(
-    worker: &mut Worker<R, N>,
-    core: usize,
+fn work(
+    worker: &mut impl Driver,
+    core: Option<usize>,
     shared: &Shared,
     failed: &AtomicBool,
     progress: &Sender<Progress>,
 ) -> WorkerReport {
-    let core = cores::pin(core).then_some(core);
-    // The default slack of 50 microseconds would bunch packets up.
-    if let Err(error) = nix::sys::prctl::set_timerslack(1) {
-        log::debug!("cannot lower the timer slack: {error}");
-    }
+    let core = core.filter(|&core| cores::pin(core));
+    cores::wake_on_time();
     worker
         .controller()
         .age_consent(shared.begins.saturating_duration_since(shared.answered).as_secs_f64());
-    let (dropped_before, mut reported) = (worker.ring().dropped(), 0);
+    let (dropped_before, mut reported) = (worker.dropped(), 0);
     thread::sleep(shared.begins.saturating_duration_since(Instant::now()));
-    let outcome = worker.run(
-        &mut RunClock::new(shared.begins),
-        |id| shared.transport.latest_ack(id),
-        |controller| {
-            if shared.signals.received().is_some() || failed.load(Relaxed) {
-                controller.stop_load();
-            }
-            let (totals, time) = controller.progress();
-            let second = (time + 1e-6) as u64;
-            if second > reported {
-                reported = second;
-                // A blocked terminal costs a progress line, never a packet.
-                let _ = progress.try_send(Progress { second, time, totals });
-            }
-        },
-    );
+    let outcome = worker.drive(shared, |controller| {
+        if shared.signals.received().is_some() || failed.load(Relaxed) {
+            controller.stop_load();
+        }
+        let (totals, time) = controller.progress();
+        let second = (time + 1e-6) as u64;
+        if second > reported {
+            reported = second;
+            // A blocked terminal costs a progress line, never a packet.
+            let _ = progress.try_send(Progress { second, time, totals });
+        }
+    });
     failed.fetch_or(outcome.is_err(), Relaxed);
     WorkerReport {
         core,
         fault: outcome.err(),
         sent: worker.controller().progress().0.sent as u64,
-        dropped: worker.ring().dropped() - dropped_before,
+        dropped: worker.dropped() - dropped_before,
         elapsed: worker.controller().load_ends(),
         records: worker.controller().finish(),
         positions: worker.positions(),

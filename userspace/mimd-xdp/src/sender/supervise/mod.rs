@@ -78,8 +78,8 @@ impl Supervisor<'_, '_> {
             scope.spawn(move || {
                 // A veth receives on the core that sent to it last. Samples from another core would move
                 // that work away from a worker, which then overruns it.
-                if is_veth {
-                    cores::pin(cores[0]);
+                if let Some(&core) = cores.first().filter(|_| is_veth) {
+                    cores::pin(core);
                 } else {
                     cores::avoid(cores);
                 }

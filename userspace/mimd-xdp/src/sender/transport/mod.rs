@@ -1,6 +1,7 @@
-//! The two ways to put packets on the wire and count their acks.
+//! The two ways to put packets on the wire and count their acks, and the way to have them sent to us.
 
 pub mod af_xdp;
+pub mod receive;
 pub mod socket;
 
 use std::{io, net::IpAddr, sync::Arc};
@@ -10,6 +11,7 @@ use mimd_core::{
     evidence::{Refusal, RunFault},
     input::printable,
     result::SenderInfo,
+    settings::Direction,
     target::Target,
     units::FrameSize,
 };
@@ -27,6 +29,7 @@ use crate::{
     wire::{
         Ends, RawAck,
         frame::{Frame, Style},
+        reverse::LoadHeader,
     },
 };
 
@@ -37,6 +40,8 @@ const SPARE_FLOWS: usize = 4096;
 pub trait Ring {
     /// Says that the worker's flow at `position` is now the session's flow `id`.
     fn assign(&mut self, _position: usize, _id: usize) {}
+    /// Says how the kernel is to address the frames of the flow at `position`, if it does that.
+    fn address(&mut self, _position: usize, _outlet: socket::Outlet) {}
     /// How many frames may be pushed now.
     fn room(&mut self) -> usize;
     /// Takes a frame of the flow at `position`. All frames on one ring have the same `N`.
@@ -55,6 +60,8 @@ pub enum Rings {
     Narrow(Vec<af_xdp::Xsk>),
     Wide(Vec<af_xdp::Xsk>),
     Sockets(Vec<socket::SocketRing>),
+    /// In reverse there is none.
+    Orders(Box<receive::OrderLine>),
 }
 
 /// How a flow's packets are addressed and leave this host.
@@ -86,7 +93,7 @@ pub struct Origin {
     pub has_own_sockets: bool,
 }
 
-/// An answer to the load that came through the kernel's stack.
+/// An answer to the load, or reverse load, that came through the kernel's stack.
 #[derive(Debug, Clone, Copy)]
 pub enum LoadReply {
     Ack {
@@ -100,10 +107,15 @@ pub enum LoadReply {
         is_data: bool,
         clock_us: u32,
     },
+    /// A reflector's packet, and when it arrived.
+    Load {
+        header: LoadHeader,
+        clock_us: u32,
+    },
 }
 
 /// All that a session needs of a way to send, besides its [`Ring`]s. Flows go by their ids.
-pub trait Transport: Sync {
+pub trait Transport: Send + Sync {
     /// The interface that the user chose.
     fn uplink(&self) -> Option<&Uplink>;
     /// Where next hops' MACs are found, unless the kernel frames the packets itself.
@@ -121,12 +133,13 @@ pub trait Transport: Sync {
     fn take_reply(&self, _id: usize, _reply: LoadReply) {}
     /// The latest ack, or `None` if one is just being written.
     fn latest_ack(&self, id: usize) -> Option<RawAck>;
-    /// How many acks have come.
+    /// How many acks have come or, in reverse, orders have left.
     fn acks(&self, id: usize) -> u64;
 
     /// Those that the expected flows leave by.
     fn interfaces(&self) -> Vec<Interface>;
-    /// Packets of any process that this host has dropped so far on their way out of those.
+    /// Packets of any process that this host has dropped so far on their way out of those or, in
+    /// reverse, in.
     fn own_drops(&self) -> Result<u64, RunFault>;
     /// What a result says of it before any load.
     fn describe(&self) -> SenderInfo;
@@ -136,23 +149,29 @@ pub trait Transport: Sync {
 pub struct Opened {
     pub transport: Box<dyn Transport>,
     pub rings: Rings,
-    pub placement: Placement,
+    pub placement: Option<Placement>,
     /// The number of workers that flows are to be dealt out to. Those past the rings get none.
     pub workers: usize,
+    /// Its XDP program, for the other direction to share.
+    attached: Option<Arc<af_xdp::Attached>>,
 }
 
-/// Opens AF_XDP on the chosen interface if that has Ethernet frames, and otherwise sockets.
-pub fn open(job: &Job) -> Result<Opened> {
+/// Opens AF_XDP on the chosen interface if that has Ethernet frames, and otherwise sockets. A reverse
+/// transport may run `beside` a forward one.
+pub fn open(job: &Job, beside: Option<&Opened>) -> Result<Opened> {
     let options = job.options;
     let uplink =
         options.iface.as_deref().map(|name| Uplink::open(name, options.vlan)).transpose()?;
     if let Some(uplink) = &uplink {
         check_addresses(&uplink.iface, job)?;
     }
+    let uses_xdp =
+        uplink.as_ref().is_some_and(|uplink| uplink.nic.is_ethernet) && !options.tuning.socket;
     match uplink {
-        Some(uplink) if uplink.nic.is_ethernet && !options.tuning.socket => {
-            af_xdp::open(uplink, job)
+        _ if job.settings.direction == Direction::Reverse => {
+            receive::open(uplink, uses_xdp, job, beside)
         }
+        Some(uplink) if uses_xdp => af_xdp::open(uplink, job),
         _ => socket::open(uplink, job),
     }
 }

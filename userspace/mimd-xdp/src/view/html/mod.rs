@@ -9,7 +9,8 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use mimd_core::{
     input::printable,
     result::{Method, RunResult, Verdict},
-    saved::Saved,
+    saved::{Document, Saved},
+    settings::Direction,
     units::format_rate,
 };
 
@@ -21,11 +22,14 @@ use super::{
 /// A longer table of targets goes to the end of the page.
 const SHORT_TABLE: usize = 25;
 
-pub fn render(saved: &Saved) -> String {
-    let (headline, verdict) = headline(saved);
-    let first = &saved.runs()[0];
+pub fn render(document: &Document) -> String {
+    let ways = document.ways();
+    let titled = |saved: &&Saved| match words::heading(document, saved) {
+        Some(_) => format!("{} ({})", headline(saved), saved.direction()),
+        None => headline(saved),
+    };
+    let first = &ways[0].runs()[0];
     let is_long = first.targets.len() > SHORT_TABLE;
-    let targets = |run: &RunResult| html! { h2 { "Targets" } @for grid in [words::rates(run), words::contracts(run), words::own_rates(run), words::round_trips(run)] { (table(&grid)) } };
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -33,23 +37,27 @@ pub fn render(saved: &Saved) -> String {
                 meta charset="utf-8";
                 meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
                 meta name="viewport" content="width=device-width, initial-scale=1";
-                title { "Capacity test: " (headline) }
+                title { "Capacity test: " (Vec::from_iter(ways.iter().map(titled)).join(", ")) }
                 style { (PreEscaped(include_str!("style.css"))) }
             }
             body {
-                header class=[verdict.map(words::verdict_word)] {
-                    h1 { (headline) }
-                    @if let Saved::Run(run) = saved { @if let Some(statement) = &run.statement { p { (printable(statement)) } } }
-                    p.about { "Capacity test to " (count(first.targets.len(), "target")) ", " (when(first)) }
+                @for saved in &ways { (header(saved, &titled(saved))) }
+                @for saved in &ways {
+                    @if let Some(heading) = words::heading(document, saved).filter(|_| ways.len() > 1) { h2.way { (heading) } }
+                    @match saved {
+                        Saved::Run(run) => { (of_run(run)) @if !is_long { (targets(run)) } }
+                        Saved::Sweep(_) => (of_sweep(saved)),
+                    }
+                    h2 { "Settings" }
+                    (pairs(&settings(saved)))
                 }
-                @match saved {
-                    Saved::Run(run) => { (of_run(run)) @if !is_long { (targets(run)) } }
-                    Saved::Sweep(_) => (of_sweep(saved)),
-                }
-                h2 { "Settings" }
-                (pairs(&settings(saved)))
                 @if is_mapped(first) { (map_method()) } @else { (method()) }
-                @if let (Saved::Run(run), true) = (saved, is_long) { (targets(run)) }
+                @for saved in &ways {
+                    @if let (Saved::Run(run), true) = (saved, is_long) {
+                        @if ways.len() > 1 { h2.way { (words::heading(document, saved).unwrap_or_default()) } }
+                        (targets(run))
+                    }
+                }
                 footer { "Made by mimd-xdp " (env!("CARGO_PKG_VERSION")) ". The JSON result holds every figure behind this page." }
             }
         }
@@ -57,8 +65,23 @@ pub fn render(saved: &Saved) -> String {
     page.into_string()
 }
 
+fn header(saved: &Saved, title: &str) -> Markup {
+    let first = &saved.runs()[0];
+    html! {
+        header class=[saved.verdict().map(words::verdict_word)] {
+            h1 { (title) }
+            @if let Saved::Run(run) = saved { @if let Some(statement) = &run.statement { p { (printable(statement)) } } }
+            p.about { "Capacity test " (first.direction.preposition()) " " (count(first.targets.len(), "target")) ", " (when(first)) }
+        }
+    }
+}
+
+fn targets(run: &RunResult) -> Markup {
+    html! { h2 { "Targets" } @for grid in [words::rates(run), words::contracts(run), words::own_rates(run), words::round_trips(run)] { (table(&grid)) } }
+}
+
 /// The verdict, which for a sweep is its worst, or else the total.
-fn headline(saved: &Saved) -> (String, Option<Verdict>) {
+fn headline(saved: &Saved) -> String {
     let (worst, sizes) =
         (saved.verdict(), count(saved.runs().len() + saved.skipped().len(), "frame size"));
     let given = |verdict: Verdict| {
@@ -70,7 +93,7 @@ fn headline(saved: &Saved) -> (String, Option<Verdict>) {
         Verdict::NotMet => "Not met",
         Verdict::Inconclusive => "Inconclusive",
     });
-    let headline = match (saved, worst.zip(word)) {
+    match (saved, worst.zip(word)) {
         (Saved::Run(_), Some((_, word))) => word.into(),
         (Saved::Run(run), None) if run.elapsed_s <= 0.0 => "No load was sent".into(),
         (Saved::Run(run), None) => {
@@ -78,8 +101,7 @@ fn headline(saved: &Saved) -> (String, Option<Verdict>) {
         }
         (_, Some((verdict, word))) => format!("{word} at {} of {sizes}", given(verdict)),
         (_, None) => format!("Sweep over {sizes}"),
-    };
-    (headline, worst)
+    }
 }
 
 fn when(run: &RunResult) -> String {
@@ -142,7 +164,7 @@ fn settings(saved: &Saved) -> Vec<(&'static str, String)> {
     let sender = run
         .sender
         .as_ref()
-        .map(|sender| format!("{}, {}", sender.iface, words::sending_mode(sender)));
+        .map(|sender| format!("{}, {}", sender.iface, words::sending_mode(sender, run.direction)));
     let senders = run.merged.as_ref().map(|merged| {
         let parts =
             merged.parts.iter().map(|part| format!("{} ({})", part.name, rate(part.delivered_pps)));
@@ -176,7 +198,7 @@ fn settings(saved: &Saved) -> Vec<(&'static str, String)> {
             "Unfair loss allowed",
             Some(words::percent(Some(settings.unfairness))).filter(|_| !is_mapped(run)),
         ),
-        ("Sender", sender),
+        (if run.direction == Direction::Forward { "Sender" } else { "Receiver" }, sender),
         ("Senders", senders),
     ];
     rows.into_iter().filter_map(|(label, text)| Some((label, text?))).collect()

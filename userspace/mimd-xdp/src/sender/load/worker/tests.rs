@@ -125,7 +125,7 @@ fn a_run_outlasts_the_wrap_of_rounds_and_clocks() {
 fn counts_are_widened_past_32_bits_and_acks_from_the_future_are_ignored() {
     let mut flow = <WireFlow>::new(0, route(), FrameSize::default());
     let mut delivered = |round, count| {
-        flow.widen(RawAck { round, count, clock_us: 0 }, 70_000).map(|ack| ack.delivered)
+        flow.received.widen(RawAck { round, count, clock_us: 0 }, 70_000).map(|ack| ack.delivered)
     };
     assert_eq!(delivered(4460, u32::MAX), Some(4_294_967_295.0));
     assert_eq!(delivered(4465, 1), None);

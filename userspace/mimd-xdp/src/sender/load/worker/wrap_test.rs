@@ -56,7 +56,7 @@ fn counters_near_their_wrap_lose_no_packet() {
             (acks.attach(&iface, None)?, Xsk::bind(&iface, 0, Default::default())?);
         let last = RawAck { round: ROUND, count: TOTAL, clock_us: CLOCK };
         let flow = <WireFlow>::new(0, route, settings.frame_size)
-            .resumed(WirePosition { round: ROUND, ack: last });
+            .resumed(WirePosition { round: ROUND, ack: last, ..Default::default() }, 0);
         let mut worker = Worker::new(
             Controller::for_workers(&plans, &settings, 0.0).remove(0),
             ring,

@@ -2,7 +2,7 @@
 
 mod xsk;
 
-use std::{io, net::IpAddr};
+use std::{io, net::IpAddr, sync::Arc};
 
 use anyhow::{Context, Result};
 use mimd_core::{
@@ -15,7 +15,7 @@ pub use xsk::{RingSetup, Xsk, umem_bytes};
 
 use super::{Endpoint, Opened, Origin, Rings, SPARE_FLOWS, Transport, check_mtu};
 use crate::{
-    bpf::{AckCounter, Attachment},
+    bpf::{AckCounter, Attachment, XdpMode},
     cores::on_core,
     exit::bad_usage,
     net::{
@@ -36,14 +36,31 @@ use crate::{
 
 pub const CAPABILITIES: [Capability; 4] = [NET_ADMIN, NET_RAW, BPF, PERFMON];
 
+/// The sender's program, which stays on its NIC while this lives.
+pub(super) struct Attached {
+    pub(super) program: AckCounter,
+    pub(super) attachment: Attachment,
+}
+
+impl Attached {
+    /// `flows` are as [`AckCounter::load_for`] takes them.
+    pub(super) fn new(
+        nic: &Interface,
+        flows: [usize; 3],
+        mode: Option<XdpMode>,
+    ) -> Result<Arc<Self>> {
+        let program = AckCounter::load_for(flows.map(|flows| flows as u32), nic.mtu)?;
+        Ok(Arc::new(Self { attachment: program.attach(nic, mode)?, program }))
+    }
+}
+
 struct AfXdp {
     uplink: Uplink,
     router: Router,
     neighbours: Neighbours,
-    acks: AckCounter,
+    attached: Arc<Attached>,
     most_flows: usize,
     info: SenderInfo,
-    _attachment: Attachment,
 }
 
 /// Attaches and binds. Each can reset the NIC, so a session does them once, before all that is timed.
@@ -65,12 +82,10 @@ pub(super) fn open(uplink: Uplink, job: &Job) -> Result<Opened> {
 
     let (most_flows, has_stamp) =
         (flows + SPARE_FLOWS, loads.iter().any(|load| load.proto == Proto::Stamp));
-    let acks = AckCounter::load_for(
-        most_flows as u32,
-        if has_stamp { most_flows as u32 } else { 0 },
-        nic.mtu,
-    )?;
-    let attachment = acks.attach(nic, tuning.xdp_mode)?;
+    let room = [true, has_stamp, job.options.is_bidirectional]
+        .map(|is_used| usize::from(is_used) * most_flows);
+    let attached = Attached::new(nic, room, tuning.xdp_mode)?;
+    let attachment = &attached.attachment;
     let rings = bind(&uplink, &placement.cores, job, attachment.native)?;
     let transport = AfXdp {
         router: Router::new(&uplink.iface).context("cannot ask the kernel for routes")?,
@@ -78,16 +93,21 @@ pub(super) fn open(uplink: Uplink, job: &Job) -> Result<Opened> {
             .context("cannot read the kernel's neighbours")?,
         info: describe(&uplink, attachment.mode(), &rings),
         uplink,
-        acks,
+        attached: attached.clone(),
         most_flows,
-        _attachment: attachment,
     };
     // A buffer keeps the bytes of the frame before, so a ring has frames of one width for good.
     let is_narrow = !has_stamp
         && job.sizes.iter().all(|size| size.mix().is_none())
         && job.targets.iter().all(|target| target.address.is_ipv4() && target.load.hops.is_none());
     let rings = if is_narrow { Rings::Narrow(rings) } else { Rings::Wide(rings) };
-    Ok(Opened { transport: Box::new(transport), rings, placement, workers })
+    Ok(Opened {
+        transport: Box::new(transport),
+        rings,
+        placement: Some(placement),
+        workers,
+        attached: Some(attached),
+    })
 }
 
 /// Binds one queue for each of `cores`, with its memory on that core's NUMA node.
@@ -158,9 +178,9 @@ impl Transport for AfXdp {
 
     fn expect(&self, id: usize, endpoint: &Endpoint, token: u32) -> Result<()> {
         if endpoint.style.proto == Proto::Stamp {
-            return self.acks.expect_stamp(id, endpoint.ends, token);
+            return self.attached.program.expect_stamp(id, endpoint.ends, token);
         }
-        self.acks.expect(id, endpoint.ends, token);
+        self.attached.program.expect(id, endpoint.ends, token);
         Ok(())
     }
 
@@ -169,11 +189,11 @@ impl Transport for AfXdp {
     }
 
     fn latest_ack(&self, id: usize) -> Option<RawAck> {
-        self.acks.latest(id)
+        self.attached.program.latest(id)
     }
 
     fn acks(&self, id: usize) -> u64 {
-        self.acks.acks(id)
+        self.attached.program.acks(id)
     }
 
     fn interfaces(&self) -> Vec<Interface> {

@@ -18,8 +18,7 @@ use mimd_core::{
     result::{self, QueueInfo, SenderInfo},
     target::{Proto, Target},
 };
-use ring::Outlet;
-pub use ring::SocketRing;
+pub use ring::{Outlet, SocketRing};
 
 use super::{Endpoint, LoadReply, Opened, Origin, Rings, SPARE_FLOWS, Transport};
 use crate::{
@@ -40,7 +39,7 @@ use crate::{
 /// The routes of so many targets show which NICs there are to size the workers for.
 const SAMPLED_ROUTES: usize = 256;
 
-struct Sockets {
+pub(super) struct Sockets {
     uplink: Option<Uplink>,
     routes: KernelRoutes,
     outlets: Arc<[OnceLock<Outlet>]>,
@@ -62,34 +61,28 @@ struct InUse {
 
 pub(super) fn open(uplink: Option<Uplink>, job: &Job) -> Result<Opened> {
     check(job)?;
-    let routes = KernelRoutes::new().context("cannot ask the kernel for routes")?;
-    let queues = most_queues(&routes, uplink.as_ref(), job);
+    let queues = most_queues(uplink.as_ref(), job)?;
     let mut placement = Placement::choose(queues, &[], &job.options.tuning)?;
     let workers = placement.cores.len();
     let flows = check_flows(&job.loads(), &job.settings, workers)?;
     placement.keep(flows);
 
-    let outlets: Arc<[OnceLock<Outlet>]> =
-        (0..flows + SPARE_FLOWS).map(|_| OnceLock::new()).collect();
+    let transport = Sockets::new(uplink, job, flows + SPARE_FLOWS, placement.cores.len())?;
     let longest = job.sizes.iter().map(|size| size.ip_len()).max().unwrap_or(0);
-    let rings: Vec<_> =
-        placement.cores.iter().map(|_| SocketRing::new(outlets.clone(), longest)).collect();
-    let connects =
-        uplink.is_none() && matches!(job.targets, [target] if target.load.zone.is_none());
-    let acks = AckTable::new(outlets.len());
-    let transport = Sockets {
-        uplink,
-        routes,
-        outlets,
-        acks,
-        workers: rings.len(),
-        connects,
-        in_use: Mutex::default(),
-    };
-    Ok(Opened { transport: Box::new(transport), rings: Rings::Sockets(rings), placement, workers })
+    Ok(Opened {
+        rings: Rings::Sockets(placement.cores.iter().map(|_| transport.ring(longest)).collect()),
+        transport: Box::new(transport),
+        placement: Some(placement),
+        workers,
+        attached: None,
+    })
 }
 
-fn check(job: &Job) -> Result<()> {
+fn kernel_routes() -> Result<KernelRoutes> {
+    KernelRoutes::new().context("cannot ask the kernel for routes")
+}
+
+pub(super) fn check(job: &Job) -> Result<()> {
     let tuning = &job.options.tuning;
     let for_af_xdp = [
         ("--xdp-mode", tuning.xdp_mode.is_some()),
@@ -117,7 +110,8 @@ fn check(job: &Job) -> Result<()> {
 }
 
 /// Threads beyond a NIC's queues would only wait for each other.
-fn most_queues(routes: &KernelRoutes, uplink: Option<&Uplink>, job: &Job) -> u32 {
+pub(super) fn most_queues(uplink: Option<&Uplink>, job: &Job) -> Result<u32> {
+    let routes = kernel_routes()?;
     let names: BTreeSet<String> = match uplink {
         Some(uplink) => [uplink.nic.name.clone()].into(),
         None => {
@@ -128,7 +122,7 @@ fn most_queues(routes: &KernelRoutes, uplink: Option<&Uplink>, job: &Job) -> u32
             ways.filter_map(|(_, ifindex)| iface::name_of(ifindex)).collect()
         }
     };
-    names.iter().map(|name| ethtool::channels(name).in_use).max().unwrap_or(1)
+    Ok(names.iter().map(|name| ethtool::channels(name).in_use).max().unwrap_or(1))
 }
 
 fn zone_of(target: &Target) -> Option<u32> {
@@ -136,6 +130,29 @@ fn zone_of(target: &Target) -> Option<u32> {
 }
 
 impl Sockets {
+    pub(super) fn new(
+        uplink: Option<Uplink>,
+        job: &Job,
+        most_flows: usize,
+        workers: usize,
+    ) -> Result<Self> {
+        Ok(Self {
+            connects: uplink.is_none()
+                && matches!(job.targets, [target] if target.load.zone.is_none()),
+            uplink,
+            routes: kernel_routes()?,
+            outlets: (0..most_flows).map(|_| OnceLock::new()).collect(),
+            acks: AckTable::new(most_flows),
+            workers,
+            in_use: Mutex::default(),
+        })
+    }
+
+    /// A ring for its flows, and IP packets of up to `longest` bytes.
+    pub(super) fn ring(&self, longest: usize) -> SocketRing {
+        SocketRing::new(self.outlets.clone(), longest)
+    }
+
     fn in_use(&self) -> MutexGuard<'_, InUse> {
         self.in_use.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -20,37 +20,57 @@ use crate::{
 const SLOTS: usize = LARGEST_BATCH + 1;
 
 /// How one flow's datagrams are sent.
-pub(super) struct Outlet {
-    pub(super) port: Arc<Port>,
-    pub(super) envelope: Envelope,
+#[derive(Clone)]
+pub struct Outlet {
+    pub port: Arc<Port>,
+    pub envelope: Envelope,
     /// For those that are to expire, if any are.
-    pub(super) expiring: Option<Box<Envelope>>,
+    pub expiring: Option<Box<Envelope>>,
 }
 
 pub struct SocketRing {
-    /// By flow id.
-    outlets: Arc<[OnceLock<Outlet>]>,
-    /// The id of the flow at each of the worker's positions.
-    ids: Vec<usize>,
+    /// Those of a session's flows, by id.
+    by_id: Arc<[OnceLock<Outlet>]>,
+    /// By the worker's positions.
+    outlets: Vec<Option<Outlet>>,
     /// A payload in each slot of `stride` bytes, which is zeros past its headers.
     payloads: Vec<u8>,
     stride: usize,
-    /// The flow id and the length of each payload that waits, and whether it is to expire.
+    /// The position of the flow and the length of each payload that waits, and whether it is to expire.
     batch: Vec<(usize, usize, bool)>,
     dropped: u64,
 }
 
 impl SocketRing {
     /// For IP packets of up to `longest` bytes.
-    pub(super) fn new(outlets: Arc<[OnceLock<Outlet>]>, longest: usize) -> Self {
+    pub fn new(by_id: Arc<[OnceLock<Outlet>]>, longest: usize) -> Self {
         // The spacer of a short frame may be twice as long.
         let stride = longest.max(4 * WIDE).next_multiple_of(64);
         let (payloads, batch) = (vec![0; SLOTS * stride], Vec::with_capacity(SLOTS));
-        Self { outlets, ids: Vec::new(), payloads, stride, batch, dropped: 0 }
+        Self { by_id, outlets: Vec::new(), payloads, stride, batch, dropped: 0 }
     }
 
     fn outlet(&self, slot: usize) -> &Outlet {
-        self.outlets[self.batch[slot].0].get().expect("a flow is expected before it gets load")
+        self.outlets[self.batch[slot].0].as_ref().expect("a flow is addressed before it gets load")
+    }
+
+    /// Takes a whole payload of the flow at `position`. A ring has either these or frames.
+    pub fn push_payload(&mut self, position: usize, payload: &[u8]) {
+        self.payloads[self.batch.len() * self.stride..][..payload.len()].copy_from_slice(payload);
+        self.batch.push((position, payload.len(), false));
+    }
+
+    /// A packet that the kernel refuses is lost to its flow, as at any full queue: one slow interface
+    /// then slows no flow on another.
+    pub fn send_batch(&mut self) {
+        let mut slot = 0;
+        while slot < self.batch.len() {
+            slot += self.send_from(slot).unwrap_or_else(|_| {
+                self.dropped += 1;
+                1
+            });
+        }
+        self.batch.clear();
     }
 
     /// Sends the payloads from slot `first` on, as far as they share its socket. Returns how many left.
@@ -69,8 +89,14 @@ impl SocketRing {
 
 impl Ring for SocketRing {
     fn assign(&mut self, position: usize, id: usize) {
-        self.ids.truncate(position);
-        self.ids.push(id);
+        if let Some(outlet) = self.by_id.get(id).and_then(OnceLock::get) {
+            self.address(position, outlet.clone());
+        }
+    }
+
+    fn address(&mut self, position: usize, outlet: Outlet) {
+        self.outlets.resize(self.outlets.len().max(position + 1), None);
+        self.outlets[position] = Some(outlet);
     }
 
     fn room(&mut self) -> usize {
@@ -82,20 +108,11 @@ impl Ring for SocketRing {
         let slot = &mut self.payloads[self.batch.len() * self.stride..][..N];
         slot[..head.len()].copy_from_slice(head);
         slot[head.len()..].fill(0);
-        self.batch.push((self.ids[position], len, frame.expires()));
+        self.batch.push((position, len, frame.expires()));
     }
 
-    /// A packet that the kernel refuses is lost to its flow, as at any full queue: one slow interface
-    /// then slows no flow on another.
     fn flush(&mut self) -> io::Result<()> {
-        let mut slot = 0;
-        while slot < self.batch.len() {
-            slot += self.send_from(slot).unwrap_or_else(|_| {
-                self.dropped += 1;
-                1
-            });
-        }
-        self.batch.clear();
+        self.send_batch();
         Ok(())
     }
 

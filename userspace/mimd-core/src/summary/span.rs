@@ -51,6 +51,16 @@ impl Span {
         flows.iter().map(|flow| flow.plan.value * self.delivered_pps(flow)).sum()
     }
 
+    /// The same for telling whether the total has changed. Behind a long queue the last packets of a run
+    /// arrive after its end, and are not timed. That they arrived is still no fall.
+    pub(super) fn level(&self, flows: &[FlowRecord]) -> f64 {
+        let pps = |flow: &FlowRecord| match self.sum(flow) {
+            sums if sums.receiver_seconds > 0.0 => self.delivered_pps(flow),
+            sums => f64::from(sums.sent - sums.lost).max(0.0) / self.seconds().max(f64::MIN_POSITIVE),
+        };
+        flows.iter().map(|flow| flow.plan.value * pps(flow)).sum()
+    }
+
     /// A flow's delivered rate, over the receiver's time or the sender's, whichever is longer. So
     /// neither a queue that fills nor one that drains adds to it.
     pub(super) fn delivered_pps(&self, flow: &FlowRecord) -> f64 {

@@ -30,7 +30,7 @@ impl Timeline {
         run: &Observed,
     ) -> Option<(usize, Dip)> {
         let (used, longest) = (self.used(), (LONGEST_DIP / self.width).ceil() as usize);
-        let level = |bins: Range<usize>| self.span(bins).weighted_pps(&run.flows);
+        let level = |bins: Range<usize>| self.span(bins).level(&run.flows);
         // A step is seen for as long as one of its sides has it.
         let earliest = last
             .checked_sub(longest + self.fewest_bins + 1)
@@ -107,7 +107,7 @@ impl Timeline {
         let is_ours =
             [&before, &after].iter().all(|span| self.sum_over(span).shed_share() > SHEDDING);
         let [before, after] = [before, after].map(|span| {
-            let (value, sums) = (span.weighted_pps(&run.flows), self.sum_over(&span));
+            let (value, sums) = (span.level(&run.flows), self.sum_over(&span));
             let noise =
                 if run.settings.fluid { 0.0 } else { 1.0 / f64::from(sums.sent).max(1.0).sqrt() };
             // A stall may have cost all of its time, or nothing.

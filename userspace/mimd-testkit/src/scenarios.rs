@@ -2,6 +2,8 @@
 
 use std::{env, fs, path::PathBuf};
 
+use mimd_core::units::Rate;
+
 /// Two links of 15 kpps, with one path over each and one over both. The optimum is 30 kpps.
 pub const PARKING_LOT: &str = include_str!("../../../scenarios/parking-lot.toml");
 
@@ -20,6 +22,22 @@ impl Reference {
     /// Whether one core can forward it.
     pub fn fits_lab(&self) -> bool {
         self.optimum <= 50_000.0
+    }
+
+    /// The same network with half of each capacity, which a core forwards even while its host is busy.
+    pub fn halved(&self) -> Self {
+        let halve = |line: &str| match line.strip_prefix("capacity = ") {
+            Some(rate) => {
+                let rate: Rate = rate.trim_matches('"').parse().unwrap();
+                format!("capacity = '{}pps'\n", rate.pps(Default::default()) / 2.0)
+            }
+            None => format!("{line}\n"),
+        };
+        Self {
+            name: self.name.clone(),
+            toml: self.toml.lines().map(halve).collect(),
+            optimum: self.optimum / 2.0,
+        }
     }
 }
 

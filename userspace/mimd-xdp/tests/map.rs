@@ -240,8 +240,14 @@ fn a_bundle_in_a_row_with_a_link_of_about_its_size_gives_no_low_bound() {
 }
 
 #[test]
-fn a_search_with_nothing_to_send_ends() {
-    assert!(map(&RandomCase::to_map(1552).run()).elapsed_s < 120.1);
+fn targets_that_were_all_blocked_in_the_first_run_are_still_searched() {
+    assert!(map(&RandomCase::to_map(1552).run()).trials > 10);
+}
+
+#[test]
+fn two_like_bundles_in_a_row_are_not_taken_for_one() {
+    let (_, upper) = shares(&RandomCase::to_map(1528).run());
+    assert!(upper.is_some_and(|upper| upper >= 1.0), "{upper:?}");
 }
 
 #[test]

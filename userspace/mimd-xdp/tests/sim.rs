@@ -336,3 +336,11 @@ fn saved_terms_are_bounded_in_size() {
         run(&one_link("1Mpps", &["flows = 1000"; 10]), |settings, _| settings.duration = 2.0);
     assert_eq!((result.flows.len(), result.flows[0].lost.len()), (10_000, 16));
 }
+
+#[test]
+fn the_last_packets_behind_a_long_queue_are_no_fall_of_the_network() {
+    let result = run(&(one_link("12kpps", &[""]) + "queue = '500ms'"), |settings, _| {
+        (settings.duration, settings.expect) = (12.0, Some(Rate::Packets(11_000.0)))
+    });
+    assert_eq!((result.changed_at_s, result.verdict), (None, Some(Verdict::Met)));
+}

@@ -56,7 +56,9 @@ impl Span {
     pub(super) fn level(&self, flows: &[FlowRecord]) -> f64 {
         let pps = |flow: &FlowRecord| match self.sum(flow) {
             sums if sums.receiver_seconds > 0.0 => self.delivered_pps(flow),
-            sums => f64::from(sums.sent - sums.lost).max(0.0) / self.seconds().max(f64::MIN_POSITIVE),
+            sums => {
+                f64::from(sums.sent - sums.lost).max(0.0) / self.seconds().max(f64::MIN_POSITIVE)
+            }
         };
         flows.iter().map(|flow| flow.plan.value * pps(flow)).sum()
     }

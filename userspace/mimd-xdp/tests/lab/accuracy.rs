@@ -11,6 +11,7 @@ use crate::{assert_within, bounded, program, retried};
 fn demo_nears_the_optimum_of_every_small_scenario() {
     lab!();
     for reference in reference_scenarios().iter().filter(|reference| reference.fits_lab()) {
+        let reference = reference.halved();
         let (result, optimum) =
             (bounded(|| Run::demo(program(), &reference.toml, "").result()), reference.optimum);
         assert_within(&result, "/optimum_weighted_pps", optimum - 0.01..optimum + 0.01);

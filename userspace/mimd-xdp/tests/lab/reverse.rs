@@ -96,6 +96,23 @@ fn lost_orders_are_no_loss_and_lost_load_is_counted_to_the_packet() {
 }
 
 #[test]
+fn load_that_goes_on_while_the_asker_stands_still_is_booked_to_its_own_time() {
+    lab!();
+    let network = two_sources("50kpps");
+    let mut run = network.send_to("198.19.0.2 rate=2kpps", "--reverse -t 5");
+    run.wait_for_second(1);
+    run.pause(0.7);
+    run.wait_for_second(2);
+    run.pause(1.5);
+    let result = run.result();
+    assert_all_delivered(&result);
+    // Orders hold for a second.
+    assert_within(&result, "/packets/sent", 8000.0..9400.0);
+    let rates = result["targets"][0]["series"]["delivered_pps"].as_array().unwrap();
+    assert!(rates.iter().all(|pps| pps.as_f64().unwrap() < 2400.0), "{rates:?}");
+}
+
+#[test]
 fn the_load_has_the_sizes_and_the_class_that_were_ordered_and_the_way_back_is_probed() {
     lab!();
     let network = two_sources("50kpps");

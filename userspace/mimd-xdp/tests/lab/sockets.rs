@@ -7,10 +7,11 @@ use crate::{assert_all_delivered, assert_noted, assert_within, bounded, program,
 #[test]
 fn two_commands_without_root_bracket_the_parking_lot() {
     lab!();
-    let network = Network::without_root(program(), PARKING_LOT, Access::Ipv6);
+    let network =
+        Network::without_root(program(), &PARKING_LOT.replace("15kpps", "8kpps"), Access::Ipv6);
     let result = bounded(|| network.send_as_nobody(&["2001:db8:13:{0..2}::2"], "").result());
-    assert_within(&result, "/delivered_pps", 26_000.0..30_600.0);
-    assert_within(&result, "/upper_bound_pps", 30_000.0..);
+    assert_within(&result, "/delivered_pps", 13_900.0..16_300.0);
+    assert_within(&result, "/upper_bound_pps", 16_000.0..);
     assert_eq!([&result["sender"]["backend"], &result["sender"]["iface"]], ["socket", "send0"]);
 }
 

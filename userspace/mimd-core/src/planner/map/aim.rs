@@ -28,14 +28,13 @@ pub(super) struct Aim {
 }
 
 impl Aim {
-    /// `holds` if the user chose the duration.
-    pub(super) fn new(loads: &[Load], settings: &Settings, holds: bool) -> Self {
+    pub(super) fn new(loads: &[Load], settings: &Settings) -> Self {
         let contract =
             |(target, load): (usize, &Load)| Some((target, load.expect?.pps(settings.frame_size)));
         let contracts: Offer = loads.iter().enumerate().filter_map(contract).collect();
         Self {
             maps_all: settings.map || settings.expect.is_some(),
-            holds: holds && !contracts.is_empty(),
+            holds: !settings.auto && !contracts.is_empty(),
             contracts,
             objective: settings.objective,
         }

@@ -258,6 +258,7 @@ impl Course {
             for link in due {
                 let outcome = self.explorer.prober.measure_again(link).await?;
                 self.explorer.prober.crowd(link).await?;
+                self.explorer.prober.leave_to_guests(link).await?;
                 let upper_pps =
                     self.explorer.upper_pps(&links[link].targets, outcome.total(), &outcome);
                 let charted = &mut self.explorer.prober.known.links[link].charted;

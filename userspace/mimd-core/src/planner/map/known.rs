@@ -117,6 +117,12 @@ impl Known {
         squeeze(more, self.constraints(), room)
     }
 
+    /// As much of `offer` as the links other than `link` carry.
+    pub(super) fn fitted_beside(&self, offer: Offer, link: usize) -> Offer {
+        let others = self.measured().enumerate().filter(|other| other.0 != link);
+        squeeze(offer, others.map(|other| other.1), |other| other.pps)
+    }
+
     /// Takes `link`, in place of those that were parts of it. Returns whether it said anything new.
     pub(super) fn add(&mut self, link: Link, tolerance: f64) -> bool {
         let implies = |one: &Constraint, other: &Constraint| {

@@ -154,21 +154,19 @@ impl Mapper {
             limits.push((Constraint { targets: vec![block.target], pps }, OwnLimit::Guard));
         }
         let prior = |(load, target): (&Load, &TargetResult)| Prior {
-            pps: target.rates.delivered_pps,
+            // A guard may have blocked it throughout the window, and a search cannot double nothing.
+            pps: match target.rates.delivered_pps {
+                0.0 => target.packets.delivered as f64 / first.elapsed_s,
+                pps => pps,
+            },
             may_widen: load.flows.is_none(),
         };
         let priors = loads.iter().zip(&first.targets).map(prior).collect();
         let explorer = Explorer::new(prober, priors, POLL_BITS / settings.frame_size.bits());
         let names = loads.iter().map(|load| load.name.clone()).collect();
         let course = Box::pin(
-            Course::new(
-                explorer,
-                Aim::new(loads, &settings, !settings.auto),
-                names,
-                settings.duration,
-                blocks,
-            )
-            .run(),
+            Course::new(explorer, Aim::new(loads, &settings), names, settings.duration, blocks)
+                .run(),
         );
         let step = Step {
             steer_every: Some(Checks::steer_every(flows.len()) / 2.0),

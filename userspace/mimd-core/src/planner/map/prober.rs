@@ -6,7 +6,11 @@ use super::{
     running::Halt,
     trial::Tester,
 };
-use crate::{background::Background, evidence::ChartedTarget, packing::Constraint};
+use crate::{
+    background::Background,
+    evidence::{ChartedLink, ChartedTarget},
+    packing::Constraint,
+};
 
 /// A shortfall from this share on is an overload, and one from this share on is worth explaining.
 pub(super) const OVERLOADED: f64 = 0.01;
@@ -24,6 +28,8 @@ const BACKGROUND_ERROR: f64 = 0.002;
 const LONGEST_CALM: f64 = 2.0;
 /// The share of a link that light load to all its targets takes at most.
 const CROWD: f64 = 0.4;
+/// A bundle's other targets are sent so many times its capacity.
+const GUESTS_ALONE: f64 = 1.4;
 /// A trial that must be precise lasts up to so many times as long as usual.
 pub(super) const MOST_STRETCH: f64 = 8.0;
 /// So many packets without loss count as a sample of it, whatever the load.
@@ -192,6 +198,26 @@ impl Prober {
             .collect();
         offer.extend(filler);
         if offer.len() > filler.len() {
+            self.trial(&offer, 1.0).await?;
+        }
+        Ok(())
+    }
+
+    /// Offers a bundle more than it carries from its other targets alone, which refutes it if that arrives.
+    /// Of two bundles in a row that are about as wide, its hosts fill some members of each, and so make
+    /// way for the targets of both.
+    pub(super) async fn leave_to_guests(&mut self, link: usize) -> Result<(), Halt> {
+        let Link { charted: ChartedLink { measured, .. }, filler } = &self.known.links[link];
+        let guests = measured.targets.iter().filter(|target| !filler.contains_key(target));
+        // Those that have carried much have the flows for it.
+        let seen: Offer = guests.map(|&guest| (guest, self.reached[guest])).collect();
+        if seen.len() < 2 || !filler.keys().any(|&host| self.tester.flows.is_widened(host)) {
+            return Ok(());
+        }
+        let wanted =
+            scaled(&seen, GUESTS_ALONE * measured.pps / total(&seen).max(f64::MIN_POSITIVE));
+        let offer = self.known.fitted_beside(wanted, link);
+        if total(&offer) > (1.0 + 2.0 * CHANGED) * measured.pps {
             self.trial(&offer, 1.0).await?;
         }
         Ok(())

@@ -167,17 +167,18 @@ impl Driver for Orders<'_> {
         shared: &Shared,
         mut between: impl FnMut(&mut Controller),
     ) -> io::Result<()> {
-        let (now, mut due) = (|| shared.begins.elapsed().as_secs_f64(), 0.0);
+        let (now, mut due, mut held_until) = (|| shared.begins.elapsed().as_secs_f64(), 0.0, 0.0);
         loop {
             self.read_arrivals();
             between(&mut self.controller);
             self.follow_instructions();
-            // While this thread is held up the last orders hold, so a short stall costs no load.
-            let time = if now() - due < HOLD.as_secs_f64() / 2.0 { due } else { now() };
+            // While this thread is held up the last orders hold, and those rounds have their load too.
+            let time = if due < held_until { due } else { now() };
             let Some(round) = self.controller.begin_round(time) else { return Ok(()) };
             (self.last_round, due) = (round.number, round.end());
             if now() < due {
                 self.order(&round);
+                held_until = round.start + HOLD.as_secs_f64();
                 thread::sleep(Duration::from_secs_f64((due - now()).max(0.0)));
             }
             let ordered: Vec<f64> =

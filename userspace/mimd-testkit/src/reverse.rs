@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use mimd_core::settings::Direction;
-use mimd_xdp::lab::SENDING;
+use mimd_xdp::lab::{SENDING, placing_reflectors};
 
 use crate::{Network, Process, Run};
 
@@ -35,7 +35,9 @@ impl Network {
             network.stop_reflectors();
             let start =
                 |host| Process::serving(network.as_nobody(host, &[]).arg("reflect").args(SENDING));
-            network.reflectors = network.hosts.iter().map(start).map(Result::unwrap).collect();
+            network.reflectors = placing_reflectors(directions, || {
+                network.hosts.iter().map(start).map(Result::unwrap).collect()
+            });
         }
         network.translate();
         network.boxes[0]

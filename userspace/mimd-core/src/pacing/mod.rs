@@ -14,4 +14,4 @@ pub use order::Order;
 pub use spacer::{Spacer, Spacers};
 /// The name under which [`Action`] was released.
 pub use timing::Action as Step;
-pub use timing::{Action, LARGEST_BATCH, Pacer};
+pub use timing::{Action, LARGEST_BATCH, Pacer, SPARE_TIME};

@@ -14,7 +14,7 @@ const BACKLOG_SECONDS: f64 = 100e-6;
 const SHORTEST_STALL: f64 = 300e-6;
 
 /// A worker that waits for more than this share of a round has time to spare.
-const SPARE_TIME: f64 = 0.02;
+pub const SPARE_TIME: f64 = 0.02;
 
 /// What a worker does next.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -7,7 +7,7 @@ use std::thread;
 pub use claims::CoreClaims;
 use core_affinity::CoreId;
 use nix::{
-    sched::{CpuSet, sched_setaffinity},
+    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
     unistd::Pid,
 };
 
@@ -42,6 +42,17 @@ pub fn avoid(cores: &[usize]) {
     {
         log::debug!("cannot keep a thread off the workers' cores: {error}");
     }
+}
+
+/// Runs `work` with the calling thread on `core`, which processes that it starts then stay on.
+pub fn pinned_while<T>(core: usize, work: impl FnOnce() -> T) -> T {
+    let Ok(before) = sched_getaffinity(Pid::from_raw(0)) else { return work() };
+    pin(core);
+    let outcome = work();
+    if let Err(error) = sched_setaffinity(Pid::from_raw(0), &before) {
+        log::debug!("cannot give a thread its cores back: {error}");
+    }
+    outcome
 }
 
 /// Runs `work` on `core`, so that the memory that it touches first is on that core's NUMA node.

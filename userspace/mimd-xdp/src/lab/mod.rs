@@ -35,7 +35,7 @@ pub use process::Process;
 use shaping::{Commands, Shaping};
 
 use crate::{
-    cores::allowed_cores,
+    cores::{allowed_cores, pinned_while},
     exit::bad_usage,
     net::{
         iface::Interface,
@@ -176,11 +176,9 @@ impl Lab {
             (all.tc, all.nft) = (all.tc + &tc, all.nft + &nft);
         }
         self.apply(&all)?;
-        // Reflectors that send need that core themselves.
-        if let ([Way { direction: Direction::Forward, scenario }], 1) =
-            (&self.ways[..], self.queues)
-        {
-            self.forward_on_spare_core(suits_spare_core(scenario, frame));
+        // With load both ways, no core is spare.
+        if let ([way], 1) = (&self.ways[..], self.queues) {
+            self.forward_on_spare_core(direction, suits_spare_core(&way.scenario, frame));
         }
         Ok(())
     }
@@ -204,25 +202,30 @@ impl Lab {
 
     /// A full shaper takes a timer interrupt for each packet. In a virtual machine those can use up
     /// most of a core, which must then not be the sender's. By default that is the highest.
-    fn forward_on_spare_core(&self, is_wanted: bool) {
-        if let [spare, _, ..] = allowed_cores()[..]
-            && let Err(error) = self.router.receive_on("edge", is_wanted.then_some(spare))
+    fn forward_on_spare_core(&self, direction: Direction, is_wanted: bool) {
+        let [spare, _, ..] = allowed_cores()[..] else { return };
+        let steer = |edge: &String| self.router.receive_on(edge, is_wanted.then_some(spare));
+        if let Err(error) = self.edges(direction).iter().try_for_each(steer)
             && is_wanted
         {
             log::warn!("the lab forwards on the sender's core, since it cannot set RPS: {error}");
         }
     }
 
-    /// Packets of `direction` that the router could not take in. No link of the scenario lost them.
-    pub(crate) fn edge_drops(&self, direction: Direction) -> Result<u64> {
-        let edges: Vec<String> = match direction {
+    /// The router's devices on which the load of `direction` comes in.
+    fn edges(&self, direction: Direction) -> Vec<String> {
+        match direction {
             Direction::Forward => vec!["edge".into()],
             Direction::Reverse => (0..self.hosts.len()).map(|path| format!("path{path}")).collect(),
-        };
+        }
+    }
+
+    /// Packets of `direction` that the router could not take in. No link of the scenario lost them.
+    pub(crate) fn edge_drops(&self, direction: Direction) -> Result<u64> {
         let drops = |edge: &String| {
             Ok(Interface::look_up(edge)?.drops().context("the kernel gave no counters")?.received)
         };
-        self.router.enter(|| edges.iter().map(drops).sum())
+        self.router.enter(|| self.edges(direction).iter().map(drops).sum())
     }
 
     /// Changes capacities on time. The clock starts and ends as `cues` say, and with the run at the latest.
@@ -260,7 +263,17 @@ impl Lab {
             command.args(["reflect", "--iface", REFLECTOR_IFACE]);
             Process::serving(command.args(SENDING.iter().filter(|_| sends)))
         };
-        self.hosts.iter().map(start).collect()
+        let directions: Vec<Direction> = self.ways.iter().map(|way| way.direction).collect();
+        placing_reflectors(&directions, || self.hosts.iter().map(start).collect())
+    }
+}
+
+/// Runs `start`, which starts the reflectors of a lab with links for `directions`. Where they are the only
+/// senders they get a sender's core, and so keep off the spare one.
+pub fn placing_reflectors<T>(directions: &[Direction], start: impl FnOnce() -> T) -> T {
+    match (directions, allowed_cores().pop()) {
+        ([Direction::Reverse], Some(core)) => pinned_while(core, start),
+        _ => start(),
     }
 }
 

@@ -1,6 +1,7 @@
 //! The part of a reflector that sends: it addresses each order's load, and hands it to a worker.
 
 mod budget;
+mod dozing;
 mod stream;
 mod worker;
 

@@ -5,10 +5,10 @@
 
 use std::{
     collections::HashMap,
-    hint, io,
+    io,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     thread,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use crossbeam_channel::{Receiver, TryRecvError};
@@ -21,6 +21,7 @@ use prometheus::IntCounter;
 
 use super::{
     budget::{Budget, LONGEST_STAGE},
+    dozing::Dozing,
     stream::{STALL, Stream},
 };
 use crate::{
@@ -56,22 +57,6 @@ pub(super) struct Common {
     pub(super) sent: IntCounter,
 }
 
-/// A sleep that an order ends. Unlike a sender it never spins for long: its host has other work.
-struct Dozing(Instant);
-
-impl Clock for Dozing {
-    fn now(&self) -> f64 {
-        self.0.elapsed().as_secs_f64()
-    }
-
-    fn wait(&mut self, until: f64, _: f64) {
-        match until - self.now() {
-            left if left > SHORTEST_SLEEP => thread::park_timeout(Duration::from_secs_f64(left)),
-            _ => hint::spin_loop(),
-        }
-    }
-}
-
 pub(super) struct Worker<'a, R> {
     transmitter: Transmitter<R, REVERSE>,
     stage: Stage<REVERSE>,
@@ -93,7 +78,7 @@ impl<'a, R: Ring> Worker<'a, R> {
             streams: Vec::new(),
             positions: HashMap::new(),
             common,
-            clock: Dozing(common.began),
+            clock: Dozing::new(common.began),
             rng,
         }
     }
@@ -198,6 +183,7 @@ impl<'a, R: Ring> Worker<'a, R> {
         self.transmitter.begin(&Round::new(start, end - start, even), &mut self.stage);
         let cut = || if commands.is_empty() { f64::INFINITY } else { earliest };
         let (now, missed) = self.transmitter.send_until_cut(cut, &mut self.clock);
+        let missed = self.clock.explain(missed, now);
 
         // The limit is one more reason why it could not keep up.
         let shed = if admitted < 1.0 { 1.0 - admitted * (1.0 - missed.shed) } else { missed.shed };

@@ -123,10 +123,7 @@ fn contracts_show_in_every_output_and_outlast_a_new_total() {
     assert_eq!(judges::validate(&saved.stdout), (true, String::new()));
     let shown = command("report - --expect 1kpps --csv /dev/stderr", &saved.stdout);
     assert!(shown.status == Some(4) && shown.stdout.contains("Contract"), "{shown:?}");
-    assert!(
-        shown.stderr.contains(",expect_pps\n") && shown.stderr.contains(",9900\n"),
-        "{shown:?}"
-    );
+    assert!(shown.stderr.contains(",expect_pps,") && shown.stderr.contains(",9900,"), "{shown:?}");
     for list in ["198.19.0.2 expect=2,5Mbit", "host;Expect\n198.19.0.2;2,5Mbit"] {
         assert!(command("--targets - --check", list).stdout.contains("expect=2.5Mbit"), "{list}");
     }

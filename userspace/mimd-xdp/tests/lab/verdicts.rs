@@ -97,12 +97,13 @@ fn an_interrupted_run_gives_a_bound_only_with_the_reflectors_drops() {
     lab!();
     let network = Network::scenario(program(), &one_link("10kpps", &[""]), 1518);
     let interrupted = |harm: &dyn Fn()| {
-        let mut run = network.send("--duration 6s");
-        run.wait_for_second(3);
+        let mut run = network.send("--duration 8s");
+        // Scouts end by half time, and the change to even spacing then needs a window after it.
+        run.wait_for_second(5);
         harm();
         run.signal("SIGINT");
         let finished = run.finish();
-        assert!(finished.seconds < 6.0, "{finished:?}");
+        assert!(finished.seconds < 8.0, "{finished:?}");
         finished.json(130)
     };
     assert_eq!(bounded(|| interrupted(&|| {}))["targets"][0]["reflector_drops"], 0);

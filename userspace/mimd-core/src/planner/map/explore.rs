@@ -266,7 +266,15 @@ impl Explorer {
         if let Some(twin) = twin {
             self.prober.measure_again(twin).await?;
         }
-        let upper_pps = self.upper_pps(&measured.targets, filled.highest_pps, &filled.outcome);
+        // As a bundle's flows are rebalanced its total goes up and down, and it carries the most that was seen.
+        let hosts = filled
+            .outcome
+            .targets
+            .keys()
+            .filter(|&&host| self.prober.tester.flows.is_widened(host));
+        let highest_pps =
+            hosts.map(|&host| self.prober.reached[host]).fold(filled.highest_pps, f64::max);
+        let upper_pps = self.upper_pps(&measured.targets, highest_pps, &filled.outcome);
         let prober = &mut self.prober;
         if refutes(&prober.best, &measured) {
             prober.best = Outcome::default();

@@ -45,6 +45,11 @@
 #define MIMD_ECHOES 2
 #define MIMD_WANTS_LOAD 4
 #define MIMD_SENDS 8
+/* In a request: its run has a common start with others. */
+#define MIMD_PART 16
+/* In a grant: another run had load here in the time asked about; this flow's load passes a shaper by. */
+#define MIMD_MET_OTHER_RUN 32
+#define MIMD_BYPASSES_SHAPER 64
 
 /* An order's flags. */
 #define MIMD_EVENLY 1
@@ -109,10 +114,11 @@ struct mimd_handshake {
 	__be32 slot; /* the reflector's map index */
 	__be32 token;
 	__u8 cookie[16]; /* grants: PAUSE frames, and packets over three allowances, 4 bytes each */
-	__be32 drops; /* grants: packets that the reflector's interface has dropped, modulo 2^32 */
+	__be32 drops; /* grants: packets that the reflector's interface has dropped, modulo 2^32;
+			 OPEN: for how many milliseconds to look back for other runs */
 	__be32 max_pps; /* grants: the most for all flows of one run together, or zero */
 	__be32 max_kbit; /* the same in kbit/s */
-	__be32 instance; /* grants: random for each start of a reflector */
+	__be32 instance; /* grants: random for each start of a reflector; requests: names the run */
 };
 
 /* How a STAMP test packet begins (RFC 8762, 4.2.1). A reply repeats it, further on. */

@@ -162,6 +162,11 @@ impl Ledger {
         self.width
     }
 
+    /// The most that was delivered a second in any bin.
+    pub(crate) fn peak_pps(&self) -> f64 {
+        f64::from(self.bins.iter().map(|bin| bin.sent - bin.lost).fold(0.0, f32::max)) / self.width
+    }
+
     pub(crate) fn total(&self) -> Bin {
         self.sum(0..self.bins.len())
     }

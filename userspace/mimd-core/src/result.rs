@@ -20,7 +20,7 @@ pub use findings::{Checks, FairLoss, Finding, Method};
 pub use joint::{FlowDetail, Merged, Part};
 pub use map::{Map, MapLink};
 pub use nic::{DropCounters, NicEvents};
-pub use sender::{QueueInfo, SenderInfo, Transport};
+pub use sender::{QueueInfo, SenderInfo, Shaper, Transport};
 
 /// The version of the JSON document.
 pub const SCHEMA: u32 = 1;
@@ -374,7 +374,7 @@ pub struct TargetResult {
     pub reflector_max_pps: Option<f64>,
     /// What went wrong with it during the run, apart from full links.
     pub disturbance: Option<String>,
-    /// Packets, of any sender, that the reflector's interface dropped during the run: on their way in
+    /// Packets, of any sender, that its reflectors' hosts dropped during the run: on their way in
     /// or, in reverse, on their way out. Null where that is unknown.
     pub reflector_drops: Option<u64>,
     /// What else that interface counted; left out where there is nothing to tell.

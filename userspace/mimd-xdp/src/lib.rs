@@ -24,7 +24,7 @@ pub mod internals {
     pub use crate::{
         bpf::{AckCounter, Sink, Slots},
         cores::{allowed_cores, on_core},
-        net::{iface::Interface, meter::Meters, nic::Nic},
+        net::{iface::Interface, nic::Nic},
         reflector::{Admission, Duty, Metrics, Policy, Stream, Tallies},
         sender::{
             Clock, Job, Options, Ring, RingSetup, RunClock, Session, Tuning, WireFlow, Worker, Xsk,

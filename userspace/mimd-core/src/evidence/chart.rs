@@ -90,4 +90,5 @@ pub(crate) enum MapGap {
     Own(OwnLimit),
     /// A reflector dropped packets itself, so a link may be that.
     Reflector,
+    OtherRun,
 }

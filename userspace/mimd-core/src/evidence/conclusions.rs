@@ -17,6 +17,9 @@ pub(crate) enum NoBound {
     RoundTrip(String),
     /// PAUSE frames held load back, which loss does not show.
     Paused,
+    OtherRun,
+    /// The load never left the machine.
+    OwnHost,
     Classes,
     Fixed(String),
     Sender,
@@ -101,6 +104,10 @@ pub(crate) enum Doubt {
     CloudAllowance,
     /// The run's options or a full reflector kept it from testing what its bound rests on.
     Unchecked,
+    /// The load never left the machine.
+    OwnHost,
+    /// It passed by a shaper that may let ordinary traffic have less than is expected.
+    Shaper,
 }
 
 /// Why there is no no-drop rate.

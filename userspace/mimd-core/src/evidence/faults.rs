@@ -1,11 +1,29 @@
 //! What went wrong, with one target or with the whole run.
 
 use std::{
+    io,
     net::{IpAddr, SocketAddr},
     ops::Range,
 };
 
 use crate::units::FrameSize;
+
+/// A call with which this host refused to send.
+#[derive(Debug, Clone, PartialEq)]
+pub struct SendError {
+    pub(crate) call: &'static str,
+    /// In the kernel's words.
+    pub(crate) cause: String,
+    pub(crate) is_forbidden: bool,
+}
+
+impl SendError {
+    /// The system call `call` failed with `error`.
+    pub fn new(call: &'static str, error: &io::Error) -> Self {
+        let is_forbidden = error.kind() == io::ErrorKind::PermissionDenied;
+        Self { call, cause: error.to_string(), is_forbidden }
+    }
+}
 
 /// Why a target got no load.
 #[derive(Debug, Clone, PartialEq)]
@@ -60,6 +78,10 @@ pub enum Refusal {
     StampCannotSend,
     /// Its reflector gave a reason that this version has no words for.
     Other(u8),
+    /// It is this machine, and other targets are not, or XDP sends.
+    OwnHost,
+    /// Nothing could be sent to it.
+    CannotSend(SendError),
 }
 
 /// What happened to a target during the load, apart from full links.
@@ -86,6 +108,10 @@ pub enum TargetFault {
     Duplicates,
     /// More was counted than was sent.
     Surplus,
+    /// Some of its packets could not be sent.
+    CannotSend(SendError),
+    /// It fell silent as it rose to so many packets a second, and nothing showed why.
+    SilentFrom(f64),
 }
 
 /// What happened to the sender, or to one of several.

@@ -10,7 +10,7 @@ pub(crate) use chart::{Chart, ChartedLink, ChartedTarget, MapGap, OwnLimit, Repl
 pub(crate) use conclusions::{
     ContractJudgement, Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw,
 };
-pub use faults::{Refusal, RunFault, TargetFault};
+pub use faults::{Refusal, RunFault, SendError, TargetFault};
 pub(crate) use notes::{RunNote, TargetNote};
 pub(crate) use survey::{
     Block, Discovery, End, Fairness, Reopening, ScoutLosses, Scouting, Survey,

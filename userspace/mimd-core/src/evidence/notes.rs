@@ -1,7 +1,7 @@
 //! What a reader should know besides the figures.
 
 use super::WindowFlaw;
-use crate::settings::Direction;
+use crate::{result::Shaper, settings::Direction};
 
 /// A note on one target. Strings are its result's own words for a refusal or a fault.
 #[derive(Debug, Clone, PartialEq)]
@@ -53,6 +53,10 @@ pub(crate) enum RunNote {
     HypervisorDrops,
     /// Sockets were the limit. Holds the command for AF_XDP, where there is one.
     SocketsTooSlow(Option<String>, Direction),
+    /// The same where the load passed this shaper, which AF_XDP would pass by.
+    Shaped(Shaper),
+    /// Holds why this host could not open all the flows that were wanted.
+    NoMoreFlows(String),
     Flaw(WindowFlaw),
     Changed {
         at: f64,

@@ -2,7 +2,10 @@
 
 use std::ops::Range;
 
-use crate::statistics::{Share, deviations};
+use crate::{
+    result::{NicEvents, Shaper},
+    statistics::{Share, deviations},
+};
 
 /// The share of runs in which, by chance alone, some target's scouts seem to lose less than it, or more.
 const FALSE_ALARMS: f64 = 0.002;
@@ -166,6 +169,23 @@ pub(crate) struct Block {
     pub(crate) pps: f64,
     /// When it last answered again, if it did.
     pub(crate) lifted_at: Option<f64>,
+    /// Whether the hosts at both ends have been ruled out, which they can be only after the load.
+    pub(crate) is_guard: bool,
+}
+
+impl Block {
+    /// A guard drops all that is sent into its silence, and no full link drops this share.
+    const LOSS: f64 = 0.8;
+
+    pub(crate) fn new(target: usize, pps: f64, lifted_at: Option<f64>) -> Self {
+        Self { target, pps, lifted_at, is_guard: false }
+    }
+
+    /// Whether a silence in which so many packets were `sent` and `lost` can have been a block. Where they
+    /// arrived after all, a queue or a reflector only held them up.
+    pub(crate) fn may_explain(sent: f64, lost: f64) -> bool {
+        lost > Self::LOSS * sent
+    }
 }
 
 /// A target whose flows fell silent, and got new ones in their places.
@@ -205,7 +225,13 @@ pub(crate) enum Discovery {
         frames: u64,
         sends: bool,
     },
-    OverAllowance(End, crate::result::NicEvents),
+    OverAllowance(End, NicEvents),
+    /// These targets are the machine that runs the test.
+    OwnHost(Vec<usize>),
+    /// The reflectors of these targets had another run's load too.
+    OtherRun(Vec<usize>),
+    /// A reflector tells only that there is one.
+    ShaperBypassed(End, Option<Shaper>),
 }
 
 /// A machine at one end of the load.

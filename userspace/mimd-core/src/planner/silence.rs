@@ -50,6 +50,10 @@ struct Watch {
     rates: Vec<(f64, f64)>,
     highest: f64,
     is_silent: bool,
+    /// The packets whose fate was known when it was last heard, and the lost ones among them.
+    counted: [f64; 2],
+    /// The block and the cap from before this silence, which may yet turn out to be none.
+    earlier: (Option<Block>, f64),
     standby: Option<Standby>,
     reopened: Option<Reopening>,
     blocks: u32,
@@ -128,7 +132,14 @@ impl Watch {
         if let Some(reopening) = &mut self.reopened {
             reopening.was_answered |= counts.sum(|flow| flow.acked - flow.lost) > 0.0;
         }
+        let counted = [counts.sum(|flow| flow.acked), counts.sum(|flow| flow.lost)];
+        let [sent, lost] = std::mem::replace(&mut self.counted, counted);
+        let was_dropped = Block::may_explain(counted[0] - sent, counted[1] - lost);
         match (&mut self.block, std::mem::take(&mut self.is_silent)) {
+            (Some(block), true) if block.lifted_at.is_none() && !was_dropped => {
+                (self.block, self.cap) = self.earlier;
+                self.blocks -= 1;
+            }
             (Some(block), true) if block.lifted_at.is_none() => {
                 block.lifted_at = Some(time);
                 (self.rates, self.highest) = (Vec::new(), 0.0);
@@ -157,6 +168,7 @@ impl Watch {
     fn suspect_a_guard(&mut self, target: usize, counts: &TargetCounts) {
         let (before, last) = match self.rates[..] {
             [(_, before), .., (_, last)] => (before, last),
+            _ if self.blocks == 0 => return,
             _ => (self.cap, self.cap),
         };
         // A full link may have turned the rate down again while the guard's bucket ran out.
@@ -169,11 +181,12 @@ impl Watch {
         if self.blocks == 0 {
             self.own_cap = counts.flows.iter().map(|(plan, _)| plan.max).sum();
         }
+        self.earlier = (self.block, if self.blocks == 0 { self.own_cap } else { self.cap });
         let (pps, retreat) =
             if self.blocks == 0 { (last, FIRST_RETREAT) } else { (self.cap, LATER_RETREAT) };
         self.cap = (pps * retreat).min(self.own_cap);
         self.blocks += 1;
-        self.block = Some(Block { target, pps, lifted_at: None });
+        self.block = Some(Block::new(target, pps, None));
     }
 
     fn reopen(

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Finding {
-    /// `per-flow-limit`, `unfair-loss`, `flood-guard`, `pause-frames` or `cloud-allowance`. Later versions add kinds.
+    /// `per-flow-limit`, `unfair-loss`, `flood-guard`, `pause-frames`, `cloud-allowance`, `own-host`,
+    /// `shaper-bypassed` or `other-run`. Later versions add kinds.
     pub kind: String,
     /// The names of the targets that it is about.
     pub targets: Vec<String>,
@@ -21,11 +22,16 @@ pub struct Finding {
     pub delivered_pps: Option<f64>,
     /// For a flood guard: the rate at which the target fell silent.
     pub blocked_at_pps: Option<f64>,
+    /// For a shaper that was passed by: what it lets ordinary traffic have, where that is known.
+    pub shaper_pps: Option<f64>,
 }
 
 impl Finding {
     pub(crate) const PAUSE_FRAMES: &str = "pause-frames";
     pub(crate) const CLOUD_ALLOWANCE: &str = "cloud-allowance";
+    pub(crate) const OWN_HOST: &str = "own-host";
+    pub(crate) const SHAPER_BYPASSED: &str = "shaper-bypassed";
+    pub(crate) const OTHER_RUN: &str = "other-run";
 }
 
 /// What a run did to test the assumptions behind an upper bound.

@@ -32,8 +32,8 @@ pub struct SenderInfo {
     pub xdp_mode: String,
     /// Acks that came back or, in reverse, orders that left.
     pub acks: u64,
-    /// Transmit drops and errors that the interface counted during the run; with sockets, its
-    /// queueing discipline's too. In reverse, what it and its sockets dropped on the way in.
+    /// Transmit drops and errors during the run, of the interface, of the devices under it, and of the
+    /// queues that the load passed. In reverse, what those and its sockets dropped on the way in.
     pub interface_drops: u64,
     /// What else the interface counted, and whether its drops are known.
     #[serde(default)]
@@ -42,8 +42,29 @@ pub struct SenderInfo {
     pub driver: Option<String>,
     /// Why a queue's frames were copied, with AF_XDP.
     pub copy_reason: Option<String>,
+    /// What holds ordinary traffic back on the load's way through this machine. XDP passes it by.
+    pub shaper: Option<Shaper>,
     /// One entry for each worker; none in reverse.
     pub queues: Vec<QueueInfo>,
+}
+
+/// A limit that a host's traffic control sets.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Shaper {
+    /// The device that has it.
+    pub iface: String,
+    /// As `tc` names it, such as `tbf`.
+    pub kind: String,
+    /// What it lets its slowest class have, where that is known. It counts frames without their FCS.
+    pub bps: Option<f64>,
+}
+
+impl Shaper {
+    /// One with these fields.
+    pub fn new(iface: &str, kind: &str, bps: Option<f64>) -> Self {
+        Self { iface: iface.into(), kind: kind.into(), bps }
+    }
 }
 
 /// One worker and its transmit ring.

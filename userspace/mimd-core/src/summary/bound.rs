@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{
     Observed,
     dual::{CONFIDENCE, Deviations, Dual},
-    findings, nic, plateau, queue,
+    findings, hosts, nic, plateau, queue,
     span::Span,
     window::Timeline,
 };
@@ -35,6 +35,7 @@ pub(super) fn upper_bound(
     timeline: &Timeline,
     result: &RunResult,
 ) -> Result<(f64, UpperBound), NoBound> {
+    check_hosts(result)?;
     check_findings(run, result)?;
     check_targets(run, result)?;
     if run.settings.objective == Objective::Proportional && result.targets.len() > 1 {
@@ -52,6 +53,16 @@ pub(super) fn upper_bound(
         Some(target) => Err(NoBound::Unscouted(target.name.clone())),
         None => Ok(lowest),
     }
+}
+
+/// Checks that the load crossed a network, and had its reflectors to itself.
+pub(super) fn check_hosts(result: &RunResult) -> Result<(), NoBound> {
+    if hosts::stayed_here(result) {
+        return Err(NoBound::OwnHost);
+    } else if nic::has(&result.findings, Finding::OTHER_RUN) {
+        return Err(NoBound::OtherRun);
+    }
+    Ok(())
 }
 
 /// Checks that the run saw no assumption fail.

@@ -1,6 +1,6 @@
 //! Whether every target got the rate of its own contract, all at once.
 
-use super::{nic, notes::window_flaw};
+use super::{hosts, nic, notes::window_flaw};
 use crate::{
     evidence::{ContractJudgement, Doubt},
     result::{Finding, RunResult, State, TargetResult},
@@ -41,7 +41,10 @@ pub(super) fn judge(result: &RunResult) -> Option<ContractJudgement> {
     };
     Some(match (window_flaw(result), doubt) {
         (Some(flaw), _) => ContractJudgement::Unsettled { short, doubt: Doubt::Window(flaw) },
-        _ if short.is_empty() => ContractJudgement::Met,
+        _ if short.is_empty() => match hosts::doubt_on(result, promised) {
+            Some(doubt) => ContractJudgement::Unsettled { short, doubt },
+            None => ContractJudgement::Met,
+        },
         (_, Some(doubt)) => ContractJudgement::Unsettled { short, doubt },
         (_, None) => ContractJudgement::NotMet { overfilled },
     })

@@ -16,10 +16,14 @@ pub(super) fn of_target(contact: &Contact, flows: &[FlowRecord]) -> Vec<TargetFa
 
 /// A reflector cannot tell a copy from its original, so copies hide loss.
 pub(super) fn duplicates(contact: &Contact, flows: &[FlowRecord]) -> Option<TargetFault> {
+    // Where packets overtake each other, those of so many seconds may be on their way at once.
+    let overtaking = contact.samples.filter(|samples| samples.reordered > Some(0.0));
+    let lag = overtaking.map_or(0.0, |samples| (samples.rtt_p99_ms - samples.rtt_min_ms) / 1e3);
     let counted_too_many = |flow: &FlowRecord| {
         // At low load nothing is lost, and copies pass for late packets of the time before.
-        let surplus = flow.surplus.max(-flow.background.lost);
-        surplus > HARMLESS_SURPLUS.max(HARMLESS_DUPLICATES * flow.background.sent)
+        let unexplained = -flow.background.lost - lag * flow.ledger.peak_pps();
+        flow.surplus.max(unexplained)
+            > HARMLESS_SURPLUS.max(HARMLESS_DUPLICATES * flow.background.sent)
     };
     if contact.samples.is_some_and(|samples| samples.duplicates > HARMLESS_DUPLICATES) {
         return Some(TargetFault::Duplicates);

@@ -27,8 +27,10 @@ pub(super) fn worded(
     result: &RunResult,
     discoveries: &[Discovery],
 ) -> Vec<Finding> {
-    let at_nics = super::nic::discoveries(run);
-    let own = discoveries.iter().chain(&at_nics).map(|discovery| words::finding(discovery, result));
+    let at_ends = [super::nic::discoveries(run), super::hosts::discoveries(run)].concat();
+    // Loss that comes and goes with another run's load says nothing of the network's kind.
+    let discoveries = if run.met_other_run() { &[] } else { discoveries };
+    let own = discoveries.iter().chain(&at_ends).map(|discovery| words::finding(discovery, result));
     let mut findings: Vec<Finding> = run.earlier_findings.iter().cloned().chain(own).collect();
     findings.sort_by(|a, b| a.kind.cmp(&b.kind));
     findings.chunk_by(|a, b| a.kind == b.kind).flat_map(fold).collect()
@@ -75,7 +77,10 @@ fn discoveries(survey: &Survey, result: &RunResult) -> Vec<Discovery> {
         (wronged.is_empty() && !queued.is_empty()).then_some(Discovery::FlowQueues(queued)),
     );
     // Starvation begins as rates rise too.
-    let blocks = survey.blocks.iter().filter(|block| wronged.binary_search(&block.target).is_err());
+    let blocks = survey
+        .blocks
+        .iter()
+        .filter(|block| block.is_guard && wronged.binary_search(&block.target).is_err());
     found.extend(blocks.copied().map(Discovery::FloodGuard));
     found
 }

@@ -60,7 +60,7 @@ pub(super) fn explains(drops: u64, lost: u64) -> bool {
 }
 
 /// Whether the target's reflector may be behind a part of its loss that matters.
-pub(super) fn reflector_dropped(target: &TargetResult) -> bool {
+pub(crate) fn reflector_dropped(target: &TargetResult) -> bool {
     target.reflector_drops.is_some_and(|drops| explains(drops, target.packets.lost))
 }
 
@@ -74,6 +74,15 @@ pub(super) fn is_growing(run: &Observed, flow: &FlowRecord, span: &Span) -> bool
     let z = if run.settings.fluid { 0.0 } else { 3.5 };
     let most_loss = span.sum(flow).loss().highest(z) - flow.background.estimate().lowest(z);
     most_loss < settles_at(run, flow, span) / 2.0
+}
+
+/// Whether the flow's only cap is the one that the run set itself, when its target fell silent.
+fn is_kept_under_a_block(run: &Observed, flow: &FlowRecord) -> bool {
+    let contact = &run.targets[flow.plan.target];
+    let mut blocks = run.survey.iter().flat_map(|survey| &survey.blocks);
+    blocks.any(|block| block.target == flow.plan.target)
+        && run.settings.max_rate.or(contact.load.max).is_none()
+        && contact.reflector_max_pps.is_none()
 }
 
 fn flow_limit(run: &Observed, flow: &FlowRecord, span: &Span) -> Option<Limit> {
@@ -90,7 +99,7 @@ fn flow_limit(run: &Observed, flow: &FlowRecord, span: &Span) -> Option<Limit> {
         {
             of_source(run)
         } else if share(sums.capped_seconds) > 0.1 {
-            Limit::Cap
+            if is_kept_under_a_block(run, flow) { Limit::Network } else { Limit::Cap }
         } else if flow.plan.fixed.is_some() {
             if sums.lost > 0.001 * sums.sent { Limit::Network } else { Limit::Cap }
         } else if flow.totals.lost <= 0.0 || is_growing(run, flow, span) {

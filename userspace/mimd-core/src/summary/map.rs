@@ -21,7 +21,13 @@ const UPGRADE: f64 = 0.05;
 /// Our own limits hold the total down if they take this share off the optimum.
 const HELD_DOWN: f64 = 0.01;
 
-pub(super) fn summarize(mut run: Observed, chart: &Chart) -> RunResult {
+pub(super) fn summarize(mut run: Observed, mut chart: Chart) -> RunResult {
+    run.sift(&mut chart.blocks);
+    if let Some(block) = chart.blocks.iter().find(|block| !block.is_guard) {
+        chart.gap = Some(MapGap::Missing(run.targets[block.target].load.name.clone()));
+    }
+    chart.gap = run.met_other_run().then_some(MapGap::OtherRun).or(chart.gap);
+    let chart = &chart;
     let mut rates = vec![(0.0, 0.0); run.targets.len()];
     let carrying: HashSet<usize> =
         chart.targets.iter().flat_map(|target| target.flows.iter().copied()).collect();
@@ -146,7 +152,7 @@ fn limited_by(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64])
                 >= FULL * link.pps
         };
         if measured(chart).any(is_full) { Limit::Network } else { Limit::Cap }
-    } else if chart.best_pps < EXPLAINED * allowed {
+    } else if chart.best_pps < EXPLAINED * allowed || allowed <= 0.0 {
         Limit::None
     } else {
         Limit::Network
@@ -186,6 +192,8 @@ fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map
     let is_reverse = run.settings.direction == Direction::Reverse;
     let charted = chart.gap.clone().map(|gap| match gap {
         MapGap::Own(OwnLimit::Sender) if is_reverse => MapGap::SlowReflector,
+        // Waiting for it took the time.
+        MapGap::OutOfTime if let Some(target) = missing => MapGap::Missing(target.name.clone()),
         gap => gap,
     });
     let gap = charted.or(match result.limited_by {
@@ -205,8 +213,13 @@ fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map
 }
 
 fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
-    let mut found: Vec<Discovery> =
-        chart.blocks.iter().copied().map(Discovery::FloodGuard).collect();
+    let mut found: Vec<Discovery> = chart
+        .blocks
+        .iter()
+        .copied()
+        .filter(|block| block.is_guard)
+        .map(Discovery::FloodGuard)
+        .collect();
     let open = chart.own_limits.iter().filter(|limit| limit.1 == OwnLimit::Flows);
     let open: HashMap<usize, f64> = open
         .flat_map(|(limit, _)| limit.targets.iter().map(|&target| (target, limit.pps)))
@@ -232,6 +245,7 @@ fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
 
 /// Checks that the links found are the network's, and were so to the end.
 fn check_links(run: &Observed, result: &RunResult, chart: &Chart) -> Result<(), NoBound> {
+    bound::check_hosts(result)?;
     bound::check_counts(run, result)?;
     if let Some(MapGap::Missing(name)) = &chart.gap {
         return Err(NoBound::Missing(name.clone()));

@@ -180,7 +180,6 @@ fn contact(sender: &str, target: &TargetResult, offset: TimeOffset) -> Contact {
     let middle = |bin: usize| ((bin as f64 + 0.5) * offset.bin - offset.seconds) as f32;
     let rtts = target.series.rtt_ms.iter().enumerate();
     Contact {
-        load,
         address: target.address.as_ref().and_then(|address| address.parse().ok()),
         rtt: target.handshake_rtt_ms.map(|ms| ms / 1e3),
         refusal: target.refusal.clone(),
@@ -191,8 +190,8 @@ fn contact(sender: &str, target: &TargetResult, offset: TimeOffset) -> Contact {
         max_frame_size: target.max_frame_size,
         samples: target.samples,
         round_trips: rtts.filter_map(|(bin, &ms)| Some((middle(bin), ms? / 1e3))).collect(),
-        faults: Vec::new(),
         disturbance: target.disturbance.clone(),
+        ..Contact::from(load)
     }
 }
 

@@ -5,7 +5,9 @@ mod contracts;
 mod disturbance;
 mod dual;
 mod findings;
+mod guards;
 mod history;
+mod hosts;
 mod limit;
 mod live;
 mod map;
@@ -38,6 +40,7 @@ use crate::{
     words,
 };
 use history::History;
+pub(crate) use limit::reflector_dropped;
 pub use live::{Snapshot, TargetNow, Tracker};
 pub(crate) use map::closer_of;
 pub use merge::{check_parts, merge};
@@ -49,7 +52,7 @@ impl Observed {
     /// Works out the result.
     pub fn summarize(mut self) -> RunResult {
         if let Some(chart) = self.chart.take() {
-            return map::summarize(self, &chart);
+            return map::summarize(self, chart);
         }
         self.align();
         let timeline = Timeline::new(&self);
@@ -81,8 +84,9 @@ impl Observed {
     fn measurements(&self, timeline: &Timeline) -> RunResult {
         let (span, history) = (timeline.settled_end(), History::new(timeline, self.flows.len()));
         let (mut targets, mut notes) = (Vec::new(), Vec::new());
+        let met_other_run = self.met_other_run();
         for (contact, flows) in self.by_target() {
-            let target = self.target_result(contact, flows, &span, &history);
+            let target = self.target_result(contact, flows, &span, &history, met_other_run);
             let own = [
                 notes::on_target(contact, flows, &target, span.window, self.settings.direction),
                 notes::on_reordering(&target),
@@ -157,6 +161,7 @@ impl Observed {
         flows: &[FlowRecord],
         span: &Span,
         history: &History,
+        met_other_run: bool,
     ) -> TargetResult {
         let state = if contact.max_frame_size.is_some() {
             State::FrameTooBig
@@ -180,7 +185,9 @@ impl Observed {
             hops: contact.load.hops,
             prefix_pps: prefix.map(|(pps, _)| pps),
             prefix_error_pps: prefix.map(|(_, error)| error),
-            background_loss: Background::pooled(flows.iter().map(|flow| flow.background)),
+            // Another run's load is not low when ours is.
+            background_loss: Background::pooled(flows.iter().map(|flow| flow.background))
+                .filter(|_| !met_other_run),
             max_frame_size: contact.max_frame_size,
             refusal: contact.refusal.clone(),
             stop_s: contact.load.stop,

@@ -3,7 +3,7 @@
 use super::{Contact, Observed, steps::Dip, window::Timeline};
 use crate::{
     control::ScheduledRule,
-    evidence::{RunNote, TargetNote, WindowFlaw},
+    evidence::{RunNote, TargetFault, TargetNote, WindowFlaw},
     ledger::FlowRecord,
     result::{DropCounters, Limit, RunResult, State, TargetResult, Transport, Window},
     settings::{Direction, Schedule},
@@ -103,7 +103,7 @@ pub(super) fn suggested_duration(
         .upper_bound_weighted_pps
         .map_or(too_few_losses, |bound| bound > WIDE * result.weighted_pps);
     let suggestion = match result.limited_by {
-        _ if run.interrupted => return None,
+        _ if run.interrupted || run.met_other_run() => return None,
         Limit::None => needed.max(3.0 * duration),
         Limit::Network | Limit::Cap
             if run.settings.schedule == Schedule::Falling && (few_updates || few_samples) =>
@@ -150,8 +150,13 @@ pub(super) fn on_run(
     let answered = result.targets.iter().any(|target| target.state == State::Ok);
     let frame = run.settings.frame_size;
     let stamped = result.targets.iter().any(|target| target.proto == Proto::Stamp);
-    let on_sockets =
-        result.sender.as_ref().is_some_and(|sender| sender.backend == Transport::Socket);
+    let is_refused = |fault: &TargetFault| matches!(fault, TargetFault::CannotSend(_));
+    // No other way to send helps against a firewall, or on the way to this machine itself.
+    let slow_sockets = result.sender.as_ref().filter(|sender| {
+        (sender.backend, result.limited_by) == (Transport::Socket, Limit::Sender)
+            && !run.targets.iter().flat_map(|contact| &contact.faults).any(is_refused)
+            && !super::hosts::stayed_here(result)
+    });
     let changed_at = result.changed_at_s.filter(|&time| answered && time <= result.window.start_s);
     let turned_off = run.settings.additions.missing();
     let passed_dips = timeline.map(Timeline::passed_dips).unwrap_or_default();
@@ -168,8 +173,11 @@ pub(super) fn on_run(
             .then(|| RunNote::Mix { least_bps: least_delivered_pps(result) * frame.bits() }),
         result.sender.as_ref().and_then(|sender| sender.vlan).map(RunNote::VlanTag),
         (dropped > 0).then_some(RunNote::OwnDrops(dropped, result.direction)),
-        (on_sockets && result.limited_by == Limit::Sender)
-            .then(|| RunNote::SocketsTooSlow(run.faster_command.clone(), result.direction)),
+        slow_sockets.map(|sender| match sender.shaper.clone() {
+            Some(shaper) => RunNote::Shaped(shaper),
+            None => RunNote::SocketsTooSlow(run.faster_command.clone(), result.direction),
+        }),
+        run.no_more_flows.clone().map(RunNote::NoMoreFlows),
         window_flaw(result).map(RunNote::Flaw),
         changed_at.map(|at| RunNote::Changed { at }),
         (!passed_dips.is_empty() && result.limited_by == Limit::Network)

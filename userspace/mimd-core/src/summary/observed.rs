@@ -37,6 +37,12 @@ pub struct Contact {
     pub samples: Option<Samples>,
     /// Some of their round trips, each after the time of its sending.
     pub round_trips: Vec<(f32, f32)>,
+    /// Whether it is the machine that runs the test.
+    pub is_own_host: bool,
+    /// Whether its reflector's XDP takes the load past a shaper there.
+    pub bypasses_shaper: bool,
+    /// Whether its reflector had load of another run meanwhile.
+    pub met_other_run: bool,
     /// What went wrong with it during the run.
     pub faults: Vec<TargetFault>,
     /// The same where it is in words already, as a clause such as "its reflector was restarted".
@@ -47,6 +53,7 @@ impl Contact {
     /// Says why the target gets no load, unless that is known already.
     pub fn refuse(&mut self, refusal: &Refusal) {
         self.refusal.get_or_insert_with(|| refusal.to_string());
+        self.is_own_host |= *refusal == Refusal::OwnHost;
         if let Refusal::FrameTooBig(largest) = *refusal {
             self.max_frame_size = Some(largest);
         }
@@ -67,6 +74,9 @@ impl From<Load> for Contact {
             max_frame_size: None,
             samples: None,
             round_trips: Vec::new(),
+            is_own_host: false,
+            bypasses_shaper: false,
+            met_other_run: false,
             faults: Vec::new(),
             disturbance: None,
         }
@@ -101,6 +111,8 @@ pub struct Observed {
     pub sender: Option<SenderInfo>,
     /// The command that would send the same through AF_XDP, where sockets sent it.
     pub faster_command: Option<String>,
+    /// Why a flow that the planner asked for could not be opened, where that lay with this host.
+    pub no_more_flows: Option<String>,
     /// What went wrong at the sender during the run.
     pub faults: Vec<RunFault>,
     /// The same where it is in words already, as a clause such as "the link went down".
@@ -126,6 +138,7 @@ impl Observed {
             interrupted: false,
             sender: None,
             faster_command: None,
+            no_more_flows: None,
             faults: Vec::new(),
             disturbance: None,
         }
@@ -165,7 +178,8 @@ impl Observed {
 
     /// Puts what the planner found of silences in place of what the flows' records make of them.
     fn explain_silences(&mut self) {
-        let Some(survey) = &self.survey else { return };
+        let Some(mut survey) = self.survey.take() else { return };
+        self.sift(&mut survey.blocks);
         for reopening in &survey.reopenings {
             if !reopening.was_answered {
                 // The path passes a handshake and no load, so the silence goes on.
@@ -175,16 +189,11 @@ impl Observed {
                 continue;
             }
             // Said twice, it is worded once.
-
             self.targets[reopening.target]
                 .faults
                 .push(TargetFault::Reopened(reopening.silent_from..reopening.at));
         }
-        for block in &survey.blocks {
-            // A guard blocks the last handshake too.
-            self.targets[block.target]
-                .faults
-                .retain(|fault| *fault != TargetFault::ReflectorSilent);
+        for block in survey.blocks.iter().filter(|block| block.is_guard) {
             let first = self.flows.partition_point(|flow| flow.plan.target < block.target);
             let flows =
                 self.flows[first..].iter_mut().take_while(|flow| flow.plan.target == block.target);
@@ -194,6 +203,7 @@ impl Observed {
                 (flow.silent_from, flow.outage) = (None, None);
             }
         }
+        self.survey = Some(survey);
     }
 
     /// Each target with its flows, once they are aligned.

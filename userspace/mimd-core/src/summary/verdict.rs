@@ -1,12 +1,12 @@
 //! Whether the network carries the expected rate.
 
 use super::{
-    contracts, nic,
+    contracts, hosts, nic,
     notes::{least_delivered_pps, window_flaw},
 };
 use crate::{
     evidence::{ContractJudgement, Doubt, Judgement, NoBound},
-    result::{FairLoss, Finding, Method, RunResult, TargetResult, Verdict},
+    result::{Checks, FairLoss, Finding, Method, RunResult, TargetResult, Verdict},
     units::Rate,
     words,
 };
@@ -73,7 +73,7 @@ fn judge(result: &RunResult, expected: f64) -> Judgement {
         return Judgement::Unsettled(doubt);
     }
     if result.rates.delivered_pps >= expected {
-        return Judgement::Met;
+        return hosts::doubt_on(result, expected).map_or(Judgement::Met, Judgement::Unsettled);
     }
     match proven_most(result) {
         Ok((most_pps, confidence)) if most_pps < expected => {
@@ -120,12 +120,11 @@ fn proven_most(result: &RunResult) -> Result<(f64, f64), Doubt> {
     if let Some(target) = result.targets.iter().find(stopped) {
         return Err(Doubt::Stopped(target.name.clone()));
     }
-    // Several senders cannot check it, and their sentence says so.
-    if result.merged.is_none()
-        && result
-            .checks
-            .is_some_and(|checks| checks.fair_loss == FairLoss::NotChecked || !checks.scouted)
-    {
+    // Several senders cannot check that loss is fair, and their sentence says so.
+    let is_unchecked = |checks: Checks| {
+        !checks.scouted || (checks.fair_loss == FairLoss::NotChecked && result.merged.is_none())
+    };
+    if result.checks.is_some_and(is_unchecked) {
         return Err(Doubt::Unchecked);
     }
     let confidence = result.upper_bound.as_ref().map(|bound| bound.confidence);

@@ -2,16 +2,19 @@
 
 use std::fmt::{self, Display};
 
+use super::findings::list_of;
 use crate::{
     evidence::{Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw},
     input::quote,
-    result::RunResult,
+    result::{RunResult, State},
     settings::Direction,
     target::Proto,
     units::{Rate, format_rate},
 };
 
 const SHARES: &str = "a path's share of this total is not that path's own capacity";
+/// A verdict names so many of the targets that it does not cover, and counts the rest.
+const MOST_LEFT_OUT: usize = 12;
 
 /// The verdict on `expected` in one sentence, in the unit of `expected`.
 pub(crate) fn statement(result: &RunResult, expected: Rate, judgement: &Judgement) -> String {
@@ -66,7 +69,11 @@ pub(crate) fn different_expectations(
 fn load(result: &RunResult) -> String {
     let frames = result.settings.frame_size.frames();
     let to = result.direction.preposition();
-    let mut load = match result.targets.len() {
+    let in_state = |state: State| -> Vec<String> {
+        let targets = result.targets.iter().filter(|target| target.state == state);
+        targets.map(|target| target.name.clone()).collect()
+    };
+    let mut load = match result.targets.iter().filter(|target| target.state == State::Ok).count() {
         1 => format!("in {frames} {to} 1 target"),
         count => format!("in {frames} {to} {count} targets at once"),
     };
@@ -78,6 +85,21 @@ fn load(result: &RunResult) -> String {
     }
     if result.targets.iter().any(|target| target.proto == Proto::Stamp) {
         load += " (round-trip, for STAMP targets)";
+    }
+    let left_out = [
+        (in_state(State::Unreachable), "could not be measured"),
+        (in_state(State::FrameTooBig), "cannot take such frames"),
+        (in_state(State::Lost), "stopped answering"),
+        (
+            result.merged.as_ref().map_or(Vec::new(), |merged| merged.missing.clone()),
+            "gave no result",
+        ),
+    ];
+    let clauses = left_out.iter().filter(|(names, _)| !names.is_empty());
+    let clauses: Vec<String> =
+        clauses.map(|(names, what)| format!("{} {what}", list_of(names, MOST_LEFT_OUT))).collect();
+    if !clauses.is_empty() {
+        load += &format!(" ({})", clauses.join("; "));
     }
     load
 }
@@ -91,6 +113,8 @@ impl Display for NoBound {
             Self::TargetDisturbed { name, cause } => format!("{} was disturbed ({cause})", quote(name)),
             Self::DropsUnread(name) => format!("what the reflector of {} dropped itself is unknown", quote(name)),
             Self::Paused => "PAUSE frames held load back, which no loss shows".into(),
+            Self::OtherRun => "another run loaded a reflector at the same time".into(),
+            Self::OwnHost => "the load never left this machine".into(),
             Self::RoundTrip(name) => format!("the loss of {} is round-trip, and may be on the way back or in its STAMP reflector", quote(name)),
             Self::Classes => "targets differ in DSCP, so their loss need not be fair".into(),
             Self::Fixed(name) => format!("{} has a fixed rate", quote(name)),
@@ -147,6 +171,10 @@ impl Display for Doubt {
                 f.write_str("no link was shown to carry less than its targets were promised")
             }
             Self::Unchecked => f.write_str("the run could not check what its upper bound assumes"),
+            Self::OwnHost => NoBound::OwnHost.fmt(f),
+            Self::Shaper => {
+                f.write_str("the load passed by a shaper that may give ordinary traffic less")
+            }
             Self::UnequalValues => {
                 f.write_str("the run maximised unequal values, not plain throughput")
             }

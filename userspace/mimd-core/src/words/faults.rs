@@ -6,8 +6,9 @@ use std::{
 };
 
 use crate::{
-    evidence::{Refusal, RunFault, TargetFault},
+    evidence::{Refusal, RunFault, SendError, TargetFault},
     input::quote,
+    units::format_rate,
 };
 
 /// `faults` after what was `said` of them before, with none said twice.
@@ -24,6 +25,15 @@ pub(crate) fn clauses(said: Option<&str>, faults: &[impl Display]) -> Option<Str
 /// What a neighbour that has no MAC fails to answer.
 fn protocol_of(neighbour: &IpAddr) -> &'static str {
     if neighbour.is_ipv4() { "ARP" } else { "neighbour discovery" }
+}
+
+impl Display for SendError {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { call, cause, is_forbidden } = self;
+        let cure =
+            if *is_forbidden { "firewall ('nft list ruleset')" } else { "routes and interfaces" };
+        write!(f, "this host refused to send to it ({call}: {cause}); see this host's {cure}")
+    }
 }
 
 impl Display for Refusal {
@@ -50,6 +60,8 @@ impl Display for Refusal {
             Self::NoReverse => "its reflector does not send; start it with --allow-reverse and a --key-file or --allow, and upgrade it if it lacks that option".into(),
             Self::StampCannotSend => "a STAMP reflector cannot send; measure it without --reverse".into(),
             Self::Other(reason) => format!("its reflector refused, with reason {reason}"),
+            Self::OwnHost => "it is this machine's own address".into(),
+            Self::CannotSend(error) => error.to_string(),
         })
     }
 }
@@ -67,6 +79,11 @@ impl Display for TargetFault {
             Self::Reopened(time) => format!("its flows fell silent at {:.1} s, and new ones carried its load from {:.1} s", time.start, time.end),
             Self::Duplicates => "its path duplicates packets".into(),
             Self::Surplus => "more arrived for a time than was sent, so its path duplicates packets or holds some back for long".to_owned(),
+            Self::CannotSend(error) => error.to_string(),
+            Self::SilentFrom(pps) => format!(
+                "its silence began as its rate rose to {}; if its reflector runs, something on the way may block high rates, so wait, and try --max-rate at half that",
+                format_rate(*pps, "pps")
+            ),
         })
     }
 }

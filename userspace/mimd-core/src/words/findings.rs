@@ -1,10 +1,10 @@
 //! Findings as sentences, and what a bound rests on.
 
-use super::nic;
+use super::{hosts, nic};
 use crate::{
     evidence::{Block, Discovery, End},
     input::quote,
-    result::{FairLoss, Finding, Method, RunResult},
+    result::{FairLoss, Finding, Method, RunResult, State},
     units::format_rate,
 };
 
@@ -12,8 +12,12 @@ use crate::{
 const MOST_NAMES: usize = 4;
 
 pub(super) fn list(names: &[String]) -> String {
-    let named: Vec<String> = names.iter().take(MOST_NAMES).map(|name| quote(name)).collect();
-    match names.len().saturating_sub(MOST_NAMES) {
+    list_of(names, MOST_NAMES)
+}
+
+pub(super) fn list_of(names: &[String], most: usize) -> String {
+    let named: Vec<String> = names.iter().take(most).map(|name| quote(name)).collect();
+    match names.len().saturating_sub(most) {
         0 => named.join(", "),
         more => format!("{} and {more} more", named.join(", ")),
     }
@@ -46,6 +50,22 @@ pub(crate) fn finding(discovery: &Discovery, result: &RunResult) -> Finding {
                 nic::over_allowance(end, &names, events)
             })
         }
+        Discovery::OwnHost(ref targets) => about(Finding::OWN_HOST, targets, &|names| {
+            let has_load = |&target: &usize| result.targets[target].state != State::Unreachable;
+            hosts::own_host(&names, targets.iter().any(has_load))
+        }),
+        Discovery::OtherRun(ref targets) => {
+            about(Finding::OTHER_RUN, targets, &|names| hosts::other_run(&names))
+        }
+        Discovery::ShaperBypassed(ref end, ref shaper) => Finding {
+            shaper_pps: shaper.as_ref().and_then(|shaper| {
+                Some(shaper.bps? / 8.0 / result.settings.frame_size.mean_without_fcs())
+            }),
+            ..about(Finding::SHAPER_BYPASSED, &behind(end), &|names| match shaper {
+                Some(shaper) => hosts::own_shaper_bypassed(shaper),
+                None => hosts::far_shaper_bypassed(&names),
+            })
+        },
         Discovery::MoreFlows { target, one_flow_pps, flows, pps, is_open } => Finding {
             one_flow_pps: Some(one_flow_pps),
             flows: Some(flows),
@@ -80,7 +100,7 @@ pub(crate) fn finding(discovery: &Discovery, result: &RunResult) -> Finding {
                 "Targets that lose nothing hold back {names}, as behind fair queues or priorities. Loss then does not lead to the largest total, so the network may carry more than was delivered."
             )
         }),
-        Discovery::FloodGuard(Block { target, pps, lifted_at }) => Finding {
+        Discovery::FloodGuard(Block { target, pps, lifted_at, .. }) => Finding {
             blocked_at_pps: Some(pps),
             ..about("flood-guard", &[target], &|name| {
                 let (at, pps) = (rate(pps), format_rate(pps, "pps"));

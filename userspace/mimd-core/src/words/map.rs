@@ -43,6 +43,7 @@ impl Display for MapGap {
             Self::Interrupted => "the run was interrupted",
             Self::Changed => "the network changed, and the map is of the time after that",
             Self::Reflector => "a reflector dropped packets itself, which passes for a link",
+            Self::OtherRun => "another run took a part of the links",
             Self::SlowReflector => "a reflector could not send enough to fill the network",
             Self::Own(OwnLimit::Sender) => {
                 "the sender could not fill the network, or dropped packets itself"

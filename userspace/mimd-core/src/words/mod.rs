@@ -4,6 +4,7 @@ mod conclusions;
 mod contracts;
 mod faults;
 mod findings;
+mod hosts;
 mod map;
 mod nic;
 mod notes;

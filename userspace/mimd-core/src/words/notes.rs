@@ -92,6 +92,8 @@ impl Display for RunNote {
             Self::OwnDrops(dropped, _) => format!("The sender's own queues or driver dropped {dropped} packets, which count as lost."),
             Self::SocketsTooSlow(Some(command), _) => format!("The sender's sockets were the limit. AF_XDP is faster, up to the NIC's own rate: {command}"),
             Self::SocketsTooSlow(None, _) => "The sender's sockets were the limit. More threads (--queues) may send more; AF_XDP needs one Ethernet interface to all targets.".into(),
+            Self::Shaped(shaper) => format!("The limit was in this machine: {shaper}, which holds its ordinary traffic back too, or else its sockets."),
+            Self::NoMoreFlows(cause) => format!("Further flows could not be opened, and might have got more: {cause}."),
             Self::FewPauses(frames) => format!("The NICs counted {frames} PAUSE frames, too few to have held back 1% of the load."),
             Self::HypervisorDrops => "An end is a virtual machine. What its hypervisor drops for it is unknown, and counts as the network's loss.".into(),
             Self::Flaw(flaw) => format!("The rates may mislead, since {flaw}."),

@@ -27,16 +27,6 @@ pub enum FullRing {
     Uncounted,
 }
 
-/// How an interface's counters relate to those of the interfaces that it has enslaved.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Members {
-    Ignored,
-    /// They only add up its members'.
-    Summed,
-    /// They leave its members' out.
-    Apart,
-}
-
 #[derive(Debug, Clone, Copy)]
 pub struct Driver {
     /// As `ethtool -i` prints it.
@@ -53,7 +43,6 @@ pub struct Driver {
     /// Attaching or detaching a program takes the link down, so that the switch sees it.
     pub resets_link: bool,
     pub full_ring: FullRing,
-    pub members: Members,
     /// Packets that some versions add to `rx_dropped`, though an XDP program has seen them.
     pub xdp_drops: Names,
     pub inbound: Statistics,
@@ -69,7 +58,6 @@ pub const UNKNOWN: Driver = Driver {
     xdp_takes_half_the_queues: false,
     resets_link: true,
     full_ring: FullRing::Counted,
-    members: Members::Ignored,
     xdp_drops: &[],
     inbound: NONE,
     outbound: NONE,
@@ -107,7 +95,7 @@ pub const DRIVERS: &[Driver] = &[
         ..UNKNOWN
     },
     // Its members' drivers may be any.
-    Driver { name: "bonding", members: Members::Summed, ..UNKNOWN },
+    Driver { name: "bonding", ..UNKNOWN },
     Driver {
         name: "ena",
         one_buffer_mtu: 3498,
@@ -142,7 +130,6 @@ pub const DRIVERS: &[Driver] = &[
         one_buffer_mtu: 3506,
         has_multi_buffer: false,
         full_ring: FullRing::Hypervisor,
-        members: Members::Apart,
         inbound: counts(&["rx_no_memory"], &[]),
         ..VIRTUAL
     },

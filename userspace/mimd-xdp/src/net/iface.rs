@@ -1,20 +1,22 @@
 //! What the kernel knows of an interface.
 
 use std::{
+    io,
     net::IpAddr,
     thread,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use netlink_packet_route::{
     RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink},
     address::{AddressAttribute, AddressHeaderFlags, AddressMessage},
     link::{
         InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType,
-        LinkMessage, LinkXdp, VlanProtocol,
+        LinkMessage, LinkXdp, Stats64, VlanProtocol,
     },
 };
+use nix::errno::Errno;
 
 use super::{driver::Driver, ethtool, netlink::Netlink};
 use crate::{exit::bad_usage, signals::Signals, wire::frame::Mac};
@@ -47,10 +49,21 @@ pub struct Interface {
 }
 
 /// What an interface has dropped so far, in its NIC, its driver and the kernel's backlog.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Drops {
     pub received: u64,
     pub sent: u64,
+}
+
+impl From<Stats64> for Drops {
+    fn from(stats: Stats64) -> Self {
+        Self {
+            // Drivers disagree on which of these counts a full ring, and some use two.
+            received: stats.rx_dropped
+                + stats.rx_missed_errors.max(stats.rx_fifo_errors).max(stats.rx_over_errors),
+            sent: stats.tx_dropped + stats.tx_errors,
+        }
+    }
 }
 
 impl Interface {
@@ -71,10 +84,13 @@ impl Interface {
     }
 
     pub fn index_of(name: &str) -> Result<u32> {
-        let Ok(index) = nix::net::if_::if_nametoindex(name) else {
-            bad_usage!("there is no interface '{name}'; 'ip link' lists those that exist");
-        };
-        Ok(index)
+        match nix::net::if_::if_nametoindex(name) {
+            // The others are for a name that none can have.
+            Err(Errno::ENODEV | Errno::EINVAL | Errno::ENAMETOOLONG) => {
+                bad_usage!("there is no interface '{name}'; 'ip link' lists those that exist")
+            }
+            index => index.with_context(|| format!("cannot look up the interface '{name}'")),
+        }
     }
 
     /// The zone of a link-local address is an interface's name or its index.
@@ -84,7 +100,10 @@ impl Interface {
     }
 
     pub fn by_index(index: u32) -> Result<Self> {
-        Self::look_up(&name_of(index).with_context(|| format!("interface {index} was removed"))?)
+        ensure!(!is_removed(index), "interface {index} was removed");
+        let name = nix::net::if_::if_indextoname(index)
+            .with_context(|| format!("cannot look up interface {index}"))?;
+        Self::look_up(&name.to_string_lossy())
     }
 
     /// Looks up an interface in any state.
@@ -189,35 +208,23 @@ impl Interface {
     }
 
     pub fn exists(&self) -> bool {
-        name_of(self.index).is_some()
+        !is_removed(self.index)
     }
+}
+
+/// Asking may fail for other causes, such as a lack of descriptors.
+fn is_removed(index: u32) -> bool {
+    link(index).is_err_and(|error| error.raw_os_error() == Some(libc::ENODEV))
 }
 
 pub fn name_of(index: u32) -> Option<String> {
     nix::net::if_::if_indextoname(index).ok()?.into_string().ok().filter(|name| !name.is_empty())
 }
 
-/// The interfaces that the one at `index` has enslaved.
-pub fn members(index: u32) -> Result<Vec<u32>> {
-    let links = Netlink::open()?.dump(GetLink(LinkMessage::default()))?;
-    let member = |reply| match reply {
-        NewLink(link) if link.attributes.contains(&LinkAttribute::Controller(index)) => {
-            Some(link.header.index)
-        }
-        _ => None,
-    };
-    Ok(links.into_iter().filter_map(member).collect())
-}
-
 /// The kernel's standard counters.
 pub fn drops(index: u32) -> Option<Drops> {
     link(index).ok()?.attributes.into_iter().find_map(|attribute| match attribute {
-        LinkAttribute::Stats64(stats) => Some(Drops {
-            // Drivers disagree on which of these counts a full ring, and some use two.
-            received: stats.rx_dropped
-                + stats.rx_missed_errors.max(stats.rx_fifo_errors).max(stats.rx_over_errors),
-            sent: stats.tx_dropped + stats.tx_errors,
-        }),
+        LinkAttribute::Stats64(stats) => Some(stats.into()),
         _ => None,
     })
 }
@@ -233,12 +240,12 @@ fn vlan_id(info: &LinkInfo) -> Option<u16> {
     id.filter(|_| vlan.contains(&InfoVlan::Protocol(VlanProtocol::Ieee8021Q)))
 }
 
-fn link(index: u32) -> Result<LinkMessage> {
+fn link(index: u32) -> io::Result<LinkMessage> {
     let mut request = LinkMessage::default();
     request.header.index = index;
     match Netlink::open()?.ask(GetLink(request), 0)?.pop() {
         Some(NewLink(link)) => Ok(link),
-        _ => bail!("the kernel did not describe interface {index}"),
+        _ => Err(io::Error::other(format!("the kernel did not describe interface {index}"))),
     }
 }
 

@@ -1,9 +1,10 @@
 //! Blocking requests to the kernel's routing socket.
 
-use std::io;
+use std::{convert::Infallible, io};
 
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkDeserializable, NetlinkMessage, NetlinkPayload,
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader, NetlinkMessage,
+    NetlinkPayload, NlasIterator,
 };
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
@@ -25,12 +26,10 @@ impl Netlink {
         self.exchange(request, NLM_F_DUMP)
     }
 
-    /// The same for replies that are read by another type.
-    pub(super) fn dump_as<T: NetlinkDeserializable>(
-        &self,
-        request: RouteNetlinkMessage,
-    ) -> io::Result<Vec<T>> {
-        self.exchange(request, NLM_F_DUMP)
+    /// The same with the replies unread. The crate's own messages fail as a whole on any one attribute,
+    /// of any device or discipline, that it cannot read.
+    pub(super) fn dump_raw(&self, request: RouteNetlinkMessage) -> io::Result<Vec<Vec<u8>>> {
+        Ok(self.exchange(request, NLM_F_DUMP)?.into_iter().map(|Raw(bytes)| bytes).collect())
     }
 
     pub(super) fn ask(
@@ -71,4 +70,30 @@ impl Netlink {
             }
         }
     }
+}
+
+struct Raw(Vec<u8>);
+
+impl NetlinkDeserializable for Raw {
+    type Error = Infallible;
+
+    fn deserialize(_: &NetlinkHeader, payload: &[u8]) -> Result<Self, Infallible> {
+        Ok(Self(payload.to_vec()))
+    }
+}
+
+/// The value of the first of `attributes` that is of `kind`.
+pub(super) fn attribute(attributes: &[u8], kind: u16) -> Option<&[u8]> {
+    let mut all = NlasIterator::new(attributes).map_while(Result::ok);
+    let found = all.find(|attribute| attribute.kind() == kind)?;
+    let len = found.length().into();
+    found.into_inner().get(4..len)
+}
+
+pub(super) fn number(value: &[u8]) -> Option<u32> {
+    value.first_chunk().copied().map(u32::from_ne_bytes)
+}
+
+pub(super) fn text(value: &[u8]) -> String {
+    String::from_utf8_lossy(value).trim_end_matches('\0').to_owned()
 }

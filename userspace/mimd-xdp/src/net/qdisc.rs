@@ -1,41 +1,60 @@
-//! What an interface's queueing discipline has dropped.
+//! Queueing disciplines, and what they have dropped.
 
-use std::{convert::Infallible, io};
+use std::io;
 
-use netlink_packet_core::{NetlinkDeserializable, NetlinkHeader, NlasIterator};
 use netlink_packet_route::{
     RouteNetlinkMessage::GetQueueDiscipline,
     tc::{TcHandle, TcHeader, TcMessage, TcStats},
 };
 
-use super::netlink::Netlink;
+use super::netlink::{Netlink, attribute, text};
 
 const TCMSG_LEN: usize = 20;
 
-/// An interface and the drops of its root discipline, which include its children's.
-///
-/// The crate's own message fails as a whole on any discipline's option that it cannot read.
-struct RootDrops(Option<(u32, u32)>);
+/// Which way packets pass a device.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Inbound,
+    Outbound,
+}
 
-impl NetlinkDeserializable for RootDrops {
-    type Error = Infallible;
+/// A discipline, a class or a filter, which the kernel describes alike.
+pub struct Node {
+    pub ifindex: u32,
+    pub parent: TcHandle,
+    /// As `tc` names it.
+    pub kind: String,
+    /// Attributes that each kind defines for itself.
+    pub options: Vec<u8>,
+    /// Those of its children too.
+    pub drops: u32,
+}
 
-    fn deserialize(_: &NetlinkHeader, payload: &[u8]) -> Result<Self, Infallible> {
-        let read = || {
-            let header =
-                TcHeader::parse(payload).ok().filter(|header| header.parent == TcHandle::ROOT)?;
-            let mut attributes = NlasIterator::new(payload.get(TCMSG_LEN..)?).map_while(Result::ok);
-            let stats = attributes.find(|attribute| attribute.kind() == libc::TCA_STATS)?;
-            Some((header.index as u32, TcStats::parse(stats.value()).ok()?.drops))
-        };
-        Ok(Self(read()))
+impl Node {
+    pub(super) fn parse(message: &[u8]) -> Option<Self> {
+        let (header, attributes) = (TcHeader::parse(message).ok()?, message.get(TCMSG_LEN..)?);
+        let of = |kind| attribute(attributes, kind);
+        let stats = of(libc::TCA_STATS).and_then(|stats| TcStats::parse(stats).ok());
+        Some(Self {
+            ifindex: header.index as u32,
+            parent: header.parent,
+            kind: text(of(libc::TCA_KIND)?),
+            options: of(libc::TCA_OPTIONS).unwrap_or_default().to_vec(),
+            drops: stats.map_or(0, |stats| stats.drops),
+        })
+    }
+
+    /// Whether it is at the top of those that see packets on `side`. `clsact` has one count for both sides.
+    pub fn heads(&self, side: Side) -> bool {
+        match side {
+            Side::Inbound => self.parent == TcHandle::INGRESS,
+            Side::Outbound => self.parent == TcHandle::ROOT || self.kind == "clsact",
+        }
     }
 }
 
-/// The packets dropped so far by the discipline of interface `index`; none if it has no queue.
-pub fn drops(index: u32) -> io::Result<u64> {
-    let roots: Vec<RootDrops> =
-        Netlink::open()?.dump_as(GetQueueDiscipline(TcMessage::default()))?;
-    let own = roots.into_iter().filter_map(|root| root.0).find(|&(ifindex, _)| ifindex == index);
-    Ok(own.map_or(0, |(_, drops)| drops.into()))
+/// Those of every device.
+pub fn all() -> io::Result<Vec<Node>> {
+    let messages = Netlink::open()?.dump_raw(GetQueueDiscipline(TcMessage::default()))?;
+    Ok(messages.iter().filter_map(|message| Node::parse(message)).collect())
 }

@@ -21,6 +21,8 @@ pub struct Egress {
     pub next: IpAddr,
     /// The kernel takes this route only when it is told to use the interface.
     pub is_forced: bool,
+    /// The peer is this machine, and they cross no network.
+    pub stays_here: bool,
 }
 
 /// Routes through one interface, for frames that bypass the kernel's stack.
@@ -62,8 +64,12 @@ impl Router {
             .then(|| self.look_up(request.clone(), false).ok())
             .flatten()
             .filter(|route| route.contains(&RouteAttribute::Oif(self.iface.index)));
-        let mut hop =
-            Egress { ifindex: self.iface.index, next: ends.peer.ip(), is_forced: chosen.is_none() };
+        let mut hop = Egress {
+            ifindex: self.iface.index,
+            next: ends.peer.ip(),
+            is_forced: chosen.is_none(),
+            stays_here: false,
+        };
         for attribute in chosen.map_or_else(|| self.look_up(request, true), Ok)? {
             match attribute {
                 RouteAttribute::Gateway(gateway) => hop.next = ip(&gateway).unwrap_or(hop.next),
@@ -94,23 +100,18 @@ impl KernelRoutes {
         Netlink::open().map(Self)
     }
 
-    /// The address and the interface from which the kernel would send to `destination`, if need be
-    /// through a `forced` one.
-    pub fn source(&self, destination: IpAddr, forced: Option<u32>) -> io::Result<(IpAddr, u32)> {
-        let (route, ifindex) = self.look_up(request(destination), forced)?;
+    /// The address from which the kernel would send to `destination`, and how, if need be through a
+    /// `forced` interface.
+    pub fn source(&self, destination: IpAddr, forced: Option<u32>) -> io::Result<(IpAddr, Egress)> {
+        let (route, hop) = self.look_up(request(destination), destination, forced)?;
         let source = preferred_source(&route)
             .ok_or_else(|| io::Error::other("this machine has no address to send from"))?;
-        Ok((source, ifindex))
+        Ok((source, hop))
     }
 
     /// The kernel finds the next hop itself, so that is left as the peer.
     pub fn hop(&self, ends: Ends, dscp: u8, forced: Option<u32>) -> io::Result<Egress> {
-        let (_, ifindex) = self.look_up(flow_request(ends, dscp), forced)?;
-        Ok(Egress {
-            ifindex: forced.unwrap_or(ifindex),
-            next: ends.peer.ip(),
-            is_forced: forced.is_some(),
-        })
+        Ok(self.look_up(flow_request(ends, dscp), ends.peer.ip(), forced)?.1)
     }
 
     /// Why `address` is no host elsewhere, if it is none. This only asks the kernel, and sends nothing.
@@ -121,18 +122,21 @@ impl KernelRoutes {
     fn look_up(
         &self,
         request: RouteMessage,
+        next: IpAddr,
         forced: Option<u32>,
-    ) -> io::Result<(Vec<RouteAttribute>, u32)> {
+    ) -> io::Result<(Vec<RouteAttribute>, Egress)> {
         let route = look_up(&self.0, request, forced)?;
-        match unicast(route.header.kind) {
-            Ok(()) | Err(Objection::Own) => {}
+        let stays_here = match unicast(route.header.kind) {
+            Ok(()) => false,
+            Err(Objection::Own) => true,
             Err(objection) => return Err(io::Error::other(objection)),
-        }
+        };
         let ifindex = route.attributes.iter().find_map(|attribute| match attribute {
             RouteAttribute::Oif(ifindex) => Some(*ifindex),
             _ => None,
         });
-        Ok((route.attributes, ifindex.ok_or(io::ErrorKind::NetworkUnreachable)?))
+        let ifindex = forced.or(ifindex).ok_or(io::ErrorKind::NetworkUnreachable)?;
+        Ok((route.attributes, Egress { ifindex, next, is_forced: forced.is_some(), stays_here }))
     }
 }
 

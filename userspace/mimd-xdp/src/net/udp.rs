@@ -1,6 +1,7 @@
 //! The kernel UDP sockets that carry handshakes and samples, and the load where XDP does not.
 
 mod receive;
+mod refusals;
 mod send;
 mod shared;
 
@@ -16,11 +17,12 @@ use nix::{
     errno::Errno,
     poll::{PollFd, PollFlags, ppoll},
     sys::socket::{
-        AddressFamily, MsgFlags, SockFlag, SockType, SockaddrStorage, bind, recv, setsockopt,
-        socket, sockopt,
+        AddressFamily, MsgFlags, SockFlag, SockType, SockaddrStorage, bind, getsockopt, recv,
+        setsockopt, socket, sockopt,
     },
 };
 pub use receive::{BATCH, Datagram};
+pub use refusals::Refusals;
 use rustix::net::sockopt::{
     Ipv4PathMtuDiscovery, Ipv6PathMtuDiscovery, set_ip_mtu_discover, set_ipv6_mtu_discover,
 };
@@ -88,6 +90,15 @@ impl Port {
 
     pub fn number(&self) -> u16 {
         self.number
+    }
+
+    pub fn is_on_one_device(&self) -> bool {
+        getsockopt(&self.socket, sockopt::BindToDevice).is_ok_and(|device| !device.is_empty())
+    }
+
+    /// The kernel gives out the lowest one that is free.
+    pub fn descriptor(&self) -> u64 {
+        self.socket.as_raw_fd() as u64
     }
 
     /// The datagrams that found no room in the socket's buffer. It wraps.

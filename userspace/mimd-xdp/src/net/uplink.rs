@@ -50,6 +50,11 @@ impl Uplink {
         }
     }
 
+    /// The indices of both interfaces, which may be one.
+    pub fn devices(&self) -> [u32; 2] {
+        [self.iface.index, self.nic.index]
+    }
+
     /// Waits until the link is back after an attach or a bind, or until a signal arrives.
     pub fn wait_for_carrier(&self, signals: &Signals) -> Result<()> {
         ensure!(

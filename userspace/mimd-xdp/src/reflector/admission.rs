@@ -28,6 +28,14 @@ pub struct Policy {
     pub metrics: Metrics,
 }
 
+/// What a grant tells of the reflector's host, in the direction of the load.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct HostState {
+    pub counts: HostCounts,
+    /// Whether XDP takes the load past a shaper that holds ordinary traffic back.
+    pub bypasses_shaper: bool,
+}
+
 pub struct Admission<C> {
     policy: Policy,
     /// For a forward flow, and for a reverse one.
@@ -52,13 +60,13 @@ impl<C: Counters> Admission<C> {
         Ok(Self { terms, table, policy })
     }
 
-    /// The reply to a UDP payload, which is never longer. `counts` is asked only for a grant.
+    /// The reply to a UDP payload, which is never longer. `host` is asked only for a grant.
     pub fn answer(
         &mut self,
         ends: Ends,
         payload: &[u8],
         now: Duration,
-        counts: impl FnOnce(Direction) -> HostCounts,
+        host: impl FnOnce(Direction) -> HostState,
     ) -> Option<Vec<u8>> {
         let request = Message::decode(payload)?;
         let key = self.policy.key.as_ref().filter(|key| key.signed(payload));
@@ -70,10 +78,14 @@ impl<C: Counters> Admission<C> {
             _ => return None,
         };
         (reply.terms, reply.counts) = match reply.body {
-            Body::Accept(_) if request.terms.has(MIMD_WANTS_LOAD) => {
-                (self.terms[1], counts(Direction::Reverse))
+            Body::Accept(_) => {
+                let is_reverse = request.terms.has(MIMD_WANTS_LOAD);
+                let host = host(if is_reverse { Direction::Reverse } else { Direction::Forward });
+                let terms = self.terms[usize::from(is_reverse)]
+                    .with(MIMD_MET_OTHER_RUN, self.table.had_other_run(&request, now))
+                    .with(MIMD_BYPASSES_SHAPER, host.bypasses_shaper);
+                (terms, host.counts)
             }
-            Body::Accept(_) => (self.terms[0], counts(Direction::Forward)),
             _ => Default::default(),
         };
         self.metrics().replies.with_label_values(&[label(reply.body)]).inc();

@@ -2,6 +2,7 @@
 //! With `--allow-reverse`, a [`source`] sends load on orders.
 
 mod admission;
+mod company;
 mod cookie;
 mod metrics;
 mod proof;
@@ -28,6 +29,8 @@ use crate::{
     net::{
         iface::is_link_local,
         meter::NicCounts,
+        qdisc::Side,
+        shaper,
         udp::{self, Datagram, Port, Way},
     },
     signals::Signals,
@@ -47,8 +50,11 @@ fn socket_threads() -> usize {
 
 /// What the handshake loop needs of the way in which the load is counted.
 trait Front {
-    /// What was counted so far on the way in through interface `ifindex`, or 0 for none.
-    fn counts(&self, ifindex: u32) -> NicCounts;
+    /// What was counted so far on the way in, from now on through interface `ifindex` too.
+    fn counts(&self, ifindex: Option<u32>) -> NicCounts;
+    fn bypasses_shaper(&self) -> bool {
+        false
+    }
     /// Sees a datagram that is no handshake.
     fn other(&self, _: &Port, _: &Datagram) {}
     /// Called once a second; an error ends the reflector.
@@ -66,7 +72,7 @@ fn attend<C: Counters>(
     signals: &Signals,
 ) -> Result<()> {
     let (started, mut next_tick) = (Instant::now(), TICK);
-    let (mut dropped, mut unheeded) = (front.counts(0).drops, None);
+    let (mut dropped, mut unheeded) = (front.counts(None).drops, None);
     let mut recent = RecentCounts::default();
     while signals.received().is_none() {
         for port in udp::readable(std::slice::from_ref(port), WAKE)? {
@@ -84,8 +90,8 @@ fn attend<C: Counters>(
                 let counts = |direction: Direction| {
                     recent.get((*ifindex, direction == Direction::Reverse), || {
                         match source.as_ref().filter(|_| direction == Direction::Reverse) {
-                            Some(source) => source.counts(*ifindex),
-                            None => front.counts(*ifindex),
+                            Some(source) => (source.counts(), source.bypasses_shaper()),
+                            None => (front.counts(Some(*ifindex)), front.bypasses_shaper()),
                         }
                     })
                 };
@@ -110,7 +116,7 @@ fn attend<C: Counters>(
             }
             admission.expire(now);
             forget_ended(admission, &mut source);
-            if let Some(more) = rise(dropped as u32, front.counts(0).drops as u32) {
+            if let Some(more) = rise(dropped as u32, front.counts(None).drops as u32) {
                 admission.metrics().drops.inc_by(more);
                 dropped += more;
             }
@@ -118,6 +124,11 @@ fn attend<C: Counters>(
         }
     }
     Ok(())
+}
+
+/// Whether XDP on `devices` passes a shaper by on that `side`, or may.
+fn is_shaped(devices: &[u32], side: Side) -> bool {
+    !matches!(shaper::find(devices, side, false), Ok(None))
 }
 
 /// A slot may be granted again at once.

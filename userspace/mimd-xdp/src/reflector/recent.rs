@@ -5,6 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use super::admission::HostState;
 use crate::{net::meter::NicCounts, wire::handshake::HostCounts};
 
 /// A reading serves for so many times as long as it took, and at most for so long.
@@ -13,21 +14,23 @@ const LONGEST: Duration = Duration::from_millis(100);
 
 /// By interface, and by whether the load leaves through it.
 #[derive(Default)]
-pub(super) struct RecentCounts(HashMap<(u32, bool), (Instant, HostCounts)>);
+pub(super) struct RecentCounts(HashMap<(u32, bool), (Instant, HostState)>);
 
 impl RecentCounts {
+    /// `read` gives the counts, and whether the load passes a shaper by.
     pub(super) fn get(
         &mut self,
         place: (u32, bool),
-        read: impl FnOnce() -> NicCounts,
-    ) -> HostCounts {
+        read: impl FnOnce() -> (NicCounts, bool),
+    ) -> HostState {
         let began = Instant::now();
-        if let Some(&(_, counts)) = self.0.get(&place).filter(|(expires, _)| began < *expires) {
-            return counts;
+        if let Some(&(_, state)) = self.0.get(&place).filter(|(expires, _)| began < *expires) {
+            return state;
         }
-        let NicCounts { drops, events, .. } = read();
-        let (counts, took) = (HostCounts::new(drops, events), began.elapsed());
-        self.0.insert(place, (began + took + (USES * took).min(LONGEST), counts));
-        counts
+        let (NicCounts { drops, events, .. }, bypasses_shaper) = read();
+        let state = HostState { counts: HostCounts::new(drops, events), bypasses_shaper };
+        let took = began.elapsed();
+        self.0.insert(place, (began + took + (USES * took).min(LONGEST), state));
+        state
     }
 }

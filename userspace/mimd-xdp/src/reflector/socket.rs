@@ -16,7 +16,8 @@ use super::{Admission, Front, Policy, Source, Tallies, WAKE};
 use crate::{
     net::{
         iface::Interface,
-        meter::{Meters, NicCounts},
+        meter::{Meter, NicCounts},
+        qdisc::Side,
         udp::{self, BATCH, Datagram, Port},
     },
     signals::Signals,
@@ -30,7 +31,7 @@ struct Sockets {
     /// The first takes the handshakes, and the others the load.
     ports: Vec<Arc<Port>>,
     tallies: Tallies,
-    meters: Meters,
+    meter: Meter,
     done: AtomicBool,
 }
 
@@ -54,7 +55,7 @@ pub fn serve(
     let sockets = &Sockets {
         ports,
         tallies: Tallies::new(policy.most_flows),
-        meters: Meters::default(),
+        meter: Meter::of_sockets(Side::Inbound),
         done: false.into(),
     };
     let mut admission = Admission::new(&sockets.tallies, policy)?;
@@ -88,9 +89,9 @@ impl Sockets {
 }
 
 impl Front for Sockets {
-    fn counts(&self, ifindex: u32) -> NicCounts {
-        let at_ports = self.ports[1..].iter().flat_map(|port| port.drops()).map(u64::from).sum();
-        self.meters.inbound(ifindex).and_drops(at_ports)
+    fn counts(&self, ifindex: Option<u32>) -> NicCounts {
+        ifindex.into_iter().for_each(|ifindex| self.meter.watch(ifindex));
+        self.meter.read().and_sockets(self.ports[1..].iter().map(|port| port.drops()))
     }
 
     fn other(&self, port: &Port, datagram: &Datagram) {

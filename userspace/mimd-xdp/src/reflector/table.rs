@@ -5,12 +5,13 @@ use std::{collections::HashMap, time::Duration};
 use anyhow::Result;
 
 use super::{
+    company::Company,
     cookie::{self, Cookies},
     proof::{Duty, Proofs, Standing},
 };
 use crate::wire::{
     Counters, Ends, Grant,
-    handshake::{Body, Message, VERSION},
+    handshake::{Body, Message, Run, VERSION},
     layout::{MIMD_BAD_VERSION, MIMD_FULL, MIMD_REPLAYED, MIMD_WANTS_LOAD},
     reverse::Order,
 };
@@ -19,9 +20,12 @@ use crate::wire::{
 const IDLE: Duration = Duration::from_secs(30);
 /// The same for a flow that has had load, while another sender waits for its place.
 const IDLE_WHEN_FULL: Duration = Duration::from_secs(4);
+/// Grants have all flows' counts read no more often than this.
+const FRESH: Duration = Duration::from_millis(50);
 
 struct GrantedFlow {
     nonce: [u8; 8],
+    run: Run,
     grant: Grant,
     round: u16,
     total: u32,
@@ -37,6 +41,9 @@ pub(super) struct Table<C> {
     flows: HashMap<Ends, GrantedFlow>,
     free: Vec<u32>,
     reported: usize,
+    company: Company,
+    /// When all flows' counts were last read.
+    read_at: Duration,
     /// When a sender was last refused for want of room.
     full_at: Option<Duration>,
     pub(super) guards_replay: bool,
@@ -58,6 +65,8 @@ impl<C: Counters> Table<C> {
             flows: HashMap::new(),
             free,
             reported: 0,
+            company: Company::default(),
+            read_at: Duration::ZERO,
             full_at: None,
             guards_replay: false,
             received: 0,
@@ -109,7 +118,15 @@ impl<C: Counters> Table<C> {
             request.terms.has(MIMD_WANTS_LOAD).then(|| (request.flow, Standing::default()));
         self.flows.insert(
             ends,
-            GrantedFlow { nonce: request.nonce, grant, round: 0, total: 0, active_at: now, orders },
+            GrantedFlow {
+                nonce: request.nonce,
+                run: request.run(),
+                grant,
+                round: 0,
+                total: 0,
+                active_at: now,
+                orders,
+            },
         );
         Some(Body::Accept(grant))
     }
@@ -118,13 +135,45 @@ impl<C: Counters> Table<C> {
     pub(super) fn judge(&mut self, ends: Ends, order: Order, now: Duration) -> Option<Duty> {
         let flow = self.flows.get_mut(&ends).filter(|flow| flow.grant == order.grant)?;
         let (number, standing) = flow.orders.as_mut()?;
-        self.proofs.judge(standing, (ends, *number), order, now).inspect(|_| flow.active_at = now)
+        let duty = self.proofs.judge(standing, (ends, *number), order, now)?;
+        flow.active_at = now;
+        if order.packets > 0 && !duty.consent.is_zero() {
+            self.company.note_load(flow.run, now);
+        }
+        Some(duty)
+    }
+
+    /// Whether a run of another test had load here in the time that `request` asks about.
+    pub(super) fn had_other_run(&mut self, request: &Message, now: Duration) -> bool {
+        if now >= self.read_at + FRESH {
+            self.read_counts(now);
+        }
+        let since = now.saturating_sub(Duration::from_millis(request.look_back_ms.into()));
+        request.look_back_ms > 0 && self.company.had_other_than(request.run(), since)
+    }
+
+    fn read_counts(&mut self, now: Duration) {
+        let read_before = std::mem::replace(&mut self.read_at, now);
+        for flow in self.flows.values_mut() {
+            let (round, total) = self.counters.progress(flow.grant.slot);
+            let packets = total.wrapping_sub(std::mem::replace(&mut flow.total, total));
+            if packets > 0 {
+                self.received += u64::from(packets);
+                self.company.note_load(flow.run, read_before);
+            }
+            if round != flow.round {
+                (flow.round, flow.active_at) = (round, now);
+            }
+        }
     }
 
     fn close(&mut self, ends: Ends, now: Duration) {
         if let Some(flow) = self.flows.remove(&ends) {
-            self.received +=
-                u64::from(self.counters.progress(flow.grant.slot).1.wrapping_sub(flow.total));
+            let packets = self.counters.progress(flow.grant.slot).1.wrapping_sub(flow.total);
+            if packets > 0 {
+                self.received += u64::from(packets);
+                self.company.note_load(flow.run, self.read_at);
+            }
             self.counters.close(flow.grant.slot);
             self.free.push(flow.grant.slot);
             self.ended.extend(flow.orders.map(|_| flow.grant.slot));
@@ -142,19 +191,11 @@ impl<C: Counters> Table<C> {
     pub(super) fn expire(&mut self, now: Duration) {
         self.spent.retain(|_, closed| now - *closed <= cookie::LONGEST_LIFE);
         let is_wanted = self.full_at.is_some_and(|time| now - time < IDLE);
-        let mut idle = Vec::new();
-        for (&ends, flow) in &mut self.flows {
-            let (round, total) = self.counters.progress(flow.grant.slot);
-            self.received +=
-                u64::from(total.wrapping_sub(std::mem::replace(&mut flow.total, total)));
-            if round != flow.round {
-                (flow.round, flow.active_at) = (round, now);
-            } else if now - flow.active_at
-                > if is_wanted && round != 0 { IDLE_WHEN_FULL } else { IDLE }
-            {
-                idle.push(ends);
-            }
-        }
+        self.read_counts(now);
+        let is_idle = |(_, flow): &(&Ends, &GrantedFlow)| {
+            now - flow.active_at > if is_wanted && flow.round != 0 { IDLE_WHEN_FULL } else { IDLE }
+        };
+        let idle: Vec<Ends> = self.flows.iter().filter(is_idle).map(|(&ends, _)| ends).collect();
         idle.into_iter().for_each(|ends| self.close(ends, now));
         if std::mem::replace(&mut self.reported, self.flows.len()) != self.flows.len() {
             log::info!("open flows: {}", self.flows.len());
@@ -190,6 +231,7 @@ mod tests {
             stamp: 0,
             counts: Default::default(),
             terms: Default::default(),
+            look_back_ms: 0,
             body,
         };
         table.answer(ends, request, Duration::from_secs(second)).map(|reply| reply.body)

@@ -8,9 +8,10 @@ use super::{Admission, Front, Policy, Source};
 use crate::{
     bpf::{Attachment, Slots, XdpMode},
     net::{
-        meter::{Meters, NicCounts},
+        meter::{Meter, NicCounts},
         nic::Nic,
         privileges::{self, BPF, NET_ADMIN, PERFMON},
+        qdisc::Side,
         udp::Port,
         uplink::Uplink,
     },
@@ -65,7 +66,7 @@ pub fn serve(
     super::attend(
         &port,
         &mut admission,
-        &Counting { uplink, meters: Meters::default() },
+        &Counting { meter: Meter::of_xdp(Side::Inbound, &uplink.devices()), uplink },
         source,
         signals,
     )
@@ -88,12 +89,16 @@ fn attach(uplink: &Uplink, flows: u32, mode: Option<XdpMode>) -> Result<(Slots, 
 
 struct Counting {
     uplink: Uplink,
-    meters: Meters,
+    meter: Meter,
 }
 
 impl Front for Counting {
-    fn counts(&self, _: u32) -> NicCounts {
-        self.meters.inbound(self.uplink.nic.index)
+    fn counts(&self, _: Option<u32>) -> NicCounts {
+        self.meter.read()
+    }
+
+    fn bypasses_shaper(&self) -> bool {
+        super::is_shaped(&self.uplink.devices(), Side::Inbound)
     }
 
     fn check(&self) -> Result<()> {

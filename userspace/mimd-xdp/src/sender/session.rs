@@ -145,6 +145,8 @@ impl<'a> Session<'a> {
             observed.faults.push(RunFault::ReflectorsNotAsked(error.to_string()));
         }
         observed.interrupted |= self.is_interrupted();
+        self.connections.name_refusals(&flows, &mut observed);
+        observed.no_more_flows = self.connections.no_more_flows.clone();
         observed.faster_command = self.faster_command();
         self.observer.finished();
         Ok((observed, fault))
@@ -175,7 +177,7 @@ impl<'a> Session<'a> {
         observed: &mut Observed,
     ) -> Result<Option<RunFault>> {
         let transport = &*self.transport;
-        let before = HostCounters::read(transport, flows);
+        let before = HostCounters::read(transport, flows)?;
         let mut load = StepLoad {
             step,
             planner,

@@ -1,9 +1,9 @@
 //! The time in which a step's load runs: workers on their threads, and the supervisor beside them.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use mimd_core::{
     evidence::RunFault,
-    result::{DropCounters, SenderInfo, Trial},
+    result::{DropCounters, SenderInfo, Shaper, Trial},
     session::{Planner, Step},
     summary::Observed,
     units::FrameSize,
@@ -136,16 +136,18 @@ pub(super) struct HostCounters {
     links: Vec<(Interface, Option<(bool, u32)>)>,
     counts: NicCounts,
     acks: u64,
+    shaper: Option<Shaper>,
 }
 
 impl HostCounters {
-    pub(super) fn read(transport: &dyn Transport, flows: &[OpenFlow]) -> Self {
+    pub(super) fn read(transport: &dyn Transport, flows: &[OpenFlow]) -> Result<Self> {
         let with_changes = |iface: Interface| {
             let changes = iface.link_changes();
             (iface, changes)
         };
         let links = transport.interfaces().into_iter().map(with_changes).collect();
-        Self { links, counts: transport.own_counts(), acks: acks(transport, flows) }
+        let shaper = transport.shaper().context("cannot read this host's queueing disciplines")?;
+        Ok(Self { links, counts: transport.own_counts(), acks: acks(transport, flows), shaper })
     }
 
     /// Puts what was counted since into `sender`, and fails if an interface did not stay as it was.
@@ -162,17 +164,18 @@ impl HostCounters {
             let by_driver = by_queue.get(&queue.queue).copied().unwrap_or(0);
             queue.dropped_packets = queue.dropped_packets.max(by_driver);
         }
+        sender.shaper = self.shaper;
         for (iface, changes) in self.links {
             if !iface.exists() {
                 return Err(RunFault::InterfaceRemoved(iface.name));
-            } else if iface.link_changes() != changes {
+            } else if iface.link_changes().zip(changes).is_some_and(|(now, then)| now != then) {
                 return Err(RunFault::LinkDown(iface.name));
             }
         }
-        match events.drops {
-            DropCounters::Unknown => Err(RunFault::DropsUnread(sender.iface.clone())),
-            _ => Ok(()),
+        if events.drops == DropCounters::Unknown {
+            return Err(RunFault::DropsUnread(sender.iface.clone()));
         }
+        Ok(())
     }
 }
 

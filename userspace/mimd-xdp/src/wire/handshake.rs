@@ -22,7 +22,28 @@ pub struct Message {
     pub stamp: u32,
     pub counts: HostCounts,
     pub terms: Terms,
+    /// In an OPEN: the grant is to tell whether another run had load in so many milliseconds before it.
+    pub look_back_ms: u32,
     pub body: Body,
+}
+
+/// The run that a request belongs to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Run {
+    /// A random number, the same for both directions.
+    Alone(u32),
+    /// One of several senders, with their common start in seconds since 1970. It wraps.
+    Part(u32),
+}
+
+impl Run {
+    pub fn is_one_test_with(self, other: Self) -> bool {
+        match (self, other) {
+            // Parts still merge if their starts differ a little.
+            (Self::Part(start), Self::Part(other)) => start.abs_diff(other) <= 1,
+            _ => self == other,
+        }
+    }
 }
 
 /// In a grant, what the reflector's host has counted so far in the direction of the load. All of it wraps.
@@ -97,13 +118,24 @@ pub struct Terms {
     /// A reflector's limit for all flows of a run together. Zero is none.
     pub max_pps: u32,
     pub max_kbit: u32,
-    /// Tells reflectors apart, and a restarted one from what it was. Zero is unknown.
+    /// Tells reflectors apart, and a restarted one from what it was. Zero is unknown. In a request
+    /// it names the [`Run`].
     pub instance: u32,
 }
 
 impl Terms {
     pub fn has(self, feature: u32) -> bool {
         u32::from(self.features) & feature != 0
+    }
+
+    pub fn with(self, feature: u32, is_set: bool) -> Self {
+        Self { features: self.features | if is_set { feature as u8 } else { 0 }, ..self }
+    }
+
+    /// The same for a request of `run`.
+    pub fn of_run(self, run: Run) -> Self {
+        let (Run::Alone(instance) | Run::Part(instance)) = run;
+        Self { instance, ..self.with(MIMD_PART, matches!(run, Run::Part(_))) }
     }
 
     /// The same with a limit, rounded down to what the message can hold.
@@ -134,6 +166,15 @@ pub enum Body {
 }
 
 impl Message {
+    /// That of a request. An older sender names none, and has a nonce for each direction of a run.
+    pub fn run(&self) -> Run {
+        match self.terms.instance {
+            start if self.terms.has(MIMD_PART) => Run::Part(start),
+            0 => Run::Alone(u64::from_be_bytes(self.nonce) as u32),
+            number => Run::Alone(number),
+        }
+    }
+
     pub fn encode(&self) -> Datagram {
         let mut raw = mimd_handshake {
             version: self.version,
@@ -155,8 +196,10 @@ impl Message {
             Body::Close(_) => MIMD_CLOSE,
             Body::Refuse(_) => MIMD_REFUSE,
         } as u8;
-        if let Body::Accept(_) = self.body {
-            self.counts.write(&mut raw);
+        match self.body {
+            Body::Accept(_) => self.counts.write(&mut raw),
+            Body::Open(_) => raw.drops = self.look_back_ms.to_be(),
+            _ => {}
         }
         match self.body {
             Body::Hello => {}
@@ -200,6 +243,7 @@ impl Message {
                 max_kbit: u32::from_be(raw.max_kbit),
                 instance: u32::from_be(raw.instance),
             },
+            look_back_ms: if let Body::Open(_) = body { u32::from_be(raw.drops) } else { 0 },
             body,
         })
     }
@@ -229,6 +273,7 @@ mod tests {
             stamp: 0x01020304,
             counts: HostCounts::new(9, NicEvents::default()),
             terms: Terms::default(),
+            look_back_ms: 0,
             body,
         };
         let mut expected =
@@ -248,6 +293,14 @@ mod tests {
         expected[32..48].copy_from_slice(&[0, 0, 0, 5, 0, 0, 0, 6, 0, 0, 0, 7, 0, 0, 1, 8]);
         assert_eq!(Message { terms, counts, ..message }.encode().to_vec(), expected);
         assert_eq!(Message::decode(&expected), Some(Message { terms, counts, ..message }));
+        let (terms, body) = (Terms::default().of_run(Run::Part(0x0506)), Body::Open([0; 16]));
+        let open = Message { terms, body, look_back_ms: 0x0304, ..message }.encode();
+        assert_eq!(
+            (open[3], &open[48..52], &open[60..]),
+            (16, &[0, 0, 3, 4][..], &[0, 0, 5, 6][..])
+        );
+        let read = Message::decode(&open).unwrap();
+        assert_eq!((read.run(), read.look_back_ms), (Run::Part(0x0506), 0x0304));
         expected[4] = b'X';
         assert_eq!(Message::decode(&expected), None);
     }

@@ -164,10 +164,15 @@ impl Course {
     async fn wait_for(&mut self, target: usize) -> Result<(), Halt> {
         let prober = &mut self.explorer.prober;
         let (now, first) = (prober.tester.running.now(), prober.tester.flows.open(target)[0]);
+        let before = prober.tester.flows.counted(target);
         let is_back = prober
             .tester
             .wait(LONGEST_BLOCK, |flows, _| flows.get(first).progress.until > now)
             .await;
+        let [sent, lost] = prober.tester.flows.counted(target);
+        if is_back == Ok(true) && !Block::may_explain(sent - before[0], lost - before[1]) {
+            return Ok(());
+        }
         let pps = std::mem::take(&mut prober.highest[target]);
         if pps > 0.0 {
             let safe =
@@ -179,7 +184,7 @@ impl Course {
                 .push((Constraint { targets: vec![target], pps: safe }, OwnLimit::Guard));
             let lifted_at = (is_back == Ok(true)).then(|| prober.tester.running.now());
             self.chart.blocks.retain(|block| block.target != target);
-            self.chart.blocks.push(Block { target, pps, lifted_at });
+            self.chart.blocks.push(Block::new(target, pps, lifted_at));
         }
         if is_back != Ok(true) {
             prober.values[target] = 0.0;

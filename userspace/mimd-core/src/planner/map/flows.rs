@@ -49,6 +49,12 @@ impl Flows {
         Self { all: vec![None; plans.len()], targets, spares: 0, workers }
     }
 
+    /// The packets to `target` whose fate is known, and the lost ones among them.
+    pub(super) fn counted(&self, target: usize) -> [f64; 2] {
+        let own = || self.open(target).iter().map(|&index| self.get(index).progress);
+        [own().map(|flow| flow.acked).sum(), own().map(|flow| flow.lost).sum()]
+    }
+
     pub(super) fn update(&mut self, time: f64, counts: Vec<(FlowPlan, FlowProgress)>) {
         for (plan, progress) in counts {
             let flow = self.all[plan.index].get_or_insert_with(|| {

@@ -40,7 +40,7 @@ use crate::{
     result::{Map, RunResult, TargetResult},
     session::{Change, Step},
     settings::{Schedule, Settings},
-    summary::Observed,
+    summary::{Observed, reflector_dropped},
     target::Load,
 };
 
@@ -148,7 +148,12 @@ impl Mapper {
             survey.fairness == Fairness::Alone
                 || (rates(block).delivered_pps > block.pps / 2.0 && rates(block).loss < STARVED)
         };
-        let blocks: Vec<Block> = survey.blocks.iter().filter(is_guard).copied().collect();
+        let is_undisturbed = |block: &&Block| {
+            let target = &first.targets[block.target];
+            target.disturbance.is_none() && !reflector_dropped(target)
+        };
+        let blocks =
+            Vec::from_iter(survey.blocks.iter().filter(is_undisturbed).filter(is_guard).copied());
         for block in &blocks {
             let pps = rates(block).sent_pps.max(UNDER_GUARD * block.pps);
             limits.push((Constraint { targets: vec![block.target], pps }, OwnLimit::Guard));

@@ -1,62 +1,150 @@
-//! What interfaces have dropped, and their PAUSE frames, from the kernel's counters and their drivers'.
+//! What the devices that the load passes in this host have dropped, and their PAUSE frames, from the
+//! counters of the kernel, its queues and the drivers.
 
 mod tally;
 
 use std::{
-    collections::{HashMap, hash_map::Entry},
-    sync::{Mutex, PoisonError},
+    collections::{BTreeMap, BTreeSet},
+    io,
+    sync::{Mutex, MutexGuard, PoisonError},
 };
 
+use mimd_core::result::DropCounters;
 pub use tally::NicCounts;
 use tally::{Reading, Tally};
 
 use super::{
-    driver::{Driver, Members},
-    ethtool, iface,
+    driver::Driver,
+    ethtool,
+    iface::{self, Drops},
+    qdisc::{self, Node, Side},
+    stack::{Device, Devices},
 };
 
-/// Counts for each interface from the first time that it is asked about.
+/// A running total for one side. It reads every device, so that one which the load comes to pass later
+/// counts from the reading before that.
+pub struct Meter {
+    side: Side,
+    /// Whether XDP takes the load past the queues of the devices that are watched.
+    passes_queues_by: bool,
+    state: Mutex<State>,
+}
+
 #[derive(Default)]
-pub struct Meters(Mutex<HashMap<u32, Tally>>);
+struct State {
+    watched: BTreeSet<u32>,
+    /// By index, from the first reading on.
+    gauges: Option<BTreeMap<u32, Gauge>>,
+    total: NicCounts,
+}
 
-impl Meters {
-    pub fn inbound(&self, index: u32) -> NicCounts {
-        self.read(index, 0).unwrap_or_else(NicCounts::unknown)
+/// One device's counts at the last reading.
+struct Gauge {
+    tally: Tally,
+    counts: NicCounts,
+    queued: u32,
+}
+
+impl Meter {
+    /// For load that goes through the kernel's stack.
+    pub fn of_sockets(side: Side) -> Self {
+        Self { side, passes_queues_by: false, state: Mutex::default() }
     }
 
-    pub fn outbound(&self, index: u32) -> NicCounts {
-        self.read(index, 1).unwrap_or_else(NicCounts::unknown)
+    /// For load that XDP or AF_XDP handles on the devices `at`.
+    pub fn of_xdp(side: Side, at: &[u32]) -> Self {
+        let state = State { watched: at.iter().copied().collect(), ..State::default() };
+        Self { side, passes_queues_by: true, state: state.into() }
     }
 
-    fn read(&self, index: u32, side: usize) -> Option<NicCounts> {
-        let (driver, sides) = self.read_own(index)?;
-        let own = match driver.members {
-            Members::Ignored => return Some(sides[side].clone()),
-            Members::Summed => NicCounts::default(),
-            Members::Apart => sides[side].clone(),
-        };
-        let members = iface::members(index).ok()?.into_iter();
-        members.map(|member| self.read(member, side)).chain([Some(own)]).sum()
+    /// Adds a device that a route or an arrival names, with all under it.
+    pub fn watch(&self, index: u32) {
+        self.state().watched.insert(index);
     }
 
-    fn read_own(&self, index: u32) -> Option<(&'static Driver, [NicCounts; 2])> {
-        let (name, mut tallies) =
-            (iface::name_of(index)?, self.0.lock().unwrap_or_else(PoisonError::into_inner));
-        let tally = match tallies.entry(index) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => {
-                new.insert(Tally::new(Driver::named(&ethtool::driver(&name).unwrap_or_default())))
+    pub fn read(&self) -> NicCounts {
+        let mut state = self.state();
+        let seen = self.update(&mut state).unwrap_or(DropCounters::Unknown);
+        let mut total = state.total.clone();
+        total.events.drops = seen;
+        total
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Returns what this reading is worth.
+    fn update(&self, state: &mut State) -> io::Result<DropCounters> {
+        let (devices, qdiscs) = (Devices::read()?, qdisc::all()?);
+        let passed = devices.passed_with(state.watched.iter().copied());
+        let is_first = state.gauges.is_none();
+        let gauges = state.gauges.get_or_insert_default();
+        gauges.retain(|index, _| devices.0.contains_key(index));
+        let mut seen = DropCounters::Counted;
+        for (&index, device) in &devices.0 {
+            let gauge = gauges.entry(index).or_insert_with(|| Gauge::new(device, is_first));
+            let is_passed = passed.contains(&index);
+            let own = gauge.rise(index, device, self.side, is_passed);
+            let queued = gauge
+                .rise_in_queues(qdiscs.iter().filter(|qdisc| qdisc.ifindex == index), self.side);
+            if !is_passed {
+                continue;
             }
-        };
-        let before = iface::drops(index)?;
-        let reading = match tally.driver.names().next() {
+            // A bond adds up its members' counters.
+            let repeats =
+                device.kind == "bond" || (self.side == Side::Outbound && device.repeats_lower());
+            let mut rise =
+                if repeats { NicCounts::default() } else { own.unwrap_or_else(NicCounts::unknown) };
+            let has_queued = !self.passes_queues_by || !state.watched.contains(&index);
+            if has_queued && !is_first {
+                rise = rise.and_drops(queued.into());
+            }
+            // Two devices' queues have nothing in common.
+            rise.by_queue.retain(|_, _| passed.len() == 1);
+            seen = seen.max(rise.events.drops);
+            state.total = std::mem::take(&mut state.total).plus(&rise);
+        }
+        Ok(seen)
+    }
+}
+
+impl Gauge {
+    /// A device that was not there at the first reading has counted from zero since.
+    fn new(device: &Device, was_there: bool) -> Self {
+        let mut tally =
+            Tally::new(Driver::named(&ethtool::driver(&device.name).unwrap_or_default()));
+        if !was_there {
+            tally.update(Reading { standard: [Drops::default(); 2], own: Vec::new() });
+        }
+        Self { tally, counts: NicCounts::default(), queued: 0 }
+    }
+
+    /// Since the last reading. A driver's own counters may be in its firmware, so they are read only if `is_passed`.
+    fn rise(
+        &mut self,
+        index: u32,
+        device: &Device,
+        side: Side,
+        is_passed: bool,
+    ) -> Option<NicCounts> {
+        let before = device.drops?;
+        let reading = match self.tally.driver.names().next().filter(|_| is_passed) {
             None => Reading { standard: [before; 2], own: Vec::new() },
             // Several drivers refresh the standard counters only when their own are read.
             Some(_) => {
-                let own = ethtool::statistics(&name).ok()?;
+                let own = ethtool::statistics(&device.name).ok()?;
                 Reading { standard: [before, iface::drops(index)?], own }
             }
         };
-        Some((tally.driver, tally.update(reading)))
+        let now = self.tally.update(reading)[side as usize].clone();
+        Some(now.clone().since(&std::mem::replace(&mut self.counts, now)))
+    }
+
+    /// A discipline that was replaced counts from zero again.
+    fn rise_in_queues<'a>(&mut self, qdiscs: impl Iterator<Item = &'a Node>, side: Side) -> u32 {
+        let heads = qdiscs.filter(|qdisc| qdisc.heads(side));
+        let now = heads.fold(0, |sum: u32, qdisc| sum.wrapping_add(qdisc.drops));
+        now.checked_sub(std::mem::replace(&mut self.queued, now)).unwrap_or(now)
     }
 }

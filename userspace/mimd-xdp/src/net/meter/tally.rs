@@ -1,6 +1,6 @@
 //! From a driver's raw counters to what it has really lost. Nothing here asks the kernel.
 
-use std::{collections::BTreeMap, iter::Sum};
+use std::{collections::BTreeMap, io};
 
 use mimd_core::result::{DropCounters, NicEvents};
 
@@ -39,17 +39,22 @@ impl NicCounts {
         self.merge(earlier, u64::saturating_sub)
     }
 
+    pub(super) fn plus(self, other: &Self) -> Self {
+        self.merge(other, u64::wrapping_add)
+    }
+
+    /// The same with what each of some sockets had no room for.
+    pub fn and_sockets(self, drops: impl Iterator<Item = io::Result<u32>>) -> Self {
+        let drops: io::Result<u64> = drops.map(|drops| drops.map(u64::from)).sum();
+        match drops {
+            Ok(drops) => self.and_drops(drops),
+            Err(_) => self.plus(&Self::unknown()),
+        }
+    }
+
     /// The same with `drops` more, which something else on the host counted.
     pub fn and_drops(self, drops: u64) -> Self {
         Self { drops: self.drops.wrapping_add(drops), ..self }
-    }
-}
-
-/// Over several interfaces, whose queues have nothing in common.
-impl Sum for NicCounts {
-    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
-        let sum = all.fold(Self::default(), |sum, one| sum.merge(&one, u64::wrapping_add));
-        Self { by_queue: BTreeMap::new(), ..sum }
     }
 }
 
@@ -261,6 +266,13 @@ mod tests {
     #[test]
     fn a_reset_hides_no_later_drop() {
         assert_eq!(lost("igb", &[(50, "rx_queue_0_drops: 50"), (4, "rx_queue_0_drops: 4")]), 54);
+    }
+
+    #[test]
+    fn a_socket_that_cannot_be_read_is_unknown_and_not_empty() {
+        let with = |second| NicCounts::default().and_sockets([Ok(3), second].into_iter());
+        assert_eq!((with(Ok(4)).drops, with(Ok(4)).events.drops), (7, DropCounters::Counted));
+        assert_eq!(with(Err(io::ErrorKind::Other.into())).events.drops, DropCounters::Unknown);
     }
 
     #[test]

@@ -22,16 +22,16 @@ use mimd_core::units::FrameSize;
 pub use stream::Stream;
 use worker::{Command, Common, Ordered, Worker};
 
-use super::{Duty, Policy, socket_threads, way_back};
+use super::{Duty, Policy, is_shaped, socket_threads, way_back};
 use crate::{
     cores,
     net::{
         ethtool, iface,
-        meter::{Meters, NicCounts},
+        meter::{Meter, NicCounts},
         neighbours::Neighbours,
         nic::Nic,
-        qdisc,
-        route::Router,
+        qdisc::Side,
+        route::{KernelRoutes, Router},
         udp::{Envelope, Port},
         uplink::Uplink,
     },
@@ -41,7 +41,7 @@ use crate::{
 
 /// Who puts the headers on the load.
 enum Framing {
-    Kernel(Arc<Port>),
+    Kernel(Arc<Port>, KernelRoutes),
     Own(Box<OwnFraming>),
 }
 
@@ -49,7 +49,8 @@ struct OwnFraming {
     source: Mac,
     vlan: Option<u16>,
     mtu: usize,
-    nic: u32,
+    /// The interface with the addresses, and its NIC.
+    devices: [u32; 2],
     router: Router,
     neighbours: Neighbours,
     macs: HashMap<IpAddr, Mac>,
@@ -68,9 +69,9 @@ pub(super) struct Source {
     framing: Framing,
     /// The flows that have had an order, by slot.
     flows: HashMap<u32, Placed>,
-    /// The queues of each interface that orders came in on.
+    /// The queues of each interface that load leaves by.
     queues: HashMap<u32, usize>,
-    meters: Meters,
+    meter: Meter,
 }
 
 impl Source {
@@ -80,7 +81,8 @@ impl Source {
         let ring =
             |_| SocketRing::new([].into(), FrameSize::around(usize::from(u16::MAX)).ip_len());
         let rings = (0..socket_threads()).map(ring).collect();
-        Self::start(rings, Framing::Kernel(port.clone()), policy)
+        let routes = KernelRoutes::new().context("cannot ask the kernel for routes")?;
+        Self::start(rings, Framing::Kernel(port.clone(), routes), policy)
     }
 
     /// Sends through AF_XDP on the queues of `uplink`, which has an XDP program.
@@ -97,7 +99,7 @@ impl Source {
             source: iface.mac,
             vlan: *vlan,
             mtu: iface.mtu,
-            nic: nic.iface.index,
+            devices: uplink.devices(),
             router: Router::new(iface).context("cannot ask the kernel for routes")?,
             neighbours: Neighbours::new(iface).context("cannot read the kernel's neighbours")?,
             macs: HashMap::new(),
@@ -125,14 +127,11 @@ impl Source {
             Ok((commands, thread::Builder::new().name("source".into()).spawn(work)?))
         };
         let workers = rings.into_iter().map(spawn).collect::<Result<_>>()?;
-        Ok(Self {
-            workers,
-            common,
-            framing,
-            flows: HashMap::new(),
-            queues: HashMap::new(),
-            meters: Meters::default(),
-        })
+        let meter = match &framing {
+            Framing::Kernel(..) => Meter::of_sockets(Side::Outbound),
+            Framing::Own(own) => Meter::of_xdp(Side::Outbound, &own.devices),
+        };
+        Ok(Self { workers, common, framing, flows: HashMap::new(), queues: HashMap::new(), meter })
     }
 
     pub(super) fn uses_af_xdp(&self) -> bool {
@@ -152,9 +151,12 @@ impl Source {
             style,
         };
         let (route, outlet) = match &mut self.framing {
-            Framing::Kernel(port) => {
+            Framing::Kernel(port, _) => {
                 let envelope = Envelope::new(ends, way_back(ends, ifindex, order.dscp));
-                (route, Some(Outlet { port: port.clone(), envelope, expiring: None }))
+                (
+                    route,
+                    Some(Outlet { port: port.clone(), envelope, expiring: None, refusals: None }),
+                )
             }
             Framing::Own(own) => {
                 anyhow::ensure!(order.size.ip_len() <= own.mtu, "its frames do not fit the MTU");
@@ -176,7 +178,11 @@ impl Source {
         }
         let (queues, next_hop) = match &self.framing {
             Framing::Own(own) => (usize::MAX, own.router.hop(*ends, order.dscp)?.next),
-            Framing::Kernel(_) => {
+            Framing::Kernel(port, routes) => {
+                // The way back need not be the way in.
+                let is_forced = port.is_on_one_device() || way_back(*ends, ifindex, 0).ifindex != 0;
+                let ifindex = routes.hop(*ends, order.dscp, is_forced.then_some(ifindex))?.ifindex;
+                self.meter.watch(ifindex);
                 let look =
                     || iface::name_of(ifindex).map_or(1, |name| ethtool::channels(&name).in_use);
                 (*self.queues.entry(ifindex).or_insert_with(|| look() as usize), ends.peer.ip())
@@ -202,14 +208,13 @@ impl Source {
         thread.thread().unpark();
     }
 
-    /// What was counted so far on the way out through interface `ifindex`.
-    pub(super) fn counts(&self, ifindex: u32) -> NicCounts {
-        let (nic, queued) = match &self.framing {
-            Framing::Own(own) => (own.nic, Ok(0)),
-            Framing::Kernel(_) => (ifindex, qdisc::drops(ifindex)),
-        };
-        let Ok(queued) = queued else { return NicCounts::unknown() };
-        self.meters.outbound(nic).and_drops(self.common.dropped.load(Relaxed) + queued)
+    /// What was counted so far on the way out.
+    pub(super) fn counts(&self) -> NicCounts {
+        self.meter.read().and_drops(self.common.dropped.load(Relaxed))
+    }
+
+    pub(super) fn bypasses_shaper(&self) -> bool {
+        matches!(&self.framing, Framing::Own(own) if is_shaped(&own.devices, Side::Outbound))
     }
 
     /// To be called once a second. It follows next hops that change their MAC, and fails if a worker has.

@@ -10,16 +10,19 @@ use std::{
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use mimd_core::{settings::Direction, target::Proto};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::{
     net::udp::{self, BATCH, Datagram, Port},
-    sender::transport::{Endpoint, LoadReply, Origin, Transport},
+    sender::{
+        job::Job,
+        transport::{Endpoint, LoadReply, Origin, Transport},
+    },
     wire::{
         Ends, Grant, RawAck,
-        handshake::{Body, Message, Terms, VERSION},
+        handshake::{Body, Message, Run, Terms, VERSION},
         ip_and_udp_len,
         key::{self, Key},
         layout::*,
@@ -30,6 +33,8 @@ use crate::{
 
 /// A flood cannot keep a reader at one port for more batches than this.
 const MOST_BATCHES: usize = 16;
+/// Ports leave so many descriptors free, for reading the host's counters and for saving the result.
+const SPARE_FILES: u64 = 8;
 
 #[derive(Debug, Clone, Copy)]
 pub enum Query {
@@ -77,15 +82,24 @@ pub struct ControlSocket {
     pub wants_load: bool,
     key: Option<Key>,
     nonce: u64,
+    run: Run,
+    most_files: u64,
     began: Instant,
+    /// When the step's first handshake began. Reflectors tell of other runs since then.
+    pub step_began: Instant,
 }
 
 impl ControlSocket {
-    pub fn new(transport: &dyn Transport, key: Option<Key>, direction: Direction) -> Result<Self> {
+    pub fn new(transport: &dyn Transport, job: &Job) -> Result<Self> {
         let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
         setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
         let (iface, carries_load) =
             (transport.uplink().map(|uplink| &uplink.iface), transport.acks_use_sockets());
+        let nonce = getrandom::u64()?;
+        let run = match job.settings.start_at {
+            Some(start) => Run::Part(start as u64 as u32),
+            None => Run::Alone(job.options.run.unwrap_or(nonce as u32).max(1)),
+        };
         Ok(Self {
             endpoints: Vec::new(),
             ports: Vec::new(),
@@ -97,16 +111,19 @@ impl ControlSocket {
                 .filter(|iface| !iface.is_enslaved && !carries_load)
                 .map(|iface| iface.index),
             carries_load,
-            wants_load: direction == Direction::Reverse,
-            key,
-            nonce: getrandom::u64()?,
+            wants_load: job.settings.direction == Direction::Reverse,
+            key: job.options.key.clone(),
+            nonce,
+            run,
+            most_files,
+            step_began: Instant::now(),
             began: Instant::now(),
         })
     }
 
     /// A port that no other flow to `peer` has, for packets from `origin`.
     pub fn reserve(&mut self, peer: SocketAddr, origin: Origin) -> Result<Arc<Port>> {
-        let Origin { source, ifindex, has_own_sockets } = origin;
+        let Origin { source, ifindex, has_own_sockets, .. } = origin;
         let own = self.ports_of_interface.entry(ifindex).or_default();
         let used = self.ports_used.entry((ifindex, peer)).or_default();
         if *used == own.len() {
@@ -116,6 +133,13 @@ impl ControlSocket {
                 Port::bind(self.device.as_deref(), 0)
             };
             let port = port.context("cannot open a UDP port")?;
+            ensure!(
+                port.descriptor() + SPARE_FILES < self.most_files,
+                "each flow needs a socket, and this process may have only {} files open; raise that hard limit \
+                 (nofile in limits.conf, or LimitNOFILE= in a systemd unit), or start it with 'sudo prlimit --nofile={}'",
+                self.most_files,
+                (4 * self.most_files).max(8192)
+            );
             port.time_arrivals()?;
             if self.carries_load {
                 port.report_drops()?;
@@ -148,7 +172,7 @@ impl ControlSocket {
             + self.payload(id, Query::Size(0)).map_or(0, |payload| payload.len())
     }
 
-    /// A query that the kernel refuses is one more that gets no answer.
+    /// A query that the kernel refuses gets no answer, and its flow keeps the cause.
     pub fn ask(&self, id: usize, query: Query) {
         let endpoint @ &Endpoint { ends, .. } = &self.endpoints[id];
         let Some(mut payload) = self.payload(id, query) else { return };
@@ -157,7 +181,7 @@ impl ControlSocket {
                 .resize(len.saturating_sub(ip_and_udp_len(ends.peer.ip())).max(payload.len()), 0);
         }
         if let Err(error) = endpoint.port.send(ends, &payload, endpoint.way()) {
-            log::debug!("cannot send to {}: {error}", ends.peer);
+            endpoint.refusals.note(&error);
         }
     }
 
@@ -199,7 +223,8 @@ impl ControlSocket {
             flow: id as u32,
             stamp: self.clock(),
             counts: Default::default(),
-            terms: Terms { features: features as u8, ..Terms::default() },
+            terms: Terms { features: features as u8, ..Terms::default() }.of_run(self.run),
+            look_back_ms: self.step_began.elapsed().as_millis().try_into().unwrap_or(u32::MAX),
             body,
         }
     }

@@ -92,17 +92,32 @@ impl Handshakes {
     /// Begins handshakes on the flows `ids`, anew on those that have had one, and gives up all others.
     pub fn ask(&mut self, socket: &ControlSocket, ids: &[usize]) {
         (self.ready, self.retries) = Default::default();
-        self.begin(socket, ids, None);
+        self.begin(socket, ids, None, false);
+    }
+
+    /// The same for flows that each end at a reflector of their own, so that none waits for another's answer.
+    pub fn ask_each(&mut self, socket: &ControlSocket, ids: &[usize]) {
+        (self.ready, self.retries) = Default::default();
+        self.begin(socket, ids, None, true);
     }
 
     /// Begins one more, beside a load whose round trip is about `rtt`.
     pub fn ask_also(&mut self, socket: &ControlSocket, id: usize, rtt: Duration) {
-        self.begin(socket, &[id], Some((2 * rtt).clamp(QUICKEST_RETRY, RETRY)));
+        self.begin(socket, &[id], Some((2 * rtt).clamp(QUICKEST_RETRY, RETRY)), true);
     }
 
-    fn begin(&mut self, socket: &ControlSocket, ids: &[usize], hurry: Option<Duration>) {
+    fn begin(
+        &mut self,
+        socket: &ControlSocket,
+        ids: &[usize],
+        hurry: Option<Duration>,
+        are_apart: bool,
+    ) {
         self.flows.resize(socket.endpoints.len(), UNASKED);
-        for ids in ids.chunk_by(|&a, &b| socket.endpoints[a].target == socket.endpoints[b].target) {
+        let waits_for = |&a: &usize, &b: &usize| {
+            socket.endpoints[a].target == socket.endpoints[b].target && !are_apart
+        };
+        for ids in ids.chunk_by(waits_for) {
             for &id in ids {
                 let Handshake { held, turn, .. } = self.flows[id];
                 self.flows[id] = Handshake { held, turn: turn + 1, hurry, ..UNASKED };

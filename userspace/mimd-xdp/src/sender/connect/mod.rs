@@ -16,7 +16,7 @@ use anyhow::{Context, Result};
 use control_socket::ControlSocket;
 use handshake::{Granted, Handshakes};
 use mimd_core::{
-    evidence::Refusal,
+    evidence::{Refusal, SendError},
     plan::FlowPlan,
     summary::Contact,
     target::{Proto, Target},
@@ -34,6 +34,7 @@ use crate::{
     wire::{
         Ends, Grant, WirePosition,
         frame::{Mac, Route, Style},
+        layout::MIMD_BYPASSES_SHAPER,
     },
 };
 
@@ -63,6 +64,10 @@ pub struct Connections<'a> {
     just_asked: Vec<usize>,
     /// No reflector has been silent since before this.
     pub answered: Instant,
+    /// Whether any target is another machine, once a target that is this one has raised the question.
+    has_far_target: Option<bool>,
+    /// Why a flow that a planner asked for could not be opened, where that lay with this host.
+    pub no_more_flows: Option<String>,
 }
 
 /// The flows of one step.
@@ -98,12 +103,14 @@ impl<'a> Connections<'a> {
         Ok(Self {
             job,
             signals,
-            socket: ControlSocket::new(transport, job.options.key.clone(), job.settings.direction)?,
+            socket: ControlSocket::new(transport, &job)?,
             handshakes: Handshakes::default(),
             ids: HashMap::new(),
             known: HashMap::new(),
             just_asked: Vec::new(),
             answered: Instant::now(),
+            has_far_target: None,
+            no_more_flows: None,
         })
     }
 
@@ -121,8 +128,12 @@ impl<'a> Connections<'a> {
     ) -> Result<Connected> {
         let mut connected = self.shake_hands(transport, plans)?;
         self.just_asked.clear();
-        for (target, misfit) in self.misfits(&connected.flows, size, || self.is_interrupted())? {
+        let misfits = self.misfits(&connected.flows, size, || self.is_interrupted())?;
+        let mut refusals = self.take_refusals(&connected.flows);
+        for (target, misfit) in misfits {
+            let refused = refusals.remove(&target);
             connected.contacts[target].refuse(&match misfit {
+                _ if let Some((_, error)) = refused => Refusal::CannotSend(error),
                 Misfit::Largest(largest) => Refusal::FrameTooBig(largest),
                 Misfit::Unknown if self.is_interrupted() => Refusal::Interrupted,
                 Misfit::Unknown => Refusal::SizeUnknown,
@@ -162,6 +173,17 @@ impl<'a> Connections<'a> {
         self.answered = Instant::now();
     }
 
+    /// By target, how many sends on `flows` this host has refused since the last call, and why.
+    fn take_refusals(&self, flows: &[OpenFlow]) -> BTreeMap<usize, (u64, SendError)> {
+        let mut by_target = BTreeMap::new();
+        for flow in flows {
+            if let Some((count, error)) = self.socket.endpoints[flow.id].refusals.take() {
+                by_target.entry(flow.plan.target).or_insert((0, error)).0 += count;
+            }
+        }
+        by_target
+    }
+
     fn is_interrupted(&self) -> bool {
         self.signals.received().is_some()
     }
@@ -186,7 +208,7 @@ impl<'a> Connections<'a> {
         }
         let ids: Vec<usize> = routed.iter().map(|&(id, _)| id).collect();
         if self.just_asked != ids {
-            self.answered = Instant::now();
+            (self.answered, self.socket.step_began) = (Instant::now(), Instant::now());
             self.handshakes.ask(&self.socket, &ids);
             self.handshakes.run(&self.socket, || self.signals.received().is_some())?;
             self.just_asked = ids;
@@ -207,6 +229,8 @@ impl<'a> Connections<'a> {
             contact.rtt = Some(contact.rtt.unwrap_or(f64::INFINITY).min(granted.rtt.as_secs_f64()));
             contact.reflector_instance =
                 Some(granted.terms.instance).filter(|&instance| instance != 0);
+            contact.is_own_host |= self.socket.endpoints[id].hop.stays_here;
+            contact.bypasses_shaper |= granted.terms.has(MIMD_BYPASSES_SHAPER);
             connected.flows.push(self.admit(transport, id, plan, granted, mac)?);
         }
         connected.drop_refused();
@@ -224,6 +248,9 @@ impl<'a> Connections<'a> {
             Ok(origin) => origin,
             Err(refusal) => return Ok(Err(refusal)),
         };
+        if origin.stays_here && self.has_far_target(transport) {
+            return Ok(Err(Refusal::OwnHost));
+        }
         let vlan = transport.neighbours().and(transport.uplink()).and_then(|uplink| uplink.vlan);
         let style = Style {
             vlan,
@@ -246,10 +273,21 @@ impl<'a> Connections<'a> {
                 Ok(hop) => hop,
                 Err(refusal) => return Ok(Err(refusal)),
             };
-            let id = self.socket.add(Endpoint { target: plan.target, ends, style, hop, port });
+            let refusals = Default::default();
+            let id =
+                self.socket.add(Endpoint { target: plan.target, ends, style, hop, port, refusals });
             self.ids.insert(key(plan), id);
         }
         Ok(Ok(plans.iter().map(|plan| self.ids[&key(plan)]).collect()))
+    }
+
+    /// Load to this machine would swamp that of any other target in the total, and take its CPU.
+    fn has_far_target(&mut self, transport: &dyn Transport) -> bool {
+        let job = self.job;
+        let stays_here = |target: &Target| {
+            transport.origin(target, job.source_for(target)).is_ok_and(|origin| origin.stays_here)
+        };
+        *self.has_far_target.get_or_insert_with(|| !job.targets.iter().all(stays_here))
     }
 
     /// Without `macs` the kernel frames the packets, and any MAC will do.
@@ -285,9 +323,10 @@ impl<'a> Connections<'a> {
     }
 
     fn refusal(&self, transport: &dyn Transport, id: usize, has_mac: bool) -> Refusal {
-        let Endpoint { ends, style, hop, .. } = self.socket.endpoints[id];
+        let Endpoint { ends, style, hop, ref refusals, .. } = self.socket.endpoints[id];
         match (self.handshakes.objection(id), transport.uplink()) {
             (Some(objection), _) => objection,
+            _ if let Some((_, error)) = refusals.take() => Refusal::CannotSend(error),
             _ if self.is_interrupted() => Refusal::Interrupted,
             (_, Some(uplink)) if !has_mac => {
                 Refusal::NextHopSilent { hop: hop.next, iface: uplink.iface.name.clone() }

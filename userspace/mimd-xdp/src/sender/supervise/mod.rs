@@ -124,7 +124,7 @@ impl Supervisor<'_, '_> {
                 }
             }
             if let Err(error) = self.steer(duties).and_then(|()| self.open_flows(duties)) {
-                log::debug!("cannot open a further flow: {error:#}");
+                self.connections.no_more_flows.get_or_insert_with(|| format!("{error:#}"));
             }
         }
     }

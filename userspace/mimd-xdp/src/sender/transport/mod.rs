@@ -8,7 +8,11 @@ use std::{io, net::IpAddr, sync::Arc};
 
 use anyhow::Result;
 use mimd_core::{
-    evidence::Refusal, input::printable, result::SenderInfo, settings::Direction, target::Target,
+    evidence::Refusal,
+    input::printable,
+    result::{SenderInfo, Shaper},
+    settings::Direction,
+    target::Target,
     units::FrameSize,
 };
 
@@ -21,7 +25,7 @@ use crate::{
         neighbours::Neighbours,
         nic::Nic,
         route::Egress,
-        udp::{Port, Way},
+        udp::{Port, Refusals, Way},
         uplink::Uplink,
     },
     signals::Signals,
@@ -72,6 +76,7 @@ pub struct Endpoint {
     pub hop: Egress,
     /// The socket that holds its source port.
     pub port: Arc<Port>,
+    pub refusals: Arc<Refusals>,
 }
 
 impl Endpoint {
@@ -90,6 +95,8 @@ pub struct Origin {
     pub ifindex: u32,
     /// Whether each of its flows is to have a socket that is bound to `source`, and shared with none.
     pub has_own_sockets: bool,
+    /// Whether the target is this machine.
+    pub stays_here: bool,
 }
 
 /// An answer to the load, or reverse load, that came through the kernel's stack.
@@ -139,6 +146,8 @@ pub trait Transport: Send + Sync {
     fn interfaces(&self) -> Vec<Interface>;
     /// What this host has counted so far, for any process, on the way out of those or, in reverse, in.
     fn own_counts(&self) -> NicCounts;
+    /// The shaper that holds ordinary traffic back there. With XDP, one that the load passes by.
+    fn shaper(&self) -> io::Result<Option<Shaper>>;
     /// What a result says of it before any load.
     fn describe(&self) -> SenderInfo;
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use mimd_core::{
     evidence::Refusal,
     plan::check_flows,
-    result::{QueueInfo, SenderInfo},
+    result::{QueueInfo, SenderInfo, Shaper},
     target::{Proto, Target},
 };
 pub use xsk::{RingSetup, Xsk, umem_bytes};
@@ -20,12 +20,13 @@ use crate::{
     exit::bad_usage,
     net::{
         iface::Interface,
-        meter::{Meters, NicCounts},
+        meter::{Meter, NicCounts},
         neighbours::Neighbours,
         nic::Nic,
         privileges::{self, BPF, Capability, NET_ADMIN, NET_RAW, PERFMON},
-        route::{Egress, Router},
-        sysfs,
+        qdisc::Side,
+        route::{Egress, Objection, Router},
+        shaper, sysfs,
         uplink::Uplink,
     },
     sender::{
@@ -63,7 +64,7 @@ struct AfXdp {
     attached: Arc<Attached>,
     most_flows: usize,
     info: SenderInfo,
-    meters: Meters,
+    meter: Meter,
 }
 
 /// Attaches and binds. Each can reset the NIC, so a session does them once, before all that is timed.
@@ -100,7 +101,7 @@ pub(super) fn open(uplink: Uplink, job: &Job) -> Result<Opened> {
         neighbours: Neighbours::new(&uplink.iface)
             .context("cannot read the kernel's neighbours")?,
         info,
-        meters: Meters::default(),
+        meter: Meter::of_xdp(Side::Outbound, &[uplink.nic.index]),
         uplink,
         attached: attached.clone(),
         most_flows,
@@ -172,6 +173,9 @@ fn describe(uplink: &Uplink, xdp_mode: &str, rings: &[Xsk]) -> SenderInfo {
 
 impl AfXdp {
     fn no_route(&self, error: &io::Error) -> Refusal {
+        if error.get_ref().and_then(|cause| cause.downcast_ref()) == Some(&Objection::Own) {
+            return Refusal::OwnHost;
+        }
         Refusal::NoRoute { iface: Some(self.uplink.iface.name.clone()), cause: error.to_string() }
     }
 }
@@ -191,6 +195,7 @@ impl Transport for AfXdp {
             source: source.map_err(|error| self.no_route(&error))?,
             ifindex: self.uplink.iface.index,
             has_own_sockets: false,
+            stays_here: false,
         })
     }
 
@@ -227,7 +232,11 @@ impl Transport for AfXdp {
     }
 
     fn own_counts(&self) -> NicCounts {
-        self.meters.outbound(self.uplink.nic.index)
+        self.meter.read()
+    }
+
+    fn shaper(&self) -> io::Result<Option<Shaper>> {
+        shaper::find(&self.uplink.devices(), Side::Outbound, false)
     }
 
     fn describe(&self) -> SenderInfo {

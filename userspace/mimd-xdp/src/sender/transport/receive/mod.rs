@@ -5,6 +5,7 @@ mod table;
 
 use std::{
     collections::BTreeMap,
+    io,
     net::IpAddr,
     sync::{
         Arc, Mutex, PoisonError,
@@ -16,7 +17,7 @@ use anyhow::Result;
 use mimd_core::{
     evidence::Refusal,
     plan::check_flows,
-    result::{self, SenderInfo},
+    result::{self, SenderInfo, Shaper},
     target::{Proto, Target},
 };
 use table::ArrivalTable;
@@ -32,10 +33,12 @@ use crate::{
     exit::bad_usage,
     net::{
         iface::Interface,
-        meter::NicCounts,
+        meter::{Meter, NicCounts},
         neighbours::Neighbours,
         privileges::{self, BPF, NET_ADMIN, PERFMON},
+        qdisc::Side,
         route::Egress,
+        shaper,
         udp::Port,
         uplink::Uplink,
     },
@@ -106,6 +109,8 @@ struct Receiving {
     arrivals: Arc<Arrivals>,
     /// Those of the expected flows, by number.
     ports: Mutex<BTreeMap<u16, Arc<Port>>>,
+    /// Where the XDP program counts, the devices that it keeps the load from, and their meter.
+    at_program: Option<([u32; 2], Meter)>,
 }
 
 /// `beside` is the forward direction's, if that runs too. A NIC takes only one XDP program.
@@ -144,6 +149,8 @@ pub(super) fn open(
     };
     let attached =
         if let Counter::Xdp(attached) = &counter { Some(attached.clone()) } else { None };
+    let devices = uplink.as_ref().filter(|_| attached.is_some()).map(Uplink::devices);
+    let at_program = devices.map(|devices| (devices, Meter::of_xdp(Side::Inbound, &devices)));
     let orders = (0..most_flows).map(|_| AtomicU64::default()).collect();
     let (arrivals, sockets) =
         (Arc::new(Arrivals { counter, orders }), Sockets::new(uplink, job, most_flows, 0)?);
@@ -152,7 +159,7 @@ pub(super) fn open(
         rings: Rings::Orders(
             OrderLine { arrivals: arrivals.clone(), ring, key, sequence: 0 }.into(),
         ),
-        transport: Box::new(Receiving { sockets, arrivals, ports: Mutex::default() }),
+        transport: Box::new(Receiving { sockets, arrivals, ports: Mutex::default(), at_program }),
         placement: None,
         workers,
         attached,
@@ -221,11 +228,17 @@ impl Transport for Receiving {
 
     fn own_counts(&self) -> NicCounts {
         let ports = self.ports.lock().unwrap_or_else(PoisonError::into_inner);
-        let at_ports = ports.values().flat_map(|port| port.drops()).map(u64::from).sum();
-        let of_nic = |iface: Interface| {
-            self.sockets.meters.inbound(iface.vlan.and(iface.lower).unwrap_or(iface.index))
-        };
-        self.interfaces().into_iter().map(of_nic).sum::<NicCounts>().and_drops(at_ports)
+        match &self.at_program {
+            Some((_, meter)) => meter.read(),
+            None => self.sockets.own_counts().and_sockets(ports.values().map(|port| port.drops())),
+        }
+    }
+
+    fn shaper(&self) -> io::Result<Option<Shaper>> {
+        match &self.at_program {
+            Some((devices, _)) => shaper::find(devices, Side::Inbound, false),
+            None => self.sockets.shaper(),
+        }
     }
 
     fn describe(&self) -> SenderInfo {

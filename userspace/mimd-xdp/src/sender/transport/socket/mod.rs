@@ -15,7 +15,8 @@ use anyhow::{Context, Result};
 use mimd_core::{
     evidence::Refusal,
     plan::check_flows,
-    result::{self, QueueInfo, SenderInfo},
+    result::{self, QueueInfo, SenderInfo, Shaper},
+    settings::Direction,
     target::{Proto, Target},
 };
 pub use ring::{Outlet, SocketRing};
@@ -26,10 +27,11 @@ use crate::{
     net::{
         ethtool,
         iface::{self, Interface, is_link_local},
-        meter::{Meters, NicCounts},
+        meter::{Meter, NicCounts},
         neighbours::Neighbours,
-        qdisc,
+        qdisc::Side,
         route::{Egress, KernelRoutes},
+        shaper,
         udp::{Envelope, Port},
         uplink::Uplink,
     },
@@ -50,7 +52,9 @@ pub(super) struct Sockets {
     /// a socket that they share sends a whole batch in one call.
     connects: bool,
     in_use: Mutex<InUse>,
-    pub(super) meters: Meters,
+    /// For the side that the load passes.
+    side: Side,
+    meter: Meter,
 }
 
 /// What the expected flows use.
@@ -121,7 +125,7 @@ pub(super) fn most_queues(uplink: Option<&Uplink>, job: &Job) -> Result<u32> {
                 job.targets.iter().step_by(job.targets.len().div_ceil(SAMPLED_ROUTES).max(1));
             let ways =
                 targets.flat_map(|target| routes.source(target.address.ip(), zone_of(target)));
-            ways.filter_map(|(_, ifindex)| iface::name_of(ifindex)).collect()
+            ways.filter_map(|(_, hop)| iface::name_of(hop.ifindex)).collect()
         }
     };
     Ok(names.iter().map(|name| ethtool::channels(name).in_use).max().unwrap_or(1))
@@ -138,6 +142,11 @@ impl Sockets {
         most_flows: usize,
         workers: usize,
     ) -> Result<Self> {
+        let side = if job.settings.direction == Direction::Forward {
+            Side::Outbound
+        } else {
+            Side::Inbound
+        };
         Ok(Self {
             connects: uplink.is_none()
                 && matches!(job.targets, [target] if target.load.zone.is_none()),
@@ -147,7 +156,8 @@ impl Sockets {
             acks: AckTable::new(most_flows),
             workers,
             in_use: Mutex::default(),
-            meters: Meters::default(),
+            side,
+            meter: Meter::of_sockets(side),
         })
     }
 
@@ -189,13 +199,13 @@ impl Transport for Sockets {
             // Rules may route this source, and no other, to the target.
             Some(source) => {
                 let ends = Ends { local: (source, 0).into(), peer: target.address };
-                self.routes.hop(ends, target.load.dscp, forced).map(|hop| (source, hop.ifindex))
+                self.routes.hop(ends, target.load.dscp, forced).map(|hop| (source, hop))
             }
             None => self.routes.source(peer, forced),
         };
-        origin
-            .map(|(source, ifindex)| Origin { source, ifindex, has_own_sockets: self.connects })
-            .map_err(|error| self.no_route(&error))
+        let (source, Egress { ifindex, stays_here, .. }) =
+            origin.map_err(|error| self.no_route(&error))?;
+        Ok(Origin { source, ifindex, has_own_sockets: self.connects, stays_here })
     }
 
     fn hop(&self, target: &Target, ends: Ends) -> Result<Egress, Refusal> {
@@ -209,14 +219,19 @@ impl Transport for Sockets {
     }
 
     fn expect(&self, id: usize, endpoint: &Endpoint, token: u32) -> Result<()> {
-        let Endpoint { ends, style, hop, port, .. } = endpoint;
+        let Endpoint { ends, style, hop, port, refusals, .. } = endpoint;
         let envelope = if self.connects {
             port.connect(*ends, style.dscp)?
         } else {
             Envelope::new(*ends, endpoint.way())
         };
         let expiring = style.hops.map(|hops| Box::new(envelope.expiring(*ends, hops)));
-        self.outlets[id].get_or_init(|| Outlet { port: port.clone(), envelope, expiring });
+        self.outlets[id].get_or_init(|| Outlet {
+            port: port.clone(),
+            envelope,
+            expiring,
+            refusals: Some(refusals.clone()),
+        });
         self.acks.expect(id, token);
         let mut in_use = self.in_use();
         if style.proto == Proto::Stamp {
@@ -226,6 +241,7 @@ impl Transport for Sockets {
             in_use.interfaces.entry(hop.ifindex)
         {
             entry.insert(Interface::by_index(hop.ifindex)?);
+            self.meter.watch(hop.ifindex);
         }
         Ok(())
     }
@@ -252,17 +268,11 @@ impl Transport for Sockets {
 
     /// A send tells of a packet that a queue refuses, but not of one that it drops later, as CoDel does.
     fn own_counts(&self) -> NicCounts {
-        let in_use = self.in_use();
-        let at_ports =
-            in_use.stamp_ports.values().flat_map(|port| port.drops()).map(u64::from).sum();
-        let with_lower = |iface: &Interface| [Some(iface.index), iface.vlan.and(iface.lower)];
-        let indexes: BTreeSet<u32> =
-            in_use.interfaces.values().flat_map(with_lower).flatten().collect();
-        let of_interface = |index| match qdisc::drops(index) {
-            Ok(queued) => self.meters.outbound(index).and_drops(queued),
-            Err(_) => NicCounts::unknown(),
-        };
-        indexes.into_iter().map(of_interface).sum::<NicCounts>().and_drops(at_ports)
+        self.meter.read().and_sockets(self.in_use().stamp_ports.values().map(|port| port.drops()))
+    }
+
+    fn shaper(&self) -> io::Result<Option<Shaper>> {
+        shaper::find(&Vec::from_iter(self.in_use().interfaces.keys().copied()), self.side, true)
     }
 
     fn describe(&self) -> SenderInfo {

@@ -11,7 +11,7 @@ use std::{
 use mimd_core::pacing::LARGEST_BATCH;
 
 use crate::{
-    net::udp::{Envelope, Port},
+    net::udp::{Envelope, Port, Refusals},
     sender::transport::Ring,
     wire::frame::{Frame, WIDE},
 };
@@ -26,6 +26,7 @@ pub struct Outlet {
     pub envelope: Envelope,
     /// For those that are to expire, if any are.
     pub expiring: Option<Box<Envelope>>,
+    pub refusals: Option<Arc<Refusals>>,
 }
 
 pub struct SocketRing {
@@ -65,7 +66,8 @@ impl SocketRing {
     pub fn send_batch(&mut self) {
         let mut slot = 0;
         while slot < self.batch.len() {
-            slot += self.send_from(slot).unwrap_or_else(|_| {
+            slot += self.send_from(slot).unwrap_or_else(|error| {
+                self.outlet(slot).refusals.iter().for_each(|refusals| refusals.note(&error));
                 self.dropped += 1;
                 1
             });

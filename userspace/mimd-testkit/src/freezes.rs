@@ -8,7 +8,7 @@ use std::{
 
 use mimd_xdp::internals::{allowed_cores, on_core};
 
-const NAP: Duration = Duration::from_millis(10);
+const NAP: Duration = Duration::from_millis(5);
 
 /// Runs `work`, and returns with it the longest time for which some core did not wake a thread.
 pub fn longest_freeze<T>(work: impl FnOnce() -> T) -> (T, Duration) {
@@ -45,23 +45,4 @@ impl Drop for SetOnDrop<'_> {
     fn drop(&mut self) {
         self.0.store(true, Ordering::Relaxed);
     }
-}
-
-/// Keeps every core busy for two seconds, and returns the largest share of that time in which one stood still.
-pub fn withheld_share() -> f64 {
-    const BUSY: Duration = Duration::from_secs(2);
-    const GAP: Duration = Duration::from_micros(500);
-    let spin = || {
-        let (began, mut last, mut withheld) = (Instant::now(), Duration::ZERO, Duration::ZERO);
-        while last < BUSY {
-            let before = std::mem::replace(&mut last, began.elapsed());
-            withheld += Some(last - before).filter(|&gap| gap > GAP).unwrap_or_default();
-        }
-        withheld.div_duration_f64(last)
-    };
-    thread::scope(|scope| {
-        let cores = allowed_cores().into_iter();
-        let spinners: Vec<_> = cores.map(|core| scope.spawn(move || on_core(core, spin))).collect();
-        spinners.into_iter().map(|spinner| spinner.join().unwrap()).fold(0.0, f64::max)
-    })
 }

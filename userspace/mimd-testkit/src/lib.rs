@@ -15,11 +15,12 @@ mod orders;
 pub mod parsers;
 mod random;
 mod real;
-pub mod released;
+mod released;
 mod reverse;
 mod run;
 mod scenarios;
 mod sockets;
+mod soundness;
 mod steering;
 mod terminal;
 
@@ -32,7 +33,7 @@ use std::{
 pub use capture::Capture;
 pub use far_end::FarEnd;
 pub use fleet::{Fleet, Machine};
-pub use freezes::{longest_freeze, withheld_share};
+pub use freezes::longest_freeze;
 pub use guest::{Guest, Model};
 pub use in_step::loss_at_a_link_in_step;
 pub use limits::{check_in_256_mb, oversized_lists};
@@ -42,12 +43,14 @@ pub use network::{Network, output_of};
 pub use orders::orders;
 pub use random::RandomCase;
 pub use real::{RealNetwork, real_network, real_networks};
+pub use released::Release;
 pub use reverse::{ASYMMETRIC_LINE, Hosts};
 pub use run::{Finished, Run, number};
 pub use scenarios::{
     PARKING_LOT, Reference, hard_cases, one_link, reference_scenarios, with_first_link,
 };
 pub use sockets::{Access, TUNNEL_MTU};
+pub use soundness::falsehoods;
 pub use steering::Widening;
 pub use terminal::Terminal;
 

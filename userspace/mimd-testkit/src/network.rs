@@ -33,6 +33,8 @@ pub struct Network {
     pub targets: String,
     /// The `mimd-xdp` binary.
     pub program: PathBuf,
+    /// What was built, unless it is a bare pair.
+    pub scenario: Option<Scenario>,
     pub(crate) delays: Vec<DelayLine>,
     /// Further namespaces on the way, which live as long as this does.
     pub(crate) boxes: Vec<Namespace>,
@@ -59,9 +61,10 @@ impl Network {
         ipv6: bool,
         directions: &[Direction],
     ) -> Self {
-        let lab =
-            Lab::build_over(&Scenario::parse(toml).unwrap(), frame, 1, ipv6, directions).unwrap();
+        let scenario = Scenario::parse(toml).unwrap();
+        let lab = Lab::build_over(&scenario, frame, 1, ipv6, directions).unwrap();
         Self {
+            scenario: Some(scenario),
             reflectors: lab.start_reflectors(program).unwrap(),
             targets: lab.targets.iter().map(|target| format!("{target}\n")).collect(),
             sender: lab.sender,
@@ -122,6 +125,7 @@ impl Network {
             targets,
             sender,
             router: None,
+            scenario: None,
             hosts: vec![host],
             delays: vec![],
             boxes: vec![],
@@ -150,6 +154,18 @@ impl Network {
         let mut command = self.hosts[host].command(&self.program);
         let reflector = Process::serving(command.arg("reflect").args(options.split_whitespace()));
         self.reflectors.insert(host, reflector.unwrap());
+    }
+
+    /// Sends a signal, such as `SIGSTOP`, to the reflector on `host`.
+    pub fn signal_reflector(&self, host: usize, name: &str) {
+        crate::run::signal(&self.reflectors[host], name);
+    }
+
+    /// Stops it for `seconds`.
+    pub fn pause_reflector(&self, host: usize, seconds: f64) {
+        self.signal_reflector(host, "SIGSTOP");
+        thread::sleep(Duration::from_secs_f64(seconds));
+        self.signal_reflector(host, "SIGCONT");
     }
 
     /// A list of `count` targets, all of which the reflector of a pair answers for.

@@ -98,7 +98,7 @@ impl Run {
 
     /// Sends a signal, such as `SIGINT`.
     pub fn signal(&self, name: &str) {
-        kill(Pid::from_raw(self.id() as i32), name.parse::<Signal>().unwrap()).unwrap();
+        signal(&self.process, name);
     }
 
     /// Stops the process for `seconds`.
@@ -164,6 +164,10 @@ pub fn number(json: &Value, pointer: &str) -> f64 {
     json.pointer(pointer)
         .and_then(Value::as_f64)
         .unwrap_or_else(|| panic!("no number at {pointer}: {json}"))
+}
+
+pub(crate) fn signal(process: &Process, name: &str) {
+    kill(Pid::from_raw(process.0.id() as i32), name.parse::<Signal>().unwrap()).unwrap();
 }
 
 fn read(file: &NamedTempFile) -> String {

@@ -1,16 +1,7 @@
 //! The real sender and reflectors in network namespaces.
 //!
-//! Margins here are wide enough for a noisy machine; the tight figures come from `bench/`.
-
-/// Skips the test without root, and otherwise has it take its turn.
-macro_rules! lab {
-    () => {
-        fn here() {}
-        if !crate::turns::runs_here(std::any::type_name_of_val(&here)) {
-            return;
-        }
-    };
-}
+//! Margins here are wide enough for a noisy machine; the tight figures come from `bench/`. `tries` says
+//! what is asserted and what is only expected.
 
 mod access;
 mod accuracy;
@@ -23,7 +14,10 @@ mod frames;
 mod lifecycle;
 mod live;
 mod map;
+mod other_runs;
 mod outputs;
+mod own_drops;
+mod own_host;
 mod real_networks;
 mod refusals;
 mod released;
@@ -32,18 +26,31 @@ mod reverse;
 mod reverse_access;
 mod routes;
 mod sessions;
+mod shapers;
+mod silences;
 mod sockets;
+mod tries;
+mod truth;
 mod tuning;
-mod turns;
 mod verdicts;
 
-use std::{ops::RangeBounds, path::Path};
+use std::{
+    env,
+    ops::RangeBounds,
+    path::{Path, PathBuf},
+    sync::LazyLock,
+};
 
-use mimd_testkit::{longest_freeze, number};
+use mimd_testkit::number;
 use serde_json::Value;
+use tries::{expect, expect_at, expect_bound, expect_figure, expect_rate, expect_within, lab};
+use truth::{assert_sound, demo, expect_whole_map, judged, sound};
 
+/// `MIMD_XDP_PROGRAM` names another, such as a released one on which a new test should fail.
 fn program() -> &'static Path {
-    Path::new(env!("CARGO_BIN_EXE_mimd-xdp"))
+    static OTHER: LazyLock<Option<PathBuf>> =
+        LazyLock::new(|| env::var_os("MIMD_XDP_PROGRAM").map(PathBuf::from));
+    OTHER.as_deref().unwrap_or(Path::new(env!("CARGO_BIN_EXE_mimd-xdp")))
 }
 
 #[track_caller]
@@ -57,37 +64,6 @@ fn assert_noted(result: &Value, words: &str) {
     assert!(result["notes"].to_string().contains(words), "'{words}' is not in {}", result["notes"]);
 }
 
-/// Runs until `shows` what the test is about. A run in which the machine held up the sender or the
-/// lab's links may fail to, but only so often.
-#[track_caller]
-fn retried(mut run: impl FnMut() -> Value, shows: impl Fn(&Value) -> bool) -> Value {
-    const TRIES: usize = 3;
-    let mut spoilt = Vec::new();
-    while spoilt.len() < TRIES {
-        let (result, freeze) = longest_freeze(&mut run);
-        if shows(&result) {
-            return result;
-        }
-        let stalled = number(&result, "/stalled_share");
-        assert!(
-            stalled >= 0.005 || freeze.as_millis() >= 5,
-            "an undisturbed run fell short: {result}"
-        );
-        spoilt.push(format!(
-            "stalled for {stalled:.3}, frozen for {freeze:?}: {}",
-            result["no_upper_bound_reason"]
-        ));
-        eprintln!("spoilt: {result}");
-    }
-    panic!("the machine disturbed every run: {spoilt:#?}");
-}
-
-/// A run with an upper bound.
-#[track_caller]
-fn bounded(run: impl FnMut() -> Value) -> Value {
-    retried(run, |result| !result["upper_bound"].is_null())
-}
-
 fn states(result: &Value) -> Vec<&str> {
     result["targets"]
         .as_array()
@@ -95,6 +71,17 @@ fn states(result: &Value) -> Vec<&str> {
         .iter()
         .map(|target| target["state"].as_str().unwrap())
         .collect()
+}
+
+/// Those of its findings.
+fn kinds(result: &Value) -> Vec<&str> {
+    let findings = result["findings"].as_array().unwrap();
+    findings.iter().map(|finding| finding["kind"].as_str().unwrap()).collect()
+}
+
+#[track_caller]
+fn assert_not_noted(result: &Value, words: &str) {
+    assert!(!result["notes"].to_string().contains(words), "'{words}' is in {}", result["notes"]);
 }
 
 /// Checks that every target answered, and that all that was sent arrived.

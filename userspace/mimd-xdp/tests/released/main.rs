@@ -1,4 +1,4 @@
-//! What scripts and files made for the released version rely on. The wire is in `lab/released.rs`.
+//! What scripts and files made for the released versions rely on. The wire is in `lab/released.rs`.
 
 mod inputs;
 mod options;

@@ -1,24 +1,37 @@
-//! The released version's JSON keys are still written, and its results still open whole.
+//! The released versions' JSON keys are still written, and their results still open whole.
 
 use std::{collections::BTreeSet, mem::discriminant, path::Path};
 
-use mimd_testkit::released;
+use mimd_testkit::Release::{self, First, Second};
 use serde_json::Value;
 
 use crate::{program, run};
 
 /// Together they fill the parts of a result that are otherwise null.
-const RUNS: [&str; 3] = [
-    "sim every-key.toml --json",
-    "sim every-key.toml --json --confirm --expect 1kpps --max-rate 1Gbit --max-loss 5% --frame-size imix",
-    "sim every-key.toml --json --sweep 64,1518 --epsilon 0.1 --beta 0.1",
+const RUNS: [(Release, &str); 9] = [
+    (First, "sim every-key.toml --json"),
+    (
+        First,
+        "sim every-key.toml --json --confirm --expect 1kpps --max-rate 1Gbit --max-loss 5% --frame-size imix",
+    ),
+    (First, "sim every-key.toml --json --sweep 64,1518 --epsilon 0.1 --beta 0.1"),
+    (Second, "sim link-kinds.toml --json --bidirectional --expect 1kpps:50kpps"),
+    (Second, "sim link-kinds.toml --json --reverse --objective proportional --duration auto"),
+    (Second, "sim link-kinds.toml --json --map"),
+    (Second, "sim link-kinds.toml --json --bidirectional --sweep 512,1518"),
+    (Second, "sim contracts.toml --json"),
+    (Second, "sim hops.toml --json"),
 ];
+
+/// Each run with each release that has it.
+fn runs() -> impl Iterator<Item = (&'static Path, &'static str)> {
+    RUNS.into_iter().flat_map(|(since, args)| since.and_later().map(move |program| (program, args)))
+}
 
 #[test]
 fn every_released_key_is_still_written_with_its_type() {
-    for args in RUNS {
-        let [then, now] =
-            [released::program(), program()].map(|program| printed(program, args, ""));
+    for (released, args) in runs() {
+        let [then, now] = [released, program()].map(|program| printed(program, args, ""));
         let now = nodes(&now);
         let lost: BTreeSet<String> = nodes(&then)
             .into_iter()
@@ -32,9 +45,9 @@ fn every_released_key_is_still_written_with_its_type() {
 }
 
 #[test]
-fn what_the_released_version_saves_opens_whole() {
-    for args in RUNS {
-        let saved = printed(released::program(), args, "");
+fn what_a_released_version_saves_opens_whole() {
+    for (released, args) in runs() {
+        let saved = printed(released, args, "");
         let opened = printed(program(), "report - --json", &saved.to_string());
         assert_contains(&opened, &saved, "");
     }

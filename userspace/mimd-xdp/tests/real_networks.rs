@@ -219,6 +219,24 @@ fn a_link_of_a_few_frames_a_second_behind_a_long_queue_is_not_lost() {
 }
 
 #[test]
+fn a_link_that_stands_still_late_in_a_run_does_not_spoil_its_answer() {
+    for (at, seconds) in
+        [7.5, 8.0, 8.5, 8.8, 9.3].into_iter().flat_map(|at| [(at, 0.03), (at, 0.05)])
+    {
+        let stall = format!(
+            "[{{ at = '{at}s', capacity = '300pps' }}, {{ at = '{:.2}s', capacity = '10kpps' }}]",
+            at + seconds
+        );
+        let result = plain(&(one_link("10kpps", &[""]) + &format!("burst = 5\nchanges = {stall}")));
+        let (lower, upper) = (result.weighted_pps, result.upper_bound_pps);
+        assert!(
+            lower > 9500.0 && upper > Some(10_000.0),
+            "{seconds} s at {at}: {lower} to {upper:?}"
+        );
+    }
+}
+
+#[test]
 fn a_guard_that_never_lifts_is_named_with_the_cure() {
     let result =
         plain(&(one_link("10kpps", &[""]) + "guard = { above = '13kpps', blocks = '60s' }"));

@@ -95,12 +95,16 @@ impl Completed {
         if self.sent > 0.0 { self.lost / self.sent } else { 0.0 }
     }
 
+    pub(super) fn lost_nearly_all(&self) -> bool {
+        self.lsr() >= OUTAGE_LOSS
+    }
+
     /// Whether next to nothing arrived for several rounds, which no full link explains.
     pub(super) fn is_outage(&self, epsilon: f64) -> bool {
         let shows =
             |(packets, seconds): (f64, f64)| self.lost >= packets && self.seconds >= seconds;
         self.records >= OUTAGE_ROUNDS
-            && self.lsr() >= OUTAGE_LOSS
+            && self.lost_nearly_all()
             && (shows(BRIEF_OUTAGE) || (epsilon <= LOW_EPSILON && shows(SLOW_OUTAGE)))
     }
 

@@ -107,6 +107,8 @@ pub(super) struct FlowControl {
     ever_lost: bool,
     /// Whether the last ack showed a surge of loss.
     saw_surge: bool,
+    /// The rate from before its path stood still, and when that last showed, until the flow is back there or at a full link.
+    setback: Option<(f64, f64)>,
     /// Running means over the last few acks under load.
     pub(super) delivered_rate: f64,
     pub(super) loss: f64,
@@ -131,6 +133,7 @@ impl FlowControl {
             intents: Default::default(),
             ever_lost: false,
             saw_surge: false,
+            setback: None,
             delivered_rate: 0.0,
             loss: 0.0,
             consent: Consent::given_at(last.end()),
@@ -343,7 +346,12 @@ impl FlowControl {
                     held_back: self.ever_lost || sent.kept < 1.0,
                     round_trip: self.least_delay.min(moment.now - sent.end),
                 };
-                rate_seconds += moment.scheduled.next_rate(path, lsr) * sent.seconds;
+                let mut next = moment.scheduled.next_rate(path, lsr);
+                if let Some((earlier, _)) = self.setback.filter(|_| next > sent.rate) {
+                    let freely = PathState { held_back: false, ..path };
+                    next = next.max(moment.scheduled.next_rate(freely, lsr).min(earlier));
+                }
+                rate_seconds += next * sent.seconds;
                 seconds += sent.seconds;
             }
         }
@@ -380,6 +388,11 @@ impl FlowControl {
             self.attempt.review(&mut self.record.background, moment.now, &moment.sampling);
         }
         if seconds > 0.0 && !self.awaits_second_ack(&done, moment) {
+            let (is_full, sent_at) =
+                (congestive > value * moment.scheduled.rule.epsilon, end - done.seconds);
+            self.setback.take_if(|&mut (earlier, seen_at)| {
+                sent_at > seen_at && (is_full || self.acked_rate >= earlier)
+            });
             self.measure(&done, moment.now - end, congestive);
             if self.record.plan.fixed.is_none() {
                 self.rate = moment.scheduled.blend(rate_seconds / seconds, self.rate);
@@ -397,9 +410,14 @@ impl FlowControl {
     }
 
     /// Whether `done` is the first to show a surge of loss. A link that stood still for a moment would
-    /// otherwise halve the rate, which late in a run takes a second to grow back.
+    /// otherwise halve the rate, which late in a run takes a second to grow back. One that stood still for
+    /// longer does cut it, and it then grows back as fast as in the opening.
     fn awaits_second_ack(&mut self, done: &Completed, moment: &Moment) -> bool {
         let is_surge = moment.scheduled.waits_out_surges() && done.is_surge(self.loss);
+        if is_surge && done.lost_nearly_all() && moment.scheduled.is_settling() {
+            self.setback =
+                Some((self.setback.map_or(self.rate, |(earlier, _)| earlier), moment.now));
+        }
         !std::mem::replace(&mut self.saw_surge, is_surge) && is_surge
     }
 

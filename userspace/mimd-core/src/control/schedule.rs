@@ -109,6 +109,11 @@ impl ScheduledRule {
             && self.additions.has(Addition::SkippedStalls)
     }
 
+    /// Whether paths have sorted themselves, so that none loses much to another, and rates grow slowly.
+    pub(super) fn is_settling(self) -> bool {
+        self.probing.is_some_and(|probing| probing.strength == 0.0)
+    }
+
     /// The loss at which `path` holds its rate. In the paper this is `epsilon * value`.
     fn settles_at(self, path: PathState) -> f64 {
         let (plain, has) =

@@ -58,7 +58,6 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
         key: args.key_file.as_deref().map(Key::read).transpose()?,
         tuning: args.wire.tuning(),
         is_bidirectional: asked.len() > 1,
-        run: Some(getrandom::u32()?),
         arguments: Some(without_backend(
             std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()),
         )),

@@ -39,8 +39,6 @@ pub struct Options {
     pub tuning: Tuning,
     /// Whether a session of the other direction runs beside this one.
     pub is_bidirectional: bool,
-    /// Tells reflectors that both directions are one run. Without one, each session is a run of its own.
-    pub run: Option<u32>,
     /// The user's arguments without `--iface` and `--socket`, for suggesting a faster command.
     pub arguments: Option<Vec<String>>,
 }

@@ -5,13 +5,14 @@ use mimd_core::{
     units::FrameSize,
 };
 use mimd_testkit::{
-    ASYMMETRIC_LINE, Hosts, Network, PARKING_LOT, Release, number, one_link, real_network,
+    ASYMMETRIC_LINE, Hosts, Network, PARKING_LOT, Release, Run, number, one_link, real_network,
 };
 use serde_json::Value;
 
 use crate::{
     assert_all_delivered, assert_noted, assert_sound, assert_within, demo, expect_at, expect_bound,
-    expect_figure, expect_rate, expect_whole_map, expect_within, lab, program, sound, states,
+    expect_figure, expect_rate, expect_whole_map, expect_within, kinds, lab, program, sound,
+    states,
 };
 
 /// Over IPv4 and IPv6, with an XDP reflector on host 0 and one on sockets on host 1.
@@ -80,6 +81,14 @@ fn each_way_of_a_line_gets_its_own_figures_and_verdict() {
         let apart =
             number(&both, "/forward/started_unix_s") - number(&both, "/reverse/started_unix_s");
         expect_figure("the time between their starts", apart.abs(), 0.0..0.1, "");
+    });
+}
+
+#[test]
+fn both_ways_of_a_demo_are_one_run() {
+    lab(|| {
+        let both = Run::demo(program(), ASYMMETRIC_LINE, "--bidirectional -t 1.2").result();
+        assert!(kinds(&both["forward"]).is_empty() && kinds(&both["reverse"]).is_empty(), "{both}");
     });
 }
 

@@ -6,7 +6,7 @@ use std::{
     collections::HashMap,
     io,
     net::SocketAddr,
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
@@ -35,6 +35,9 @@ use crate::{
 const MOST_BATCHES: usize = 16;
 /// Ports leave so many descriptors free, for reading the host's counters and for saving the result.
 const SPARE_FILES: u64 = 8;
+
+/// A process is one run, in however many directions.
+static RUN: OnceLock<u32> = OnceLock::new();
 
 #[derive(Debug, Clone, Copy)]
 pub enum Query {
@@ -98,7 +101,7 @@ impl ControlSocket {
         let nonce = getrandom::u64()?;
         let run = match job.settings.start_at {
             Some(start) => Run::Part(start as u64 as u32),
-            None => Run::Alone(job.options.run.unwrap_or(nonce as u32).max(1)),
+            None => Run::Alone(*RUN.get_or_init(|| (nonce as u32).max(1))),
         };
         Ok(Self {
             endpoints: Vec::new(),

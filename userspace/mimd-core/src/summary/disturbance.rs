@@ -19,9 +19,10 @@ pub(super) fn duplicates(contact: &Contact, flows: &[FlowRecord]) -> Option<Targ
     // Where packets overtake each other, those of so many seconds may be on their way at once.
     let overtaking = contact.samples.filter(|samples| samples.reordered > Some(0.0));
     let lag = overtaking.map_or(0.0, |samples| (samples.rtt_p99_ms - samples.rtt_min_ms) / 1e3);
+    let late = lag * flows.iter().map(|flow| flow.ledger.peak_pps()).sum::<f64>();
     let counted_too_many = |flow: &FlowRecord| {
         // At low load nothing is lost, and copies pass for late packets of the time before.
-        let unexplained = -flow.background.lost - lag * flow.ledger.peak_pps();
+        let unexplained = -flow.background.lost - late;
         flow.surplus.max(unexplained)
             > HARMLESS_SURPLUS.max(HARMLESS_DUPLICATES * flow.background.sent)
     };

@@ -28,8 +28,10 @@ pub(super) fn worded(
     discoveries: &[Discovery],
 ) -> Vec<Finding> {
     let at_ends = [super::nic::discoveries(run), super::hosts::discoveries(run)].concat();
-    // Loss that comes and goes with another run's load says nothing of the network's kind.
-    let discoveries = if run.met_other_run() { &[] } else { discoveries };
+    // Loss that comes and goes with another run's load, or that copies hide, says nothing of the network's kind.
+    let is_misled =
+        run.met_other_run() || result.targets.iter().any(|target| target.counts_duplicates);
+    let discoveries = if is_misled { &[] } else { discoveries };
     let own = discoveries.iter().chain(&at_ends).map(|discovery| words::finding(discovery, result));
     let mut findings: Vec<Finding> = run.earlier_findings.iter().cloned().chain(own).collect();
     findings.sort_by(|a, b| a.kind.cmp(&b.kind));

@@ -126,9 +126,9 @@ fn attend<C: Counters>(
     Ok(())
 }
 
-/// Whether XDP on `devices` passes a shaper by on that `side`, or may.
+/// Whether XDP on `devices` passes a shaper by on that `side`.
 fn is_shaped(devices: &[u32], side: Side) -> bool {
-    !matches!(shaper::find(devices, side, false), Ok(None))
+    matches!(shaper::find(devices, side, false), Ok(Some(_)))
 }
 
 /// A slot may be granted again at once.

@@ -177,7 +177,7 @@ impl<'a> Session<'a> {
         observed: &mut Observed,
     ) -> Result<Option<RunFault>> {
         let transport = &*self.transport;
-        let before = HostCounters::read(transport, flows)?;
+        let before = HostCounters::read(transport, flows);
         let mut load = StepLoad {
             step,
             planner,

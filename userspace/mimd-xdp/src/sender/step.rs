@@ -1,6 +1,6 @@
 //! The time in which a step's load runs: workers on their threads, and the supervisor beside them.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use mimd_core::{
     evidence::RunFault,
     result::{DropCounters, SenderInfo, Shaper, Trial},
@@ -140,14 +140,15 @@ pub(super) struct HostCounters {
 }
 
 impl HostCounters {
-    pub(super) fn read(transport: &dyn Transport, flows: &[OpenFlow]) -> Result<Self> {
+    pub(super) fn read(transport: &dyn Transport, flows: &[OpenFlow]) -> Self {
         let with_changes = |iface: Interface| {
             let changes = iface.link_changes();
             (iface, changes)
         };
         let links = transport.interfaces().into_iter().map(with_changes).collect();
-        let shaper = transport.shaper().context("cannot read this host's queueing disciplines")?;
-        Ok(Self { links, counts: transport.own_counts(), acks: acks(transport, flows), shaper })
+        // Where queues cannot be read the drops are unknown too, and the result says so.
+        let shaper = transport.shaper().unwrap_or_default();
+        Self { links, counts: transport.own_counts(), acks: acks(transport, flows), shaper }
     }
 
     /// Puts what was counted since into `sender`, and fails if an interface did not stay as it was.

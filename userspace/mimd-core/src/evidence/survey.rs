@@ -27,7 +27,7 @@ pub(crate) struct Survey {
     pub(crate) challenged: Option<Range<f64>>,
     /// From when packets were evenly spaced.
     pub(crate) even_from: Option<f64>,
-    /// The targets that fell silent as their rate rose.
+    /// The targets that fell silent as their rate rose, in their order.
     pub(crate) blocks: Vec<Block>,
     pub(crate) reopenings: Vec<Reopening>,
 }

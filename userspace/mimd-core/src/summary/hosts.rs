@@ -1,8 +1,9 @@
 //! What the hosts themselves did to a test: load that stayed in one, passed its shaper by, or met another run.
 
-use super::{Contact, Observed, nic};
+use super::{Contact, Observed, limit, nic};
 use crate::{
-    evidence::{Discovery, Doubt, End},
+    evidence::{Discovery, Doubt, End, Fairness, RunFault, Scouting, Survey},
+    ledger::FlowRecord,
     result::{Finding, RunResult, State, Transport},
 };
 
@@ -10,6 +11,27 @@ impl Observed {
     pub(super) fn met_other_run(&self) -> bool {
         self.targets.iter().any(|contact| contact.met_other_run)
             || nic::has(&self.earlier_findings, Finding::OTHER_RUN)
+    }
+
+    /// Forgets what `survey` made of the targets whose packets a host lost. To a challenge they look held
+    /// back by the others, and to scouts their flows look limited.
+    pub(super) fn discount(&self, survey: &mut Survey) {
+        let is_troubled = |(contact, flows): (&Contact, &[FlowRecord])| {
+            let lost: f64 = flows.iter().map(|flow| flow.totals.lost).sum();
+            self.faults.iter().any(|fault| matches!(fault, RunFault::LinkDown(_)))
+                || !contact.faults.is_empty()
+                || contact.reflector_drops.is_some_and(|drops| limit::explains(drops, lost as u64))
+        };
+        let troubled: Vec<bool> = self.by_target().map(is_troubled).collect();
+        for (scouting, _) in survey.scouting.iter_mut().zip(&troubled).filter(|(_, is)| **is) {
+            *scouting = Scouting::default();
+        }
+        if let Fairness::Unfair(wronged) = &mut survey.fairness {
+            wronged.retain(|&target| !troubled[target]);
+            if wronged.is_empty() {
+                survey.fairness = Fairness::Unfinished;
+            }
+        }
     }
 }
 

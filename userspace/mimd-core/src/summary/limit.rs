@@ -79,8 +79,8 @@ pub(super) fn is_growing(run: &Observed, flow: &FlowRecord, span: &Span) -> bool
 /// Whether the flow's only cap is the one that the run set itself, when its target fell silent.
 fn is_kept_under_a_block(run: &Observed, flow: &FlowRecord) -> bool {
     let contact = &run.targets[flow.plan.target];
-    let mut blocks = run.survey.iter().flat_map(|survey| &survey.blocks);
-    blocks.any(|block| block.target == flow.plan.target)
+    let blocks = run.survey.as_ref().map_or(&[][..], |survey| &survey.blocks);
+    blocks.binary_search_by_key(&flow.plan.target, |block| block.target).is_ok()
         && run.settings.max_rate.or(contact.load.max).is_none()
         && contact.reflector_max_pps.is_none()
 }

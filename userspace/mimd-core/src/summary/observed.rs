@@ -180,6 +180,7 @@ impl Observed {
     fn explain_silences(&mut self) {
         let Some(mut survey) = self.survey.take() else { return };
         self.sift(&mut survey.blocks);
+        self.discount(&mut survey);
         for reopening in &survey.reopenings {
             if !reopening.was_answered {
                 // The path passes a handshake and no load, so the silence goes on.

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::{
-    evidence::{RunFault, TargetFault},
+    evidence::{Fairness, RunFault, Survey, TargetFault},
     ledger::{Bin, Ledger},
     plan::plan_flows,
     result::{DropCounters, NicEvents, SenderInfo, Verdict},
@@ -165,6 +165,20 @@ fn a_clouds_allowance_is_a_finding_and_no_accusation() {
                 && result.findings[0].sentence.contains("packet rate (900000")
         );
     }
+}
+
+#[test]
+fn a_target_whose_packets_a_host_lost_was_not_wronged_by_the_network() {
+    let findings = |harm: fn(&mut Contact)| {
+        let (mut run, scouting) = (full_link(), vec![Default::default(); 2]);
+        run.survey =
+            Some(Survey { fairness: Fairness::Unfair(vec![1]), scouting, ..Survey::default() });
+        harm(&mut run.targets[1]);
+        run.summarize().findings.len()
+    };
+    assert_eq!(findings(|_| {}), 1);
+    assert_eq!(findings(|contact| contact.faults.push(TargetFault::ReflectorSilent)), 0);
+    assert_eq!(findings(|contact| contact.reflector_drops = Some(1 << 20)), 0);
 }
 
 #[test]

@@ -44,10 +44,15 @@ impl Node {
         })
     }
 
+    /// Whether it is `ingress` or `clsact`, which queue nothing.
+    pub fn holds_filters(&self) -> bool {
+        self.parent == TcHandle::INGRESS
+    }
+
     /// Whether it is at the top of those that see packets on `side`. `clsact` has one count for both sides.
     pub fn heads(&self, side: Side) -> bool {
         match side {
-            Side::Inbound => self.parent == TcHandle::INGRESS,
+            Side::Inbound => self.holds_filters(),
             Side::Outbound => self.parent == TcHandle::ROOT || self.kind == "clsact",
         }
     }

@@ -22,6 +22,10 @@ const TCA_HTB_RATE64: u16 = 6;
 const TCA_HTB_CEIL64: u16 = 7;
 const TCA_CAKE_BASE_RATE64: u16 = 2;
 const TCA_FQ_FLOW_MAX_RATE: u16 = 7;
+const TCA_NETEM_RATE: u16 = 6;
+const TCA_NETEM_RATE64: u16 = 8;
+/// A struct stands before its attributes.
+const NETEM_QOPT_LEN: usize = 24;
 /// Where the rate lies in the first `tc_ratespec` of some parameters, and in the second.
 const RATE_AT: [usize; 2] = [8, 20];
 
@@ -39,8 +43,7 @@ pub fn find(routed: &[u32], side: Side, is_deep: bool) -> io::Result<Option<Shap
     };
 
     let mut is_redirected = false;
-    let hooks =
-        qdiscs.iter().filter(|qdisc| qdisc.parent == TcHandle::INGRESS && qdisc.heads(side));
+    let hooks = qdiscs.iter().filter(|qdisc| qdisc.holds_filters() && qdisc.heads(side));
     for hook in hooks.filter(|hook| indices.contains(&hook.ifindex)) {
         let minor =
             if side == Side::Inbound { TcHandle::MIN_INGRESS } else { TcHandle::MIN_EGRESS };
@@ -72,7 +75,14 @@ pub fn find(routed: &[u32], side: Side, is_deep: bool) -> io::Result<Option<Shap
                 None | Some(u32::MAX) => continue,
                 Some(bytes) => Some(bytes.into()),
             },
-            "cbq" | "cbs" | "hfsc" | "netem" | "taprio" => None,
+            "netem" => {
+                let attributes = options.get(NETEM_QOPT_LEN..).unwrap_or_default();
+                match rate(attributes, TCA_NETEM_RATE, 0, TCA_NETEM_RATE64) {
+                    None | Some(0) => continue,
+                    bytes => bytes,
+                }
+            }
+            "cbq" | "cbs" | "hfsc" | "taprio" => None,
             _ => continue,
         };
         note(*ifindex, kind, bytes);

@@ -43,7 +43,12 @@ impl Device {
     /// Whether its packets go on by routes or rules that are not known here, as a tunnel's do.
     fn leads_anywhere(&self) -> bool {
         let ends_elsewhere = PAIRED.contains(&&*self.kind) && self.lower.is_none();
-        !ends_elsewhere && !DIRECT.contains(&&*self.kind) && !STACKED.contains(&&*self.kind)
+        // A tap on a bridge leads to a guest, whereas a tun device is a tunnel in user space.
+        let is_guests = self.kind == "tun" && self.controller.is_some();
+        !ends_elsewhere
+            && !is_guests
+            && !DIRECT.contains(&&*self.kind)
+            && !STACKED.contains(&&*self.kind)
     }
 }
 
@@ -102,7 +107,7 @@ mod tests {
             ("bond", None, None),
             ("vlan", Some(2), Some(4)),
             ("bridge", None, None),
-            ("veth", None, Some(4)),
+            ("tun", None, Some(4)),
             ("", None, None),
             ("wireguard", None, None),
             ("veth", Some(5), None),

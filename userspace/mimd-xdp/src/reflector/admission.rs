@@ -115,6 +115,10 @@ impl<C: Counters> Admission<C> {
         std::mem::take(&mut self.table.ended)
     }
 
+    pub(super) fn is_idle(&self) -> bool {
+        self.table.len() == 0
+    }
+
     pub(super) fn metrics(&self) -> &Metrics {
         &self.policy.metrics
     }

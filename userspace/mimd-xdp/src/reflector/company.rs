@@ -36,5 +36,7 @@ mod tests {
         assert!(company.had_other_than(alone, at(5)) && company.had_other_than(part, at(1)));
         assert!(!company.had_other_than(alone, at(6)) && !company.had_other_than(part, at(2)));
         assert!(company.had_other_than(Run::Part(99), at(3)));
+        company.note_load(Run::Unnamed(7), at(9));
+        assert!(company.had_other_than(alone, at(9)) && !company.had_other_than(part, at(9)));
     }
 }

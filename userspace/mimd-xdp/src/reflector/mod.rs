@@ -52,6 +52,8 @@ fn socket_threads() -> usize {
 trait Front {
     /// What was counted so far on the way in, from now on through interface `ifindex` too.
     fn counts(&self, ifindex: Option<u32>) -> NicCounts;
+    /// Called while no flow is open, so that one run's interfaces do not count for the next.
+    fn rest(&self) {}
     fn bypasses_shaper(&self) -> bool {
         false
     }
@@ -119,6 +121,11 @@ fn attend<C: Counters>(
             if let Some(more) = rise(dropped as u32, front.counts(None).drops as u32) {
                 admission.metrics().drops.inc_by(more);
                 dropped += more;
+            }
+            if admission.is_idle() {
+                front.rest();
+                source.iter().for_each(Source::rest);
+                recent = RecentCounts::default();
             }
             next_tick = now + TICK;
         }

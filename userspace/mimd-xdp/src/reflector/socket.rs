@@ -94,6 +94,10 @@ impl Front for Sockets {
         self.meter.read().and_sockets(self.ports[1..].iter().map(|port| port.drops()))
     }
 
+    fn rest(&self) {
+        self.meter.rest();
+    }
+
     fn other(&self, port: &Port, datagram: &Datagram) {
         if let Some(answer) = self.tallies.answer(datagram.ends, datagram.payload()) {
             super::reply(port, datagram, bytemuck::bytes_of(&answer));

@@ -145,7 +145,7 @@ impl<'a> Session<'a> {
             observed.faults.push(RunFault::ReflectorsNotAsked(error.to_string()));
         }
         observed.interrupted |= self.is_interrupted();
-        self.connections.name_refusals(&flows, &mut observed);
+        self.connections.name_refusals(&*self.transport, &flows, &mut observed);
         observed.no_more_flows = self.connections.no_more_flows.clone();
         observed.faster_command = self.faster_command();
         self.observer.finished();

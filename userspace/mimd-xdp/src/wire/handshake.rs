@@ -34,6 +34,8 @@ pub enum Run {
     Alone(u32),
     /// One of several senders, with their common start in seconds since 1970. It wraps.
     Part(u32),
+    /// That of an older sender, by its nonce. It may be a part too.
+    Unnamed(u32),
 }
 
 impl Run {
@@ -41,6 +43,7 @@ impl Run {
         match (self, other) {
             // Parts still merge if their starts differ a little.
             (Self::Part(start), Self::Part(other)) => start.abs_diff(other) <= 1,
+            (Self::Part(_), Self::Unnamed(_)) | (Self::Unnamed(_), Self::Part(_)) => true,
             _ => self == other,
         }
     }
@@ -134,7 +137,7 @@ impl Terms {
 
     /// The same for a request of `run`.
     pub fn of_run(self, run: Run) -> Self {
-        let (Run::Alone(instance) | Run::Part(instance)) = run;
+        let (Run::Alone(instance) | Run::Part(instance) | Run::Unnamed(instance)) = run;
         Self { instance, ..self.with(MIMD_PART, matches!(run, Run::Part(_))) }
     }
 
@@ -166,11 +169,11 @@ pub enum Body {
 }
 
 impl Message {
-    /// That of a request. An older sender names none, and has a nonce for each direction of a run.
+    /// That of a request.
     pub fn run(&self) -> Run {
         match self.terms.instance {
             start if self.terms.has(MIMD_PART) => Run::Part(start),
-            0 => Run::Alone(u64::from_be_bytes(self.nonce) as u32),
+            0 => Run::Unnamed(u64::from_be_bytes(self.nonce) as u32),
             number => Run::Alone(number),
         }
     }

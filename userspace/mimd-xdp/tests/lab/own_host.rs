@@ -78,6 +78,19 @@ fn a_reflector_that_is_out_of_descriptors_goes_on_and_says_that_its_drops_are_un
 }
 
 #[test]
+fn a_route_that_goes_away_is_named_too() {
+    lab(|| {
+        let network = Network::scenario(program(), &one_link("5kpps", &[""]), 1518);
+        let mut run = network.send_to_hosts("-t 2 --max-rate 1kpps");
+        run.wait_for_second(1);
+        network.sender.ip("route delete default").unwrap();
+        let result: serde_json::Value = serde_json::from_str(&run.finish().stdout).unwrap();
+        assert_noted(&result, "this host refused to send to it (sendmmsg: Network is unreachable");
+        assert_not_noted(&result, "reflector");
+    });
+}
+
+#[test]
 fn a_firewall_on_the_sender_is_named_whatever_it_stops_and_whenever() {
     // It stops everything, large packets, the load alone, and everything from the second second on.
     for (matching, is_late) in

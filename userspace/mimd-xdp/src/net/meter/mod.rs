@@ -42,7 +42,8 @@ struct State {
 struct Gauge {
     tally: Tally,
     counts: NicCounts,
-    queued: u32,
+    /// The drops of its root discipline, and of its filters.
+    queued: [u32; 2],
 }
 
 impl Meter {
@@ -60,6 +61,11 @@ impl Meter {
     /// Adds a device that a route or an arrival names, with all under it.
     pub fn watch(&self, index: u32) {
         self.state().watched.insert(index);
+    }
+
+    /// Watches none of those any more, since no load is left. XDP stays where it is.
+    pub fn rest(&self) {
+        self.state().watched.retain(|_| self.passes_queues_by);
     }
 
     pub fn read(&self) -> NicCounts {
@@ -86,7 +92,7 @@ impl Meter {
             let gauge = gauges.entry(index).or_insert_with(|| Gauge::new(device, is_first));
             let is_passed = passed.contains(&index);
             let own = gauge.rise(index, device, self.side, is_passed);
-            let queued = gauge
+            let [in_root, in_filters] = gauge
                 .rise_in_queues(qdiscs.iter().filter(|qdisc| qdisc.ifindex == index), self.side);
             if !is_passed {
                 continue;
@@ -96,10 +102,13 @@ impl Meter {
                 device.kind == "bond" || (self.side == Side::Outbound && device.repeats_lower());
             let mut rise =
                 if repeats { NicCounts::default() } else { own.unwrap_or_else(NicCounts::unknown) };
-            let has_queued = !self.passes_queues_by || !state.watched.contains(&index);
-            if has_queued && !is_first {
-                rise = rise.and_drops(queued.into());
-            }
+            let queued = match (state.watched.contains(&index), self.passes_queues_by, self.side) {
+                (true, true, _) => 0,
+                // Its filters have one count for both sides, and what they drop on the way out fails the send.
+                (true, false, Side::Outbound) => in_root.into(),
+                _ => u64::from(in_root) + u64::from(in_filters),
+            };
+            rise = rise.and_drops(if is_first { 0 } else { queued });
             // Two devices' queues have nothing in common.
             rise.by_queue.retain(|_, _| passed.len() == 1);
             seen = seen.max(rise.events.drops);
@@ -117,7 +126,7 @@ impl Gauge {
         if !was_there {
             tally.update(Reading { standard: [Drops::default(); 2], own: Vec::new() });
         }
-        Self { tally, counts: NicCounts::default(), queued: 0 }
+        Self { tally, counts: NicCounts::default(), queued: [0; 2] }
     }
 
     /// Since the last reading. A driver's own counters may be in its firmware, so they are read only if `is_passed`.
@@ -142,9 +151,16 @@ impl Gauge {
     }
 
     /// A discipline that was replaced counts from zero again.
-    fn rise_in_queues<'a>(&mut self, qdiscs: impl Iterator<Item = &'a Node>, side: Side) -> u32 {
-        let heads = qdiscs.filter(|qdisc| qdisc.heads(side));
-        let now = heads.fold(0, |sum: u32, qdisc| sum.wrapping_add(qdisc.drops));
-        now.checked_sub(std::mem::replace(&mut self.queued, now)).unwrap_or(now)
+    fn rise_in_queues<'a>(
+        &mut self,
+        qdiscs: impl Iterator<Item = &'a Node>,
+        side: Side,
+    ) -> [u32; 2] {
+        let mut now = [0; 2];
+        for qdisc in qdiscs.filter(|qdisc| qdisc.heads(side)) {
+            now[usize::from(qdisc.holds_filters())] = qdisc.drops;
+        }
+        let before = std::mem::replace(&mut self.queued, now);
+        [0, 1].map(|kind| now[kind].checked_sub(before[kind]).unwrap_or(now[kind]))
     }
 }

@@ -24,10 +24,32 @@ impl Refusals {
         }
     }
 
-    /// How many there were since the last call, and the last of them.
-    pub fn take(&self) -> Option<(u64, SendError)> {
-        let count = self.count.swap(0, Relaxed);
-        let error = io::Error::from_raw_os_error(self.errno.load(Relaxed));
-        (count > 0).then(|| (count, SendError::new("sendmmsg", &error)))
+    /// How many there were since the last call, and the last of them. ICMP from any peer of the socket gives
+    /// the errors of a missing route too, so those count only if the flow now `lacks_route`.
+    pub fn take(&self, lacks_route: impl FnOnce() -> bool) -> Option<(u64, SendError)> {
+        use libc::{
+            EACCES, EHOSTDOWN, EHOSTUNREACH, ENETUNREACH, ENONET, ENOPROTOOPT, EOPNOTSUPP, EPROTO,
+        };
+        let (count, errno) = (self.count.swap(0, Relaxed), self.errno.load(Relaxed));
+        let by_icmp =
+            [EACCES, EHOSTDOWN, EHOSTUNREACH, ENETUNREACH, ENONET, ENOPROTOOPT, EOPNOTSUPP, EPROTO];
+        (count > 0 && (!by_icmp.contains(&errno) || lacks_route()))
+            .then(|| (count, SendError::new("sendmmsg", &io::Error::from_raw_os_error(errno))))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_that_icmp_gives_too_is_ours_only_without_a_route() {
+        let is_ours = |errno, lacks_route| {
+            let refusals = Refusals::default();
+            refusals.note(&io::Error::from_raw_os_error(errno));
+            refusals.take(|| lacks_route).is_some()
+        };
+        assert!(is_ours(libc::EPERM, false) && is_ours(libc::ENETUNREACH, true));
+        assert!(!is_ours(libc::ENETUNREACH, false) && !is_ours(libc::ENOBUFS, true));
     }
 }

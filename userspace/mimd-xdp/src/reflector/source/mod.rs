@@ -213,6 +213,11 @@ impl Source {
         self.meter.read().and_drops(self.common.dropped.load(Relaxed))
     }
 
+    /// To be called while no flow is open.
+    pub(super) fn rest(&self) {
+        self.meter.rest();
+    }
+
     pub(super) fn bypasses_shaper(&self) -> bool {
         matches!(&self.framing, Framing::Own(own) if is_shaped(&own.devices, Side::Outbound))
     }

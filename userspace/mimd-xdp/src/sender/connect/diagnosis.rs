@@ -102,8 +102,13 @@ impl Connections<'_> {
     }
 
     /// Names the sends on `flows` that this host refused, in place of what they made of the far end.
-    pub fn name_refusals(&self, flows: &[OpenFlow], observed: &mut Observed) {
-        for (target, (count, error)) in self.take_refusals(flows) {
+    pub fn name_refusals(
+        &self,
+        transport: &dyn Transport,
+        flows: &[OpenFlow],
+        observed: &mut Observed,
+    ) {
+        for (target, (count, error)) in self.take_refusals(transport, flows) {
             let contact = &mut observed.targets[target];
             let is_blamed = |fault: &TargetFault| {
                 matches!(fault, TargetFault::ReflectorSilent | TargetFault::MtuShrank(_))

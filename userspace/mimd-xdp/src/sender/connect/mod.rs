@@ -129,7 +129,7 @@ impl<'a> Connections<'a> {
         let mut connected = self.shake_hands(transport, plans)?;
         self.just_asked.clear();
         let misfits = self.misfits(&connected.flows, size, || self.is_interrupted())?;
-        let mut refusals = self.take_refusals(&connected.flows);
+        let mut refusals = self.take_refusals(transport, &connected.flows);
         for (target, misfit) in misfits {
             let refused = refusals.remove(&target);
             connected.contacts[target].refuse(&match misfit {
@@ -174,14 +174,23 @@ impl<'a> Connections<'a> {
     }
 
     /// By target, how many sends on `flows` this host has refused since the last call, and why.
-    fn take_refusals(&self, flows: &[OpenFlow]) -> BTreeMap<usize, (u64, SendError)> {
+    fn take_refusals(
+        &self,
+        transport: &dyn Transport,
+        flows: &[OpenFlow],
+    ) -> BTreeMap<usize, (u64, SendError)> {
         let mut by_target = BTreeMap::new();
         for flow in flows {
-            if let Some((count, error)) = self.socket.endpoints[flow.id].refusals.take() {
+            if let Some((count, error)) = self.take_refusal(transport, flow.id) {
                 by_target.entry(flow.plan.target).or_insert((0, error)).0 += count;
             }
         }
         by_target
+    }
+
+    fn take_refusal(&self, transport: &dyn Transport, id: usize) -> Option<(u64, SendError)> {
+        let Endpoint { target, ends, refusals, .. } = &self.socket.endpoints[id];
+        refusals.take(|| transport.hop(&self.job.targets[*target], *ends).is_err())
     }
 
     fn is_interrupted(&self) -> bool {
@@ -323,10 +332,12 @@ impl<'a> Connections<'a> {
     }
 
     fn refusal(&self, transport: &dyn Transport, id: usize, has_mac: bool) -> Refusal {
-        let Endpoint { ends, style, hop, ref refusals, .. } = self.socket.endpoints[id];
+        let Endpoint { ends, style, hop, .. } = self.socket.endpoints[id];
         match (self.handshakes.objection(id), transport.uplink()) {
             (Some(objection), _) => objection,
-            _ if let Some((_, error)) = refusals.take() => Refusal::CannotSend(error),
+            _ if let Some((_, error)) = self.take_refusal(transport, id) => {
+                Refusal::CannotSend(error)
+            }
             _ if self.is_interrupted() => Refusal::Interrupted,
             (_, Some(uplink)) if !has_mac => {
                 Refusal::NextHopSilent { hop: hop.next, iface: uplink.iface.name.clone() }

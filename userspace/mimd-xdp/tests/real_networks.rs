@@ -321,9 +321,36 @@ fn what_starved_targets_deliver_after_the_load_adds_nothing_to_the_lower_bound()
 }
 
 #[test]
+fn listed_members_give_the_capacity_and_a_flow_gets_the_widest_unless_they_take_turns() {
+    let optimum = |link: &str, path: &str| {
+        let toml = format!(
+            "link = [{{ name = 'l', {link} }}]\npath = [{{ name = 'p', links = ['l'], {path} }}]"
+        );
+        Scenario::parse(&toml).and_then(|scenario| scenario.optimum(Default::default(), 0.0))
+    };
+    let members = "members = ['3kpps', '9kpps']";
+    assert_eq!(optimum(members, "drift = -200").unwrap(), 12e3);
+    assert_eq!(optimum(members, "flows = 1").unwrap(), 9e3);
+    assert_eq!(optimum(&format!("{members}, spread = 'packet'"), "flows = 1").unwrap(), 12e3);
+    assert!(optimum("members = 2", "flows = 1").unwrap_err().to_string().contains("no capacity"));
+    assert!(optimum(members, "drift = nan").unwrap_err().to_string().contains("millionths"));
+}
+
+#[test]
 fn a_bad_value_of_a_links_key_is_named_on_its_line() {
     for (keys, cause) in [
         ("members = 0", "1 to 128"),
+        ("members = []", "1 to 128"),
+        ("members = [8, 4]", "capacities such as"),
+        ("members = ['600M', '4kpps']", "all in bits"),
+        ("members = ['600M', '300M']", "do not add up"),
+        ("spread = 'random'", "must be flow or packet"),
+        ("aqm = 'red'", "must be codel"),
+        ("burst = 5\naqm = 'codel'", "no queue"),
+        ("jitter = '2s'", "jitter must be at most 1s"),
+        ("other = {}", "either a rate or"),
+        ("other = { rate = '1M', tcp = 1 }", "either a rate or"),
+        ("other = { tcp = 0 }", "1 to 1000"),
         ("discipline = 'wfq'", "per-destination"),
         ("burst = 5\nqueue = 5", "no queue"),
         ("flow_limit = '5'", "needs a unit"),

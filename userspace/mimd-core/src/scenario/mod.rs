@@ -35,12 +35,22 @@ pub struct Link {
     pub queue: Option<Queue>,
     /// Seconds that a packet takes after the queue.
     pub delay: f64,
+    /// A further delay, at random up to so many seconds, that keeps the order of packets.
+    pub jitter: f64,
     /// The share of packets that it loses after the queue, whatever the load.
     pub loss: f64,
     /// When it is full, some paths lose up to this much more than is fair.
     pub unfairness: f64,
-    /// The capacity is split over so many equal members, chosen by a hash of addresses and ports.
+    /// The capacity is split over so many members; see [`Self::member_pps`].
     pub members: u32,
+    /// Each member's share, where they are not equal.
+    member_shares: Vec<f64>,
+    /// How a packet's member is chosen.
+    pub spread: Spread,
+    /// What keeps each of its queues short.
+    pub aqm: Option<Aqm>,
+    /// What others send over it.
+    pub other: Option<OtherTraffic>,
     /// A policer for each flow, before the queue.
     pub flow_limit: Option<Rate>,
     /// Which packets share a queue, and how the queues share the link.
@@ -64,6 +74,35 @@ pub enum Discipline {
     PerDestination,
     /// A queue for each path. Those earlier in the file go first.
     Priority,
+}
+
+/// How a bundle deals packets out to its members.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Spread {
+    /// By a hash of addresses and ports.
+    #[default]
+    Flow,
+    /// To each in turn.
+    Packet,
+}
+
+/// Active queue management.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Aqm {
+    /// RFC 8289, with its usual target and interval.
+    Codel,
+}
+
+/// Traffic that is not the test's.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub enum OtherTraffic {
+    /// This much, whatever it loses.
+    Steady(Rate),
+    /// So many streams that fill the buffer, and halve on loss.
+    Tcp(u32),
 }
 
 /// Drops everything to a destination for a time, once that is sent too much.
@@ -110,6 +149,8 @@ pub struct Path {
     pub hops: Vec<Hop>,
     /// Seconds that its acks take to come back.
     pub delay: f64,
+    /// The share by which its far end's clock runs fast.
+    pub drift: f64,
 }
 
 /// A link on a path.
@@ -124,9 +165,10 @@ pub struct Hop {
 }
 
 impl Scenario {
-    /// The round trip of `path` while queues are empty.
+    /// The longest round trip of `path` while queues are empty.
     pub(crate) fn rtt(&self, path: &Path) -> f64 {
-        path.delay + path.hops.iter().map(|hop| self.links[hop.link].delay).sum::<f64>()
+        let links = path.hops.iter().map(|hop| &self.links[hop.link]);
+        path.delay + links.map(|link| link.delay + link.jitter).sum::<f64>()
     }
 
     /// The network that load in `direction` meets. In reverse, each path crosses its links in the other
@@ -157,12 +199,25 @@ impl Link {
         latest.map_or(self.capacity, |change| change.capacity)
     }
 
+    /// What `member` carries at `time`, in packets a second.
+    pub fn member_pps(&self, member: usize, frame: FrameSize, time: f64) -> f64 {
+        let pps = self.capacity_at(time).pps(frame);
+        self.member_shares.get(member).map_or(pps / f64::from(self.members), |share| pps * share)
+    }
+
     /// The most that it lets one path have, with so many `flows` if their number is fixed.
     pub(crate) fn most_for_path(&self, flows: Option<u32>, frame: FrameSize, time: f64) -> f64 {
-        let member =
-            (self.members > 1).then(|| self.capacity_at(time).pps(frame) / f64::from(self.members));
-        let each = member.into_iter().chain(self.flow_limit.map(|limit| limit.pps(frame)));
-        let all = each.filter_map(|each| Some(each * f64::from(flows?)));
+        let is_hashed = self.members > 1 && self.spread == Spread::Flow;
+        let on_members = flows.filter(|_| is_hashed).map(|flows| {
+            let members =
+                (0..self.members as usize).map(|member| self.member_pps(member, frame, time));
+            let mut widest_first = Vec::from_iter(members);
+            widest_first.sort_by(|a, b| b.total_cmp(a));
+            widest_first.iter().take(flows as usize).sum()
+        });
+        let limited =
+            self.flow_limit.zip(flows).map(|(limit, flows)| limit.pps(frame) * f64::from(flows));
+        let all = on_members.into_iter().chain(limited);
         all.chain(self.guard.map(|guard| guard.above.pps(frame))).fold(f64::INFINITY, f64::min)
     }
 

@@ -1,14 +1,17 @@
 //! Reads a scenario from TOML, and places every fault on its line.
 
+mod link;
+
 use std::collections::{BTreeMap, HashMap};
 
+use link::RawLink;
 use serde::Deserialize;
 use toml::{
-    Spanned, Value,
+    Spanned,
     de::{DeTable, DeValue},
 };
 
-use super::{Change, Discipline, Guard, Hop, Link, Path, Queue, Scenario};
+use super::{Hop, Path, Scenario};
 use crate::{
     input::{InputError, decimal_point, line_of, printable, quote},
     target::Load,
@@ -17,8 +20,8 @@ use crate::{
 
 /// Acks must be back well before consent lapses.
 const LONGEST_DELAY: f64 = 1.0;
-const MOST_MEMBERS: u32 = 128;
-const LARGEST_BURST: u32 = 1_000_000_000;
+/// In millionths. A crystal is off by a tenth of that at worst.
+const MOST_DRIFT: f64 = 1000.0;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -27,39 +30,6 @@ struct RawScenario {
     link: Vec<RawLink>,
     #[serde(default)]
     path: Vec<RawPath>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct RawLink {
-    name: Spanned<String>,
-    capacity: Spanned<String>,
-    reverse_capacity: Option<Spanned<String>>,
-    #[serde(default)]
-    changes: Vec<RawChange>,
-    queue: Option<Spanned<Value>>,
-    delay: Option<Spanned<String>>,
-    loss: Option<Spanned<f64>>,
-    unfairness: Option<Spanned<f64>>,
-    members: Option<Spanned<i64>>,
-    flow_limit: Option<Spanned<String>>,
-    discipline: Option<Spanned<String>>,
-    burst: Option<Spanned<i64>>,
-    guard: Option<RawGuard>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct RawGuard {
-    above: Spanned<String>,
-    blocks: Spanned<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct RawChange {
-    at: Spanned<String>,
-    capacity: Spanned<String>,
 }
 
 #[derive(Deserialize)]
@@ -78,6 +48,7 @@ struct RawPath {
     stop: Option<Spanned<String>>,
     hops: Option<Spanned<i64>>,
     expect: Option<Spanned<String>>,
+    drift: Option<Spanned<f64>>,
 }
 
 impl Scenario {
@@ -173,126 +144,15 @@ impl Reader<'_> {
         Ok(index)
     }
 
-    fn link(&self, raw: &RawLink) -> Result<Link, InputError> {
-        let mut changes: Vec<Change> = Vec::new();
-        for change in &raw.changes {
-            let at = self.read(&change.at, parse_seconds)?;
-            if changes.last().is_some_and(|earlier| earlier.at >= at) {
-                return Err(self.fault(&change.at, "changes must be in order of time"));
-            }
-            changes.push(Change { at, capacity: self.read(&change.capacity, str::parse)? });
-        }
-        let discipline = raw
-            .discipline
-            .as_ref()
-            .map(|raw| self.discipline(raw))
-            .transpose()?
-            .unwrap_or_default();
-        if let Some(burst) =
-            raw.burst.as_ref().filter(|_| raw.queue.is_some() || discipline != Discipline::Fifo)
-        {
-            return Err(self.fault(
-                burst,
-                "a link with a burst is a policer, and has no queue or discipline; remove one",
-            ));
-        }
-        let rate = |raw: &Option<Spanned<String>>| {
-            raw.as_ref().map(|rate| self.read(rate, str::parse)).transpose()
-        };
-        Ok(Link {
-            members: self.count("members", raw.members.as_ref(), MOST_MEMBERS)?.unwrap_or(1),
-            flow_limit: rate(&raw.flow_limit)?,
-            discipline,
-            burst: self.count("burst", raw.burst.as_ref(), LARGEST_BURST)?,
-            guard: raw.guard.as_ref().map(|guard| self.guard(guard)).transpose()?,
-            name: raw.name.get_ref().clone(),
-            capacity: self.read(&raw.capacity, str::parse)?,
-            reverse_capacity: rate(&raw.reverse_capacity)?,
-            changes,
-            queue: raw.queue.as_ref().map(|queue| self.queue(queue)).transpose()?,
-            delay: self.delay(raw.delay.as_ref())?,
-            loss: self.fraction("loss", raw.loss.as_ref())?,
-            unfairness: self.fraction("unfairness", raw.unfairness.as_ref())?,
-        })
-    }
-
-    fn count(
-        &self,
-        key: &str,
-        raw: Option<&Spanned<i64>>,
-        most: u32,
-    ) -> Result<Option<u32>, InputError> {
-        let read = |raw: &Spanned<i64>| {
-            let count =
-                u32::try_from(*raw.get_ref()).ok().filter(|count| (1..=most).contains(count));
-            count.ok_or_else(|| {
-                self.fault(raw, format!("{key} must be a whole number from 1 to {most}"))
-            })
-        };
-        raw.map(read).transpose()
-    }
-
-    fn discipline(&self, raw: &Spanned<String>) -> Result<Discipline, InputError> {
-        match &*raw.get_ref().trim().to_ascii_lowercase().replace(['_', ' '], "-") {
-            "fifo" => Ok(Discipline::Fifo),
-            "per-flow" => Ok(Discipline::PerFlow),
-            "per-destination" => Ok(Discipline::PerDestination),
-            "priority" => Ok(Discipline::Priority),
-            _ => Err(self.fault(
-                raw,
-                format!(
-                    "discipline {} must be fifo, per-flow, per-destination or priority",
-                    quote(raw.get_ref())
-                ),
-            )),
-        }
-    }
-
-    fn guard(&self, raw: &RawGuard) -> Result<Guard, InputError> {
-        let blocks = self.read(&raw.blocks, parse_seconds)?;
-        if blocks <= 0.0 {
-            return Err(
-                self.fault(&raw.blocks, "a guard blocks for some time; write it like \"3s\"")
-            );
-        }
-        Ok(Guard { above: self.read(&raw.above, str::parse)?, blocks })
-    }
-
-    fn queue(&self, raw: &Spanned<Value>) -> Result<Queue, InputError> {
-        match raw.get_ref() {
-            Value::Integer(packets @ 1..=1_000_000) => Some(Queue::Packets(*packets as u32)),
-            // "16" could be packets or seconds.
-            Value::String(time) if time.ends_with(char::is_alphabetic) => parse_seconds(time)
-                .ok()
-                .filter(|&seconds| seconds > 0.0 && seconds <= LONGEST_DELAY)
-                .map(Queue::Seconds),
-            _ => None,
-        }
-        .ok_or_else(|| {
-            self.fault(
-                raw,
-                "queue must be 1 to 1000000 packets, or a time up to 1s such as \"100ms\"",
-            )
-        })
-    }
-
-    fn delay(&self, raw: Option<&Spanned<String>>) -> Result<f64, InputError> {
+    fn delay(&self, key: &str, raw: Option<&Spanned<String>>) -> Result<f64, InputError> {
         let Some(raw) = raw else { return Ok(0.0) };
         let delay = self.read(raw, parse_seconds)?;
         if delay > LONGEST_DELAY {
-            return Err(self.fault(raw, "delay must be at most 1s; write it like \"20ms\""));
+            return Err(
+                self.fault(raw, format!("{key} must be at most 1s; write it like \"20ms\""))
+            );
         }
         Ok(delay)
-    }
-
-    fn fraction(&self, key: &str, raw: Option<&Spanned<f64>>) -> Result<f64, InputError> {
-        let Some(raw) = raw else { return Ok(0.0) };
-        match *raw.get_ref() {
-            fraction @ 0.0..1.0 => Ok(fraction),
-            other => {
-                Err(self.fault(raw, format!("{key} {other} must be from 0 to under 1; 3% is 0.03")))
-            }
-        }
     }
 
     fn path(&self, raw: &RawPath, index: &HashMap<&str, usize>) -> Result<Path, InputError> {
@@ -306,7 +166,21 @@ impl Reader<'_> {
         self.set(&mut load, "stop", raw.stop.as_ref())?;
         self.set(&mut load, "hops", raw.hops.as_ref())?;
         self.set(&mut load, "expect", raw.expect.as_ref())?;
-        Ok(Path { load, hops: self.hops(raw, index)?, delay: self.delay(raw.delay.as_ref())? })
+        if let Some(drift) =
+            raw.drift.as_ref().filter(|drift| !(-MOST_DRIFT..=MOST_DRIFT).contains(drift.get_ref()))
+        {
+            return Err(self.fault(
+                drift,
+                format!("drift is in millionths, from -{MOST_DRIFT} to {MOST_DRIFT}"),
+            ));
+        }
+        let drift = raw.drift.as_ref().map_or(0.0, |drift| 1e-6 * drift.get_ref());
+        Ok(Path {
+            load,
+            drift,
+            hops: self.hops(raw, index)?,
+            delay: self.delay("delay", raw.delay.as_ref())?,
+        })
     }
 
     fn hops(&self, raw: &RawPath, index: &HashMap<&str, usize>) -> Result<Vec<Hop>, InputError> {

@@ -16,7 +16,7 @@ pub(super) struct Bucket {
 
 impl Bucket {
     pub(super) fn new(size: f64) -> Self {
-        Self { tokens: size, size, filled_at: 0.0 }
+        Self { tokens: size, size, filled_at: f64::NEG_INFINITY }
     }
 
     /// Takes up to `wanted` tokens in the tick of `seconds` from `now`, and returns how many it got.

@@ -1,11 +1,13 @@
 //! The paper's network model, driven by the controller that drives the wire.
 
 mod chance;
+mod codel;
 #[cfg(test)]
 mod lemmas;
 mod link;
 mod meter;
 mod network;
+mod others;
 mod queue;
 mod stalls;
 

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     control::{Ack, Controller, Quota, Round, Shortfall},
     plan::FlowPlan,
-    scenario::{Hop, Path, Scenario},
+    scenario::{Hop, Link, Path, Scenario},
     units::FrameSize,
 };
 
@@ -82,6 +82,10 @@ impl<'a> Network<'a> {
             chance,
             sent_on: Vec::new(),
         };
+        network
+            .links
+            .iter_mut()
+            .for_each(|link| link.start_others(network.tick, &mut network.chance));
         plans.iter().for_each(|plan| network.add_flow(plan));
         network
     }
@@ -202,7 +206,11 @@ impl<'a> Network<'a> {
 
     /// Puts `batch` on the link's wire, where random loss happens.
     fn load(&mut self, link: usize, batch: Batch, now: f64) {
-        let (loss, delay) = (self.links[link].link.loss, self.links[link].link.delay);
+        let Link { loss, mut delay, jitter, .. } = *self.links[link].link;
+        // It leaves the wire after all before it, however soon it is due.
+        if jitter > 0.0 {
+            delay += jitter * self.chance.rng.f64();
+        }
         let packets = batch.packets - self.chance.each(batch.packets, loss);
         if packets > 0.0 || batch.packets == 0.0 {
             self.wires[link]
@@ -230,7 +238,8 @@ impl<'a> Network<'a> {
         let Some(&hop) = journey.path.hops.get(batch.hop) else {
             if batch.round > journey.round {
                 journey.round = batch.round;
-                let ack = Ack { round: batch.round, delivered: journey.received, clock: now };
+                let clock = now * (1.0 + journey.path.drift);
+                let ack = Ack { round: batch.round, delivered: journey.received, clock };
                 journey.acks.push_back((now + journey.path.delay + SHORTEST_TICK, ack));
             }
             journey.received += batch.packets;
@@ -238,5 +247,51 @@ impl<'a> Network<'a> {
         };
         let tick = [now, self.tick_seconds];
         self.links[hop.link].arrive(batch, &mut journey.seats[batch.hop], tick, &self.chance);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::{plan::plan_flows, settings::Settings};
+
+    /// By how many milliseconds the far end's clock is ahead of the start of each of 100 rounds of 10 ms, as
+    /// it acks them. Each has one packet, over an idle link.
+    fn lags(link: &str, path: &str) -> Vec<f64> {
+        let toml = format!(
+            "[[link]]\nname = 'l'\ncapacity = '1Mpps'\n{link}\n[[path]]\nname = 'p'\nlinks = ['l']\n{path}"
+        );
+        let scenario = Scenario::parse(&toml).unwrap();
+        let plans = plan_flows(&scenario.loads(), &Settings::default(), 1).unwrap();
+        let chance = Chance { rng: Rng::with_seed(1), fluid: false };
+        let mut network = Network::new(&scenario, &plans, FrameSize::default(), chance);
+        for tick in 0..1100 {
+            let now = tick as f64 / 1e3;
+            if tick % 10 == 0 && tick < 1000 {
+                let batch =
+                    Batch { flow: 0, round: 1 + tick / 10, hop: 0, packets: 1.0, expires: false };
+                network.forward(batch, now);
+            }
+            network.advance(now, 1e-3);
+        }
+        let acks = network.flows[0].acks.iter();
+        acks.map(|(_, ack)| 1e3 * ack.clock - 10.0 * (ack.round - 1) as f64).collect()
+    }
+
+    #[test]
+    fn jitter_delays_by_up_to_its_time_and_lets_no_packet_overtake() {
+        let lags = lags("jitter = '30ms'", "");
+        let (least, most) = lags.iter().fold((99.0, 0.0), |(a, b), &lag| (lag.min(a), lag.max(b)));
+        // A round that was overtaken would have no ack.
+        assert!(lags.len() == 100 && least < 10.0 && (28.0..30.1).contains(&most), "{lags:?}");
+    }
+
+    #[test]
+    fn a_far_ends_clock_drifts_by_its_millionths() {
+        for (drift, lag) in [("200", 0.198), ("-50.5", -0.049_995)] {
+            assert!((lags("", &format!("drift = {drift}"))[99] - lag).abs() < 1e-9);
+        }
     }
 }

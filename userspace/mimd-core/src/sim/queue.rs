@@ -1,8 +1,11 @@
-//! A drop-tail queue in the simulator. Packets that reach it in the same tick are in random order.
+//! A drop-tail queue in the simulator, which CoDel may keep short. Packets that reach it in the same tick are in random order.
 
 use std::collections::VecDeque;
 
-use super::chance::{Chance, Pick};
+use super::{
+    chance::{Chance, Pick},
+    codel::Codel,
+};
 
 /// Packets of one flow and round, travelling together. With no packets it is a poll.
 #[derive(Debug, Clone, Copy)]
@@ -36,7 +39,7 @@ pub(super) struct Usage {
 }
 
 impl Usage {
-    const PLAIN: Self = Self { cost: 1.0, risk: 1.0 };
+    pub(super) const PLAIN: Self = Self { cost: 1.0, risk: 1.0 };
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -51,8 +54,9 @@ struct Waiting {
 #[derive(Debug, Default)]
 pub(super) struct Queue {
     arrivals: Vec<Waiting>,
-    /// The arrivals of earlier ticks that are not sent yet.
-    queue: VecDeque<Vec<Waiting>>,
+    /// The arrivals of earlier ticks that are not sent yet, each after its time.
+    queue: VecDeque<(f64, Vec<Waiting>)>,
+    codel: Option<Codel>,
     spare: Vec<Vec<Waiting>>,
     queued: f64,
     /// The fraction of a packet that the last tick had time for.
@@ -63,6 +67,10 @@ pub(super) struct Queue {
 }
 
 impl Queue {
+    pub(super) fn new(has_codel: bool) -> Self {
+        Self { codel: has_codel.then(Codel::default), ..Self::default() }
+    }
+
     pub(super) fn is_idle(&self) -> bool {
         self.arrivals.is_empty() && self.queue.is_empty()
     }
@@ -93,11 +101,13 @@ impl Queue {
     /// Adds up to `budget` packets to `out`, and drops those of the rest that exceed `limit`.
     pub(super) fn tick(
         &mut self,
+        now: f64,
         budget: f64,
         limit: f64,
         chance: &mut Chance,
         out: &mut Vec<Batch>,
     ) {
+        self.drop_at_head(now, chance);
         let budget = self.credit + budget;
         let room = (budget + limit - self.queued).max(0.0);
         self.entered = load(&self.arrivals);
@@ -108,12 +118,30 @@ impl Queue {
         self.dropped = self.entered - admitted;
         if !self.arrivals.is_empty() {
             self.queued += admitted;
-            self.queue.push_back(std::mem::replace(
-                &mut self.arrivals,
-                self.spare.pop().unwrap_or_default(),
-            ));
+            let spare = self.spare.pop().unwrap_or_default();
+            self.queue.push_back((now, std::mem::replace(&mut self.arrivals, spare)));
         }
         self.serve(budget, chance, out);
+    }
+
+    fn drop_at_head(&mut self, now: f64, chance: &mut Chance) {
+        let Some(codel) = &mut self.codel else { return };
+        loop {
+            // CoDel leaves a queue its last packet.
+            let mut groups = self.queue.iter_mut().filter(|_| self.queued > 1.0);
+            let head = groups.find(|(_, group)| load(group) > 0.0);
+            let is_due = codel.drops(head.as_ref().map_or(0.0, |(since, _)| now - since), now);
+            let Some((_, group)) = head.filter(|_| is_due) else { return };
+            let of: f64 = group.iter().map(|waiting| waiting.batch.packets).sum();
+            let mut pick = Pick { some: of.min(1.0), of };
+            for Waiting { batch, usage, .. } in
+                group.iter_mut().filter(|waiting| waiting.batch.packets > 0.0)
+            {
+                let dropped = pick.from(batch.packets, chance);
+                batch.remove(dropped);
+                self.queued -= dropped * usage.cost;
+            }
+        }
     }
 
     /// Thins the arrivals out until they take no more than `room`.
@@ -134,7 +162,7 @@ impl Queue {
     }
 
     fn serve(&mut self, mut budget: f64, chance: &mut Chance, out: &mut Vec<Batch>) {
-        while let Some(oldest) = self.queue.front_mut() {
+        while let Some((_, oldest)) = self.queue.front_mut() {
             let waiting = load(oldest);
             // Rounding must not leave a fluid's dust behind.
             if waiting > budget + 1e-9 * waiting {
@@ -152,7 +180,7 @@ impl Queue {
             out.extend(
                 oldest.drain(..).map(|waiting| waiting.batch).filter(|batch| batch.round > 0),
             );
-            self.spare.extend(self.queue.pop_front());
+            self.spare.extend(self.queue.pop_front().map(|(_, group)| group));
             (budget, self.queued) = (budget - waiting, self.queued - waiting);
         }
         (self.credit, self.queued) = (budget - chance.within(budget), 0.0);

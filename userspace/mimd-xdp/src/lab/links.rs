@@ -5,7 +5,7 @@ use std::{collections::HashMap, fmt::Write, net::IpAddr};
 use anyhow::Result;
 use mimd_core::{
     input::printable,
-    scenario::{Discipline, Link, Scenario},
+    scenario::{Discipline, Link, Scenario, Spread},
     settings::Direction,
     units::FrameSize,
 };
@@ -62,10 +62,25 @@ impl Way {
 
 /// Refuses what the kernel cannot be made to do.
 pub(super) fn check(scenario: &Scenario) -> Result<()> {
-    if let Some(link) = scenario.links.iter().find(|link| link.unfairness > 0.0) {
+    for link in &scenario.links {
+        let keys = [
+            ("unfairness", link.unfairness > 0.0),
+            ("jitter", link.jitter > 0.0),
+            ("aqm", link.aqm.is_some()),
+            ("other", link.other.is_some()),
+            ("spread", link.spread == Spread::Packet && link.burst.is_some()),
+        ];
+        if let Some((key, _)) = keys.into_iter().find(|&(_, is_given)| is_given) {
+            bad_usage!(
+                "the lab cannot build '{key}' of link '{}'; use 'mimd-xdp sim'",
+                printable(&link.name)
+            );
+        }
+    }
+    if let Some(path) = scenario.paths.iter().find(|path| path.drift != 0.0) {
         bad_usage!(
-            "the lab cannot build 'unfairness' of link '{}'; use 'mimd-xdp sim'",
-            printable(&link.name)
+            "the lab has one clock, so it cannot build 'drift' of path '{}'; use 'mimd-xdp sim'",
+            printable(&path.load.name)
         );
     }
     if let Some(path) =

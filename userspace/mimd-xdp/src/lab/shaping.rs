@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use mimd_core::{
-    scenario::{Discipline, Link, meter_burst},
+    scenario::{Discipline, Link, Spread, meter_burst},
     settings::Direction,
     units::FrameSize,
 };
@@ -55,15 +55,16 @@ impl Shaping<'_> {
 
     /// What changes when the link gets its capacity of `time`.
     pub(super) fn capacity_at(&self, time: f64) -> Commands {
-        let pps = self.link.capacity_at(time).pps(self.frame) / f64::from(self.link.members);
+        let pps = |member: usize| self.link.member_pps(member, self.frame, time);
         let Some(burst) = self.link.burst else {
             return Commands {
-                tc: self.members().map(|member| self.classes(member, pps)).collect(),
+                tc: self.members().map(|member| self.classes(member, pps(member))).collect(),
                 nft: String::new(),
             };
         };
-        let police =
-            |member: usize| format!("{} {} drop", self.on_member(member), over(pps, burst.into()));
+        let police = |member: usize| {
+            format!("{} {} drop", self.on_member(member), over(pps(member), burst.into()))
+        };
         Commands { tc: String::new(), nft: self.chain("police", 2, self.members().map(police)) }
     }
 
@@ -138,6 +139,9 @@ impl Shaping<'_> {
     fn on_member(&self, member: usize) -> String {
         if self.link.members == 1 {
             String::new()
+        } else if self.link.spread == Spread::Packet {
+            // Every rule sees every packet, so their counters stay in step.
+            format!("numgen inc mod {} == {member}", self.link.members)
         } else {
             format!("{} == {member}", self.hash(self.members().len(), 0))
         }

@@ -29,6 +29,23 @@ fn a_bundle_is_filled() {
 }
 
 #[test]
+fn unequal_members_that_take_turns_overflow_one_by_one() {
+    for (rate, delivered) in [("12kpps", 10_000.0), ("18kpps", 12_000.0)] {
+        lab(|| {
+            let link = one_link("12kpps", &[&format!("rate = '{rate}'")]);
+            let result =
+                demo(&(link + "members = ['8kpps', '4kpps']\nspread = 'packet'"), "-t 1.5");
+            // One member alone would give 8 kpps at most.
+            expect_rate(
+                &result,
+                "/delivered_pps",
+                [0.83, 0.93, 1.02].map(|share| share * delivered),
+            );
+        });
+    }
+}
+
+#[test]
 fn a_limit_for_each_flow_is_passed_through_sockets_and_over_ipv6() {
     lab(|| {
         demo_of("A quarter for each flow", "--socket --ipv6", [0.55, 0.85]);

@@ -78,13 +78,8 @@ fn discoveries(survey: &Survey, result: &RunResult) -> Vec<Discovery> {
     found.extend(
         (wronged.is_empty() && !queued.is_empty()).then_some(Discovery::FlowQueues(queued)),
     );
-    // Starvation begins as rates rise too. Where loss is unfair, it may explain any silence that lasts.
-    let blocks = survey
-        .blocks
-        .iter()
-        .filter(|block| block.is_guard && wronged.binary_search(&block.target).is_err())
-        .filter(|block| wronged.is_empty() || block.lifted_at.is_some());
-    found.extend(blocks.copied().map(Discovery::FloodGuard));
+    let guards = survey.blocks.iter().filter(|block| block.is_guard);
+    found.extend(guards.copied().map(Discovery::FloodGuard));
     found
 }
 

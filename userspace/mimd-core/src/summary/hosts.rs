@@ -3,9 +3,15 @@
 use super::{Contact, Observed, limit, nic};
 use crate::{
     evidence::{Discovery, Doubt, End, Fairness, RunFault, Scouting, Survey},
-    ledger::FlowRecord,
     result::{Finding, RunResult, State, Transport},
 };
+
+impl Contact {
+    /// Whether its reflector's host dropped a part of the `lost` packets that matters.
+    pub(super) fn dropped_some_of(&self, lost: u64) -> bool {
+        self.reflector_drops.is_some_and(|drops| limit::explains(drops, lost))
+    }
+}
 
 impl Observed {
     pub(super) fn met_other_run(&self) -> bool {
@@ -13,16 +19,24 @@ impl Observed {
             || nic::has(&self.earlier_findings, Finding::OTHER_RUN)
     }
 
+    pub(super) fn lost_its_link(&self) -> bool {
+        self.faults.iter().any(|fault| matches!(fault, RunFault::LinkDown(_)))
+    }
+
+    pub(super) fn lost_by_target(&self) -> Vec<u64> {
+        let mut lost = vec![0.0; self.targets.len()];
+        self.flows.iter().for_each(|flow| lost[flow.plan.target] += flow.totals.lost);
+        lost.into_iter().map(|packets| packets as u64).collect()
+    }
+
     /// Forgets what `survey` made of the targets whose packets a host lost. To a challenge they look held
     /// back by the others, and to scouts their flows look limited.
     pub(super) fn discount(&self, survey: &mut Survey) {
-        let is_troubled = |(contact, flows): (&Contact, &[FlowRecord])| {
-            let lost: f64 = flows.iter().map(|flow| flow.totals.lost).sum();
-            self.faults.iter().any(|fault| matches!(fault, RunFault::LinkDown(_)))
-                || !contact.faults.is_empty()
-                || contact.reflector_drops.is_some_and(|drops| limit::explains(drops, lost as u64))
+        let is_troubled = |(contact, lost): (&Contact, u64)| {
+            self.lost_its_link() || !contact.faults.is_empty() || contact.dropped_some_of(lost)
         };
-        let troubled: Vec<bool> = self.by_target().map(is_troubled).collect();
+        let troubled =
+            Vec::from_iter(self.targets.iter().zip(self.lost_by_target()).map(is_troubled));
         for (scouting, _) in survey.scouting.iter_mut().zip(&troubled).filter(|(_, is)| **is) {
             *scouting = Scouting::default();
         }

@@ -22,7 +22,8 @@ const UPGRADE: f64 = 0.05;
 const HELD_DOWN: f64 = 0.01;
 
 pub(super) fn summarize(mut run: Observed, mut chart: Chart) -> RunResult {
-    run.sift(&mut chart.blocks);
+    // Trials try a silent target alone, where nobody starves it.
+    run.sift(&mut chart.blocks, false);
     if let Some(block) = chart.blocks.iter().find(|block| !block.is_guard) {
         chart.gap = Some(MapGap::Missing(run.targets[block.target].load.name.clone()));
     }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use crate::{
-    evidence::{Chart, Refusal, RunFault, Survey, TargetFault},
+    evidence::{Chart, Fairness, Refusal, RunFault, Survey, TargetFault},
     ledger::FlowRecord,
     result::{Checks, Confirmation, Finding, Merged, NicEvents, Samples, SenderInfo},
     settings::Settings,
@@ -179,7 +179,7 @@ impl Observed {
     /// Puts what the planner found of silences in place of what the flows' records make of them.
     fn explain_silences(&mut self) {
         let Some(mut survey) = self.survey.take() else { return };
-        self.sift(&mut survey.blocks);
+        self.sift(&mut survey.blocks, matches!(survey.fairness, Fairness::Unfair(_)));
         self.discount(&mut survey);
         for reopening in &survey.reopenings {
             if !reopening.was_answered {

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::{
-    evidence::{Fairness, RunFault, Survey, TargetFault},
+    evidence::{Block, Fairness, RunFault, Survey, TargetFault},
     ledger::{Bin, Ledger},
     plan::plan_flows,
     result::{DropCounters, NicEvents, SenderInfo, Verdict},
@@ -179,6 +179,26 @@ fn a_target_whose_packets_a_host_lost_was_not_wronged_by_the_network() {
     assert_eq!(findings(|_| {}), 1);
     assert_eq!(findings(|contact| contact.faults.push(TargetFault::ReflectorSilent)), 0);
     assert_eq!(findings(|contact| contact.reflector_drops = Some(1 << 20)), 0);
+}
+
+#[test]
+fn a_silence_is_no_guard_where_other_targets_may_have_starved_it() {
+    let is_guard = |targets, fairness, lifted_at| {
+        let mut run = observed(targets, 100, |_, _| slice(1e6, 0.1));
+        let (blocks, scouting) =
+            (vec![Block::new(0, 2e6, lifted_at)], vec![Default::default(); targets]);
+        run.survey = Some(Survey { fairness, blocks, scouting, ..Survey::default() });
+        run.summarize().findings.iter().any(|finding| finding.kind == "flood-guard")
+    };
+    assert!(is_guard(1, Fairness::Alone, None) && is_guard(2, Fairness::Passed, Some(3.0)));
+    for (fairness, lifted_at) in [
+        (Fairness::Unfair(vec![0]), Some(3.0)),
+        (Fairness::Unfair(vec![1]), Some(3.0)),
+        (Fairness::Unfair(vec![1]), None),
+        (Fairness::Unfinished, None),
+    ] {
+        assert!(!is_guard(2, fairness.clone(), lifted_at), "{fairness:?}, {lifted_at:?}");
+    }
 }
 
 #[test]

@@ -137,3 +137,28 @@ fn load_keeps_to_its_times_and_stops_when_acks_do() {
     assert!(unanswered[..340].iter().all(|&sent| sent == 10.0));
     assert_eq!(unanswered[360..], [0.0; 140]);
 }
+
+#[test]
+fn a_packet_that_is_only_late_does_not_end_free_growth() {
+    // The first counts lack a packet, up to that of the round `found`. Rounds are long, as after a slow handshake.
+    let rate_after_the_opening = |found: u64| {
+        let (load, mut settings) =
+            (parse_targets("198.19.0.1 max=1Mpps").unwrap().remove(0).load, Settings::default());
+        settings.duration = 4.0;
+        let plans = plan_flows(&[load], &settings, 1).unwrap();
+        let mut controller = Controller::for_workers(&plans, &settings, 0.8).remove(0);
+        let (mut round, mut sent, mut packets) = (controller.begin_round(0.0).unwrap(), 0.0, 0.0);
+        while round.end() < 3.5 {
+            let missing = f64::from((2..found).contains(&round.number));
+            let ack = Ack { round: round.number, delivered: sent - missing, clock: round.start };
+            controller.end_round([controller.quotas()[0].data()], Shortfall::default());
+            sent += controller.quotas()[0].data();
+            controller.acked(0, ack);
+            round = controller.begin_round(round.end()).unwrap();
+            packets = controller.quotas()[0].data();
+        }
+        packets / round.seconds
+    };
+    let (late, lost) = (rate_after_the_opening(3), rate_after_the_opening(u64::MAX));
+    assert!(late > 50.0 * lost, "{late} pps after a late packet, and {lost} after a lost one");
+}

@@ -103,7 +103,7 @@ pub(super) struct FlowControl {
     arrears: f64,
     /// For the two rounds that may be open; see [`Round::slot`].
     intents: [Intent; 2],
-    /// In the network, not at the cap or in the sender's own queue.
+    /// In the network, not at the cap or in the sender's own queue. Packets that turn up later were not lost.
     ever_lost: bool,
     /// Whether the last ack showed a surge of loss.
     saw_surge: bool,
@@ -319,7 +319,7 @@ impl FlowControl {
         let (value, lsr) = (self.record.worth, done.lsr());
         let congestive = 1.0 - (1.0 - lsr.max(-1.0)) / (1.0 - self.allowance(moment));
         let (mut rate_seconds, mut seconds) = (0.0, 0.0);
-        let mut trial = None;
+        let (mut trial, is_any_missing) = (None, self.record.totals.lost + done.lost > 0.0);
         for sent in self.in_flight.take(&done) {
             // The ack counts for a trial only if all its rounds do.
             trial = Some(sent.trial.filter(|_| trial.is_none_or(|earlier| earlier == sent.trial)));
@@ -338,7 +338,7 @@ impl FlowControl {
             if sent.rate > 0.0 && !is_disturbed && done.sent > 0.0 {
                 // The cap and the sender's own queue are two more links on the path.
                 let lsr = 1.0 - f64::from(sent.kept) * (1.0 - congestive);
-                self.ever_lost |= congestive > 0.0;
+                self.ever_lost = (self.ever_lost || congestive > 0.0) && is_any_missing;
                 let path = PathState {
                     value,
                     rate: sent.rate,

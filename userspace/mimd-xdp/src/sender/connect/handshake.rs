@@ -33,6 +33,7 @@ const BURST: usize = 128;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Granted {
     pub grant: Grant,
+    /// The shorter of the handshake's round trips. One late reply would make all early rounds long.
     pub rtt: Duration,
     pub counts: HostCounts,
     pub terms: Terms,
@@ -54,6 +55,7 @@ struct Handshake {
     /// The last grant, which is given back at the end whatever came after it.
     held: Option<Grant>,
     first_asked: Option<Instant>,
+    least_rtt: Duration,
     /// Counts requests, so that a retry which a reply has overtaken can be told.
     turn: u32,
     /// A flow that opens beside a load is asked for more often, and not waited for at a full reflector.
@@ -65,6 +67,7 @@ const UNASKED: Handshake = Handshake {
     objection: None,
     held: None,
     first_asked: None,
+    least_rtt: Duration::MAX,
     turn: 0,
     hurry: None,
 };
@@ -184,6 +187,8 @@ impl Handshakes {
         if !std::mem::replace(&mut self.any_reply, true) {
             self.port_opens = self.port_opens.map(|_| Instant::now());
         }
+        let rtt = Duration::from_micros(socket.clock().wrapping_sub(message.stamp).into());
+        flow.least_rtt = flow.least_rtt.min(rtt);
         match message.body {
             Body::Challenge(cookie) => {
                 flow.answer = Answer::Pending(Body::Open(cookie));
@@ -199,10 +204,9 @@ impl Handshakes {
                 flow.objection = Some(Refusal::NoReverse);
             }
             Body::Accept(grant) if grant.token != 0 => {
-                let rtt = Duration::from_micros(socket.clock().wrapping_sub(message.stamp).into());
                 flow.answer = Answer::Granted(Granted {
                     grant,
-                    rtt,
+                    rtt: flow.least_rtt,
                     counts: message.counts,
                     terms: message.terms,
                 });

@@ -8,6 +8,7 @@ mod live;
 mod map;
 mod memory_ring;
 mod ports;
+mod price;
 mod real;
 mod released;
 mod reverse;
@@ -70,6 +71,14 @@ enum Benchmark {
     Networks {
         /// Only those whose names hold one of these
         only: Vec<String>,
+    },
+    /// --price auto beside loss in the kernel lab: rates, loss, and a ping beside the run
+    Price,
+    /// The same on random simulated networks, also with drift and with jitter
+    PriceRandom {
+        /// How many networks
+        #[arg(default_value_t = 1000)]
+        networks: u64,
     },
     /// Maps of the small scenarios, fair queues and priorities in the kernel lab
     Map,
@@ -184,6 +193,8 @@ fn main() -> anyhow::Result<()> {
         Benchmark::FarEnds => accuracy::far_ends(runs),
         Benchmark::Sockets => accuracy::without_root(runs),
         Benchmark::Networks { only } => real::networks(&only, runs),
+        Benchmark::Price => price::in_the_lab(runs),
+        Benchmark::PriceRandom { networks } => price::random(networks),
         Benchmark::Map => map::in_the_lab(runs),
         Benchmark::MapRandom { networks } => map::random(networks),
         Benchmark::MapLarge => map::large(),

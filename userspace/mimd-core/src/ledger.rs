@@ -215,6 +215,8 @@ pub struct FlowProgress {
     /// Running means over the last few acks under the rule.
     pub(crate) delivered_rate: f64,
     pub(crate) loss: f64,
+    /// The standard deviation of its one-way delay, where that is a price.
+    pub(crate) jitter: f64,
     /// See [`FlowRecord::cycle`].
     pub(crate) cycle: f64,
     pub(crate) round_seconds: f64,
@@ -245,6 +247,8 @@ pub struct FlowRecord {
     pub(crate) surplus: f64,
     /// Its loss at the end, as a running mean.
     pub(crate) last_loss: f64,
+    /// Where delay is a price: what it paid at the end, as a share of the price at which it holds its rate.
+    pub(crate) strain: Option<f64>,
     pub(crate) background: Background,
     /// The reflector's clock when the run began, plus the shortest delay on the way there.
     pub(crate) reflector_clock: Option<f64>,
@@ -291,6 +295,7 @@ impl FlowRecord {
             gaps: Vec::new(),
             surplus: 0.0,
             last_loss: 0.0,
+            strain: None,
             background: Background::default(),
             reflector_clock: None,
             low_load_until: 0.0,

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     ledger::{FlowRecord, Totals},
-    settings::{Direction, Objective},
+    settings::{Direction, Objective, Pricing},
     target::Proto,
     units::{FrameSize, MixPart},
 };
@@ -298,6 +298,9 @@ pub struct RunSettings {
     /// What the run made the most of.
     #[serde(default)]
     pub objective: Objective,
+    /// What steered the rates.
+    #[serde(default)]
+    pub price: Pricing,
     /// `falling`, `constant` or `one-plus-epsilon`.
     pub schedule: String,
     /// Epsilon at the end of the schedule.

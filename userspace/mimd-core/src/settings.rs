@@ -40,6 +40,18 @@ pub enum Objective {
     Proportional,
 }
 
+/// What tells a path that a link is full.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Pricing {
+    /// Loss alone, as in the paper.
+    #[default]
+    Loss,
+    /// Queueing delay, and loss where queues are too short for that.
+    Auto,
+}
+
 /// Which way the load goes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -82,6 +94,8 @@ pub struct Settings {
     pub frame_size: FrameSize,
     /// How epsilon and beta are chosen.
     pub schedule: Schedule,
+    /// What steers the rates. The paper's protocols and runs with `start_at` go by loss whatever this says.
+    pub price: Pricing,
     /// A cap on the total over all targets.
     pub max_rate: Option<Rate>,
     /// A cap on the falling schedule's epsilon.
@@ -112,6 +126,11 @@ impl Settings {
     /// With `auto`: the seconds of all of them together, or of a map.
     pub(crate) const LONGEST_RUN: f64 = 120.0;
 
+    /// Whether queueing delay is a price. Senders that cannot tell each other their goal must not use it.
+    pub(crate) fn prices_delay(&self) -> bool {
+        self.price == Pricing::Auto && self.schedule == Schedule::Falling && self.start_at.is_none()
+    }
+
     /// How many runs share the risk that an upper bound is too low.
     pub(crate) fn tries(&self) -> usize {
         if self.auto { Self::MOST_TRIES } else { 1 }
@@ -128,6 +147,7 @@ impl Default for Settings {
             direction: Direction::Forward,
             frame_size: FrameSize::default(),
             schedule: Schedule::Falling,
+            price: Pricing::Loss,
             max_rate: None,
             max_loss: None,
             expect: None,

@@ -1,5 +1,6 @@
 //! Runs mimd-xdp in labs, for its tests and benchmarks. Every helper panics where it fails.
 
+mod bystander;
 mod capture;
 pub mod contracts;
 mod far_end;
@@ -30,6 +31,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+pub use bystander::Bystander;
 pub use capture::Capture;
 pub use far_end::FarEnd;
 pub use fleet::{Fleet, Machine};

@@ -149,6 +149,34 @@ impl RandomCase {
         self
     }
 
+    /// The same with far clocks that are each `ppm` millionths fast or slow.
+    pub fn with_drift(mut self, ppm: f64) -> Self {
+        let mut dice = Dice(Rng::with_seed(self.seed ^ 0xd21f));
+        let mut drifting = |line: &str| match line {
+            "[[path]]" => {
+                format!("{line}\ndrift = {}\n", if dice.chance(0.5) { ppm } else { -ppm })
+            }
+            _ => format!("{line}\n"),
+        };
+        self.toml = self.toml.lines().map(&mut drifting).collect();
+        self
+    }
+
+    /// The same with up to `ms` of jitter on its first two links.
+    pub fn with_jitter(mut self, ms: f64) -> Self {
+        self.toml = self.toml.replacen("[[link]]", &format!("[[link]]\njitter = '{ms}ms'"), 2);
+        self
+    }
+
+    /// Whether it runs for 10 s, on a network that stays the same, with no rate fixed or capped.
+    pub fn is_undisturbed(&self) -> bool {
+        let keys = ["changes =", "start =", "stop =", "rate =", "max ="];
+        self.settings.duration == 10.0
+            && self.interrupt_at > 10.0
+            && self.settings.max_rate.is_none()
+            && !keys.iter().any(|key| self.toml.contains(key))
+    }
+
     /// The same with a sender that is held up for 0.2% to 10% of the time, for 1 to 300 ms at once.
     pub fn with_stalls(self) -> Self {
         let mut dice = Dice(Rng::with_seed(!self.seed));

@@ -6,7 +6,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-use super::Shortfall;
+use super::{Goal, Shortfall};
 
 /// One change. Flows go by their index, and a controller ignores those that it does not have.
 #[derive(Debug, Clone)]
@@ -46,6 +46,8 @@ pub enum Adjustment {
     Worth(Arc<[f64]>),
     /// The load ends, since there is nothing more to learn.
     End,
+    /// Flows that take delay as a price steer for this from now on.
+    Goal(Goal),
 }
 
 /// What arrived of some packets.

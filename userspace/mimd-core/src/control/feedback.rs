@@ -41,7 +41,7 @@ pub(super) struct SentRounds {
     pub(super) end: f64,
     pub(super) seconds: f64,
     pub(super) packets: f64,
-    /// The rate that the rule asked for; zero in a round that the rule did not set.
+    /// The rate that the rule asked for, before any damping; zero in a round that the rule did not set.
     pub(super) rate: f64,
     /// The share of that rate which the cap and the sender's own queue let through.
     pub(super) kept: f32,
@@ -194,6 +194,10 @@ impl InFlight {
     /// Asks for the oldest records to be brought into the cache.
     pub(super) fn prefetch(&self) {
         (0..3).for_each(|record| prefetch_index(self.records.as_slices().0, record));
+    }
+
+    pub(super) fn oldest(&self) -> Option<&SentRounds> {
+        self.records.front()
     }
 
     pub(super) fn packets(&self) -> f64 {

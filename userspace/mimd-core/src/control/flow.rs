@@ -1,10 +1,12 @@
 //! One path's rate.
 
 mod departure;
+mod priced;
 
 use std::{ops::Range, sync::Arc};
 
 pub use departure::Departure;
+use priced::Ruled;
 
 use super::{
     Ack, Quota, Round, Shortfall,
@@ -12,6 +14,7 @@ use super::{
     consent::Consent,
     feedback::{Completed, InFlight, SentRounds},
     low_load::{Attempt, SampleTime},
+    price::{Goal, Price},
     schedule::{PathState, ScheduledRule},
 };
 use crate::{
@@ -52,6 +55,10 @@ pub(super) enum Phase {
         floor: f64,
     },
     LowLoad,
+    /// At this share of the rule's rates; see [`Goal::lull`].
+    Lull {
+        load: f64,
+    },
     /// At the rates of this one of the planner's trials.
     Trial(usize),
     /// Time that has passed while the sender was held up.
@@ -75,6 +82,8 @@ pub(super) struct Moment {
     pub(super) allows_gaps: bool,
     pub(super) additions: Additions,
     pub(super) trials: Option<Arc<Trials>>,
+    /// Where delay is a price.
+    pub(super) goal: Option<Goal>,
 }
 
 /// What a flow set out to do in a round.
@@ -82,8 +91,8 @@ pub(super) struct Moment {
 struct Intent {
     rate: f64,
     at_max: bool,
-    /// The rule did not set the rate, so nothing follows from its loss.
-    exempt: bool,
+    /// See [`SentRounds::rate`]. Where the rule did not set the rate, nothing follows from its loss.
+    ruled: f64,
     polled: bool,
     /// The trial that the round counts for.
     trial: Option<u8>,
@@ -112,6 +121,8 @@ pub(super) struct FlowControl {
     /// Running means over the last few acks under load.
     pub(super) delivered_rate: f64,
     pub(super) loss: f64,
+    /// Where delay is a price, once the flow has been heard of.
+    pub(super) price: Option<Box<Price>>,
     pub(super) consent: Consent,
     attempt: Attempt,
     in_flight: InFlight,
@@ -136,6 +147,7 @@ impl FlowControl {
             setback: None,
             delivered_rate: 0.0,
             loss: 0.0,
+            price: None,
             consent: Consent::given_at(last.end()),
             attempt: Attempt::default(),
             in_flight: InFlight::new(last.number + 1),
@@ -216,6 +228,7 @@ impl FlowControl {
         let rate = match phase {
             Phase::Loaded { .. } | Phase::Away if active => self.rate,
             Phase::LowLoad if active => self.attempt.load() * self.delivered_rate.min(self.rate),
+            Phase::Lull { load } if active => plan.fixed.map_or(load, |_| 1.0) * self.rate,
             Phase::Trial(number) if active => trials.map_or(0.0, |trials| {
                 let trial = &trials.all[number];
                 counts_for = (round.end() > trial.counts_from).then_some(number as u8);
@@ -223,9 +236,11 @@ impl FlowControl {
             }),
             _ => 0.0,
         };
-        let exempt = plan.is_scout || matches!(phase, Phase::LowLoad | Phase::Trial(_));
+        let is_ruled = !plan.is_scout && matches!(phase, Phase::Loaded { .. } | Phase::Away);
+        let damping = self.price.as_ref().map_or(1.0, |price| price.damping);
+        let ruled = if is_ruled { rate * damping } else { 0.0 };
         self.intents[round.slot()] =
-            Intent { rate, at_max, exempt, polled: false, trial: counts_for };
+            Intent { rate, at_max, ruled, polled: false, trial: counts_for };
         rate
     }
 
@@ -296,7 +311,7 @@ impl FlowControl {
             end: round.end(),
             seconds: round.seconds,
             packets: sent,
-            rate: if intent.exempt { 0.0 } else { intent.rate },
+            rate: intent.ruled,
             kept: kept as f32,
             stalled: short.stalled as f32,
             trial: intent.trial.filter(|_| short.stalled + short.shed < f64::from(DISTURBED)),
@@ -318,7 +333,7 @@ impl FlowControl {
             .is_none_or(|closing| moment.looked_at <= closing.end() + 2.0 * self.least_delay);
         let (value, lsr) = (self.record.worth, done.lsr());
         let congestive = 1.0 - (1.0 - lsr.max(-1.0)) / (1.0 - self.allowance(moment));
-        let (mut rate_seconds, mut seconds) = (0.0, 0.0);
+        let (mut rate_seconds, mut ruled) = (0.0, Ruled::default());
         let (mut trial, is_any_missing) = (None, self.record.totals.lost + done.lost > 0.0);
         for sent in self.in_flight.take(&done) {
             // The ack counts for a trial only if all its rounds do.
@@ -338,6 +353,10 @@ impl FlowControl {
             if sent.rate > 0.0 && !is_disturbed && done.sent > 0.0 {
                 // The cap and the sender's own queue are two more links on the path.
                 let lsr = 1.0 - f64::from(sent.kept) * (1.0 - congestive);
+                ruled.add(&sent, lsr);
+                if moment.goal.is_some() {
+                    continue;
+                }
                 self.ever_lost = (self.ever_lost || congestive > 0.0) && is_any_missing;
                 let path = PathState {
                     value,
@@ -352,7 +371,6 @@ impl FlowControl {
                     next = next.max(moment.scheduled.next_rate(freely, lsr).min(earlier));
                 }
                 rate_seconds += next * sent.seconds;
-                seconds += sent.seconds;
             }
         }
         let end = self.consent.acked_at;
@@ -387,15 +405,25 @@ impl FlowControl {
         if moment.additions.has(Addition::LowLoadRetry) {
             self.attempt.review(&mut self.record.background, moment.now, &moment.sampling);
         }
-        if seconds > 0.0 && !self.awaits_second_ack(&done, moment) {
+        if moment.goal.is_some() && self.record.plan.fixed.is_none() {
+            self.price.get_or_insert_default();
+            self.time(
+                ack.clock - departure.map_or(end, |departure| departure.clock),
+                &done,
+                moment,
+            );
+        }
+        if ruled.seconds > 0.0 && !self.awaits_second_ack(&done, moment) {
             let (is_full, sent_at) =
                 (congestive > value * moment.scheduled.rule.epsilon, end - done.seconds);
             self.setback.take_if(|&mut (earlier, seen_at)| {
                 sent_at > seen_at && (is_full || self.acked_rate >= earlier)
             });
             self.measure(&done, moment.now - end, congestive);
-            if self.record.plan.fixed.is_none() {
-                self.rate = moment.scheduled.blend(rate_seconds / seconds, self.rate);
+            if self.price.is_some() {
+                self.pay(ruled, &done, moment);
+            } else if self.record.plan.fixed.is_none() {
+                self.rate = moment.scheduled.blend(rate_seconds / ruled.seconds, self.rate);
             }
         }
     }

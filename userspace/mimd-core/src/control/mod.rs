@@ -10,6 +10,8 @@ mod consent;
 mod feedback;
 mod flow;
 mod low_load;
+mod price;
+mod queueing;
 mod round_length;
 mod schedule;
 
@@ -20,6 +22,7 @@ pub(crate) use adjustment::{Delivery, FixedRates};
 pub use feedback::Ack;
 pub use flow::Departure;
 pub use low_load::JOINT_SKEW;
+pub use price::Goal;
 pub(crate) use schedule::{OPENING_ENDS, SORTING_ENDS, ScheduledRule};
 
 pub use crate::settings::Schedule;
@@ -154,7 +157,12 @@ impl Controller {
             settings.schedule == Schedule::Falling && flows.iter().all(|flow| flow.fixed.is_none());
         let low_load = (adapts && has(Addition::LowLoadPhase))
             .then(|| LowLoadPhase::new(settings.duration, settings.start_at.is_some()));
-        let even = flows.iter().all(|flow| flow.fixed.is_some()) || !has(Addition::RandomTimes);
+        let goal = settings
+            .prices_delay()
+            .then(|| Goal::first(rtt + 2.0 * round_length.seconds, settings.max_loss));
+        let even = flows.iter().all(|flow| flow.fixed.is_some())
+            || goal.is_some()
+            || !has(Addition::RandomTimes);
         // Round 0 stands for "none yet" in a reflector.
         let round = Round { number: 0, start: 0.0, seconds: 0.0, even };
         let moment = Moment {
@@ -168,6 +176,7 @@ impl Controller {
             allows_gaps: settings.start_at.is_none(),
             additions: settings.additions,
             trials: None,
+            goal,
         };
         let cap = settings.max_rate.map(|cap| cap.pps(settings.frame_size));
         let mut caps = cap.into_iter().flat_map(|cap| CapShare::split(cap, workers));
@@ -232,6 +241,9 @@ impl Controller {
                 self.flow(index).into_iter().for_each(|flow| flow.retire(time))
             }
             Adjustment::Trials(ref trials) => self.moment.trials = Some(trials.clone()),
+            Adjustment::Goal(ref goal) => {
+                self.moment.goal.iter_mut().for_each(|own| *own = goal.clone());
+            }
             Adjustment::SpaceEvenly => self.round.even = true,
             Adjustment::Worth(ref values) => {
                 self.flows
@@ -363,6 +375,9 @@ impl Controller {
                 self.round_length.follow(averages);
             }
         }
+        if let Some(load) = self.moment.goal.as_ref().and_then(|goal| goal.lull_load(now)) {
+            return Phase::Lull { load };
+        }
         Phase::Loaded { floor: if self.settings.fluid { 0.0 } else { self.round_length.floor() } }
     }
 
@@ -374,8 +389,9 @@ impl Controller {
         {
             count += 1.0;
             rate += flow.delivered_rate;
-            loss += flow.loss;
-            expected += self.moment.scheduled.rule.epsilon * flow.record.worth;
+            let holds_at = self.moment.scheduled.rule.epsilon * flow.record.worth;
+            loss += flow.record.strain.map_or(flow.loss, |strain| strain * holds_at);
+            expected += holds_at;
             delay = delay.max(flow.record.delay);
         }
         Averages {
@@ -479,6 +495,7 @@ impl Controller {
         let &FlowControl {
             ref record,
             ref consent,
+            ref price,
             rate,
             acked_rate,
             delivered_rate,
@@ -495,6 +512,7 @@ impl Controller {
             acked_rate,
             delivered_rate,
             loss,
+            jitter: price.as_ref().map_or(0.0, |price| price.jitter()),
             cycle: record.delay + self.round_length.seconds,
             round_seconds: self.round_length.seconds,
             least_delay: if least_delay.is_finite() { least_delay } else { 0.0 },

@@ -10,6 +10,10 @@ const LONGEST_OVERLOADED: f64 = 0.5;
 /// Packets of an average flow in a round: more than is needed, and too few.
 const PLENTY: f64 = 200.0;
 const FEWEST: f64 = 40.0;
+/// The same where delay is a price. The goal for a queue grows with the round, and must fit a short one.
+const PRICED: f64 = 24.0;
+/// There, a flow may fade to this share of an average one.
+const FADED: f64 = 0.01;
 /// A round's 16th packet is acked too, so somewhat longer rounds save no acks.
 const ONE_ACK: f64 = 14.0;
 /// The floor of one packet a round and flow adds up to no more than this at the start.
@@ -40,6 +44,8 @@ pub(super) struct RoundLength {
     seconds_a_flow: f64,
     /// The least that an overloaded sender asks for.
     relief: f64,
+    prices_delay: bool,
+    mean_rate: f64,
 }
 
 /// The ledgers' single-precision sums stay exact to 0.1% over this many rounds.
@@ -59,6 +65,8 @@ impl RoundLength {
             duration,
             seconds_a_flow,
             relief: 0.0,
+            prices_delay: settings.prices_delay(),
+            mean_rate: f64::INFINITY,
         }
     }
 
@@ -76,7 +84,9 @@ impl RoundLength {
         }
         let time_for = |packets: f64| packets / averages.mean_rate;
         let enough_rounds = (self.duration / 200.0).max(time_for(8.0));
-        let for_rate = USUAL.min(time_for(PLENTY)).max(time_for(FEWEST).min(enough_rounds));
+        let (plenty, fewest) = if self.prices_delay { (PRICED, PRICED) } else { (PLENTY, FEWEST) };
+        self.mean_rate = averages.mean_rate;
+        let for_rate = USUAL.min(time_for(plenty)).max(time_for(fewest).min(enough_rounds));
         // Low rates mean a slow network only once it drops packets.
         let for_rate = for_rate.min(if averages.congested {
             self.seconds * 1.05
@@ -93,9 +103,11 @@ impl RoundLength {
             .max(for_relief.min(LONGEST_OVERLOADED));
     }
 
-    /// The lowest rate of a flow: a packet in every round, and enough of them to keep its consent.
+    /// The lowest rate of a flow: a packet in every round, and enough of them to keep its consent. In the
+    /// short rounds that delay asks for, that would be a large part of the load.
     pub(super) fn floor(&self) -> f64 {
-        1.0 / self.seconds.min(LONGEST)
+        let faded = if self.prices_delay { FADED * self.mean_rate } else { f64::INFINITY };
+        faded.min(1.0 / self.seconds).max(1.0 / LONGEST)
     }
 }
 

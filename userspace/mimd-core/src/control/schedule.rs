@@ -25,6 +25,8 @@ const PROBING_FADES: (f64, f64) = (0.5, SORTING_ENDS);
 const BLEND: f64 = 0.2;
 /// A path that nothing holds back doubles at least this often, as far as [`MOST_LOSS`] allows.
 const DOUBLING_SECONDS: f64 = 0.4;
+/// A path that has a slow link to itself must not flood it, however fast the others are.
+const MOST_EVENING: f64 = 4.0;
 /// The share of the run in which the upper bound gathers its samples.
 const SAMPLING_SHARE: f64 = 0.4;
 
@@ -101,6 +103,19 @@ impl ScheduledRule {
     pub(super) fn blend(self, next: f64, last: f64) -> f64 {
         let blends = self.probing.is_some() && self.additions.has(Addition::Blending);
         if blends { next + BLEND * (last - next) } else { next }
+    }
+
+    /// The highest price that a path with this `round_trip` may grow towards while nothing holds it back.
+    pub(super) fn most_aim(self, round_trip: f64) -> f64 {
+        self.probing.map_or(0.0, |probing| probing.free_growth(round_trip) / self.rule.beta)
+    }
+
+    /// What a path of `value` is taken to be worth where delay is a price. In the opening rates even out, so
+    /// that the low-load phase has samples of every path's base delay and background loss.
+    pub(super) fn value_now(self, value: f64, rate: f64, mean_rate: f64) -> f64 {
+        let evens_out = self.probing.is_some_and(|probing| probing.is_opening)
+            && self.additions.has(Addition::EvenOpening);
+        if evens_out { 1.0_f64.midpoint(mean_rate / rate).min(MOST_EVENING) } else { value }
     }
 
     /// Whether a surge of loss counts only once a second ack has shown it. The opening causes its own.

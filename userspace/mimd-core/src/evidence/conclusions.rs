@@ -48,6 +48,8 @@ pub(crate) enum NoBound {
     NotRechecked,
     /// The run sought fair rates.
     Objective,
+    /// Delay steered the run, and delay proves nothing.
+    Steered,
 }
 
 /// Why the delivered rates may be more than the network can keep up.

@@ -27,6 +27,9 @@ pub(crate) struct Survey {
     pub(crate) challenged: Option<Range<f64>>,
     /// From when packets were evenly spaced.
     pub(crate) even_from: Option<f64>,
+    /// Where delay was a price: when all rates were lowered to empty the queues, and the last epsilon.
+    pub(crate) lulls: Vec<Range<f64>>,
+    pub(crate) epsilon: Option<f64>,
     /// The targets that fell silent as their rate rose, in their order.
     pub(crate) blocks: Vec<Block>,
     pub(crate) reopenings: Vec<Reopening>,

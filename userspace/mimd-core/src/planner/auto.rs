@@ -2,7 +2,7 @@
 
 use crate::{
     result::{Limit, RunResult, Verdict},
-    settings::Settings,
+    settings::{Pricing, Settings},
 };
 
 /// The seconds of each try. Together they make the longest run, of two minutes.
@@ -23,6 +23,8 @@ pub(super) fn next_try(last: &RunResult, earlier: Option<&RunResult>) -> Option<
         (Some(now), Some(Some(before))) => now - 1.0 >= STALLED * (before - 1.0),
         // Twice without a bound, for a reason that more time does not mend.
         (None, Some(None)) => last.suggested_duration_s.is_none(),
+        // Where delay steers there never is one.
+        (None, _) if last.settings.price == Pricing::Auto => last.suggested_duration_s.is_none(),
         _ => false,
     };
     let is_ours = matches!(last.limited_by, Limit::Sender | Limit::Reflector | Limit::Cap)

@@ -5,6 +5,7 @@ mod challenge;
 mod checks;
 mod confirm;
 mod counts;
+mod goal;
 mod kelly;
 mod map;
 mod measure;

@@ -41,6 +41,9 @@ pub(super) fn upper_bound(
     if run.settings.objective == Objective::Proportional && result.targets.len() > 1 {
         return Err(NoBound::Objective);
     }
+    if run.settings.prices_delay() {
+        return Err(NoBound::Steered);
+    }
     check_steadiness(run, timeline, result)?;
     let from_losses = from_losses(run, timeline, result);
     let plateau = plateau::upper_bound(run, timeline, result);

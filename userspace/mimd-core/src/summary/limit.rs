@@ -102,7 +102,10 @@ fn flow_limit(run: &Observed, flow: &FlowRecord, span: &Span) -> Option<Limit> {
             if is_kept_under_a_block(run, flow) { Limit::Network } else { Limit::Cap }
         } else if flow.plan.fixed.is_some() {
             if sums.lost > 0.001 * sums.sent { Limit::Network } else { Limit::Cap }
-        } else if flow.totals.lost <= 0.0 || is_growing(run, flow, span) {
+        } else if flow.strain.map_or_else(
+            || flow.totals.lost <= 0.0 || is_growing(run, flow, span),
+            |strain| strain < 0.5,
+        ) {
             Limit::None
         } else {
             Limit::Network

@@ -35,7 +35,7 @@ use crate::{
     result::{
         Limit, Proportional, Rates, RunResult, RunSettings, SCHEMA, State, TargetResult, UpperBound,
     },
-    settings::{Objective, Schedule, Settings},
+    settings::{Objective, Pricing, Schedule},
     units::{FrameSize, Rate},
     words,
 };
@@ -142,7 +142,7 @@ impl Observed {
             shed_share: sums.shed_share(),
             stalled_share: sums.stalled_share(),
             packets: self.flows.iter().map(|flow| flow.totals).sum::<Totals>().into(),
-            settings: saved_settings(&self.settings),
+            settings: saved_settings(self),
             sender: self.sender.clone(),
             notes,
             bin_s: history.bin_seconds,
@@ -284,10 +284,12 @@ fn rates(flows: &[FlowRecord], span: &Span, frame: FrameSize) -> Rates {
     Rates::new(sent / span.seconds(), delivered, lost / sent, frame)
 }
 
-fn saved_settings(settings: &Settings) -> RunSettings {
+fn saved_settings(run: &Observed) -> RunSettings {
+    let (settings, steered) =
+        (&run.settings, run.survey.as_ref().and_then(|survey| survey.epsilon));
     let last = ScheduledRule::at(settings, settings.duration).rule;
     let (schedule, epsilon) = match settings.schedule {
-        Schedule::Falling => ("falling", last.epsilon),
+        Schedule::Falling => ("falling", steered.unwrap_or(last.epsilon)),
         Schedule::Constant { epsilon, .. } => ("constant", epsilon),
         Schedule::OnePlusEpsilon(epsilon) => ("one-plus-epsilon", epsilon),
     };
@@ -296,6 +298,7 @@ fn saved_settings(settings: &Settings) -> RunSettings {
         frame_size: settings.frame_size,
         frame_mix: settings.frame_size.mix(),
         objective: settings.objective,
+        price: if settings.prices_delay() { Pricing::Auto } else { Pricing::Loss },
         schedule: schedule.to_owned(),
         epsilon,
         beta: last.beta,

@@ -6,6 +6,7 @@ use crate::{
     ledger::{Bin, Ledger},
     plan::plan_flows,
     result::{DropCounters, NicEvents, SenderInfo, Verdict},
+    settings::Settings,
     target::Load,
     units::Rate,
 };

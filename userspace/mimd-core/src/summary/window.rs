@@ -41,6 +41,8 @@ pub(super) struct Timeline {
     /// The shortest window that a rate may be taken over.
     pub(super) fewest_bins: usize,
     challenged: Range<usize>,
+    /// The bins in which the run itself lowered all rates for a moment.
+    lulls: Vec<Range<usize>>,
     /// For each bin, whether it is in a dip that passed, or in a gap of some flow.
     is_dipped: Vec<bool>,
     avoids_stalls: bool,
@@ -72,6 +74,10 @@ impl Timeline {
             all_bins: used,
             fewest_bins: bin_after(SHORTEST_SECONDS.max(SHORTEST_DELAYS * delay)),
             challenged: challenged.map_or(0..0, bins_of),
+            lulls: survey
+                .iter()
+                .flat_map(|survey| survey.lulls.iter().cloned().map(bins_of))
+                .collect(),
             is_dipped: vec![false; used],
             avoids_stalls: run.settings.additions.has(Addition::CalmWindow),
         };
@@ -130,11 +136,12 @@ impl Timeline {
 
     /// `bins` less those of both.
     pub(super) fn calm_span(&self, bins: Range<usize>) -> Span {
-        Span::new(
-            bins,
-            |bin| !self.is_dipped[bin] && !self.challenged.contains(&bin),
-            |bin| self.time(bin),
-        )
+        Span::new(bins, |bin| !self.is_dipped[bin] && !self.is_planned(bin), |bin| self.time(bin))
+    }
+
+    /// Whether the planner set rates in `bin`, so that a fall is no news.
+    fn is_planned(&self, bin: usize) -> bool {
+        self.challenged.contains(&bin) || self.lulls.iter().any(|lull| lull.contains(&bin))
     }
 
     /// The steady bins outside the challenge and dips.
@@ -144,7 +151,7 @@ impl Timeline {
 
     /// The times of the dips in the steady part.
     pub(super) fn passed_dips(&self) -> Vec<f64> {
-        let is_dipped = |bin: usize| self.is_dipped[bin] && !self.challenged.contains(&bin);
+        let is_dipped = |bin: usize| self.is_dipped[bin] && !self.is_planned(bin);
         let dips = Span::new(self.steady(), is_dipped, |bin| self.time(bin));
         dips.parts.iter().map(|bins| self.time(bins.start).midpoint(self.time(bins.end))).collect()
     }

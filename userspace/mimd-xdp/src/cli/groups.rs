@@ -11,7 +11,7 @@ use clap::{
 use mimd_core::{
     additions::{Addition, Additions},
     planner::needs_map,
-    settings::{Direction, Objective, Schedule, Settings},
+    settings::{Direction, Objective, Pricing, Schedule, Settings},
     target::Load,
     units::FrameSize,
 };
@@ -69,6 +69,9 @@ pub struct RunArgs {
     /// What to make the most of: the total, which starves long paths, or proportional fairness, which starves none
     #[arg(long, value_name = "WHAT", default_value = "total", value_parser = PossibleValuesParser::new(["total", "proportional"]).map(|word| if word == "total" { Objective::Total } else { Objective::Proportional }))]
     objective: Objective,
+    /// What says that a link is full: loss, or with auto queueing delay too, which loses far less but needs --map for an upper bound
+    #[arg(long, value_name = "WHAT", default_value = "loss", value_parser = PossibleValuesParser::new(["auto", "loss"]).map(|word| if word == "auto" { Pricing::Auto } else { Pricing::Loss }))]
+    price: Pricing,
     /// Bytes in an Ethernet frame, with the FCS and without a VLAN tag; or imix [default: 1518; with sockets, less if a route needs it]
     #[arg(long, value_name = "BYTES")]
     pub frame_size: Option<FrameSize>,
@@ -169,7 +172,7 @@ impl RunArgs {
         settings.additions =
             self.without.iter().copied().fold(Additions::default(), Additions::without);
         settings.max_rate = rate(self.max_rate)?;
-        settings.max_loss = self.max_loss;
+        (settings.price, settings.max_loss) = (self.price, self.max_loss);
         settings.expect = rate(self.expect)?;
         settings.confirm = self.confirm;
         settings.unfairness = self.unfairness.unwrap_or(settings.unfairness);

@@ -18,6 +18,7 @@ mod other_runs;
 mod outputs;
 mod own_drops;
 mod own_host;
+mod price;
 mod real_networks;
 mod refusals;
 mod released;

@@ -35,7 +35,7 @@ pub use bystander::Bystander;
 pub use capture::Capture;
 pub use far_end::FarEnd;
 pub use fleet::{Fleet, Machine};
-pub use freezes::longest_freeze;
+pub use freezes::{Awake, longest_freeze};
 pub use guest::{Guest, Model};
 pub use in_step::loss_at_a_link_in_step;
 pub use limits::{check_in_256_mb, oversized_lists};

@@ -1,6 +1,6 @@
 //! One test on a real kernel for each kind of network that breaks the paper's assumptions.
 
-use mimd_testkit::{FarEnd, Network, number, one_link, real_network};
+use mimd_testkit::{Awake, FarEnd, Network, number, one_link, real_network};
 use serde_json::Value;
 
 use crate::{
@@ -76,6 +76,8 @@ fn one_link_has_a_plateau() {
 #[test]
 fn a_policer_with_little_burst_is_filled() {
     lab(|| {
+        // Half a millisecond is enough to overflow its bucket, and no witness sees so short a freeze.
+        let _awake = Awake::keep();
         // Packets at random times get 71%.
         demo_of("Policer, burst of 5", "", [0.73, 0.85]);
     });

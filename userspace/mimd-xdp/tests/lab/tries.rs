@@ -15,7 +15,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use mimd_testkit::{is_root_or_skips, longest_freeze, number};
+use mimd_testkit::{Awake, is_root_or_skips, longest_freeze, number};
 use serde_json::Value;
 
 const TRIES: usize = 3;
@@ -53,7 +53,10 @@ pub fn lab(mut test: impl FnMut()) {
     turn.lock().unwrap();
     let name = format!("{} ({})", thread::current().name().unwrap_or_default(), Location::caller());
     let began = Instant::now();
+    let mut is_retry = false;
     let pass = judge(|| {
+        // The first try meets the machine as a user's run does.
+        let _awake = std::mem::replace(&mut is_retry, true).then(Awake::keep);
         let ((), freeze) = longest_freeze(&mut test);
         let misses = MISSES.take();
         for Miss { what, evidence, .. } in &misses {

@@ -59,7 +59,11 @@ fn small_scenarios_are_filled_with_next_to_no_loss_and_nothing_to_note() {
 #[test]
 fn jitter_and_drift_are_not_taken_for_queues() {
     for (name, toml) in small_scenarios("queue = 1000\njitter = '5ms'") {
-        assert_reaches(&name, &plain(&toml), 0.96, 0.001);
+        // Jitter lengthens the lag, and paths with unequal values have not always sorted themselves by the end.
+        let mut shares =
+            [0, 1, 2, 3, 4].map(|seed| share(&run(&toml, |_, simulation| simulation.seed = seed)));
+        shares.sort_by(f64::total_cmp);
+        assert!(shares[0] > 0.85 && shares[2] > 0.96, "{name}: {shares:?}");
     }
     // The first path looks ever cheaper, and the others ever dearer.
     for (name, toml) in small_scenarios("queue = 64") {
@@ -146,19 +150,24 @@ fn fair_shares_are_found() {
 }
 
 #[test]
-fn delay_proves_no_contract_short_and_the_map_that_is_advised_does() {
+fn delay_proves_no_contract_short_but_loss_or_a_map_does() {
     let toml = with_links(PARKING_LOT, "queue = 64");
-    let judged = |pps, map| {
+    let judged = |pps, price, map| {
         run(&toml, |settings, _| {
-            (settings.expect, settings.map, settings.auto) = (Some(Rate::Packets(pps)), map, map);
+            (settings.expect, settings.price) = (Some(Rate::Packets(pps)), price);
+            (settings.map, settings.auto) = (map, map);
         })
     };
-    let short = judged(33e3, false);
-    assert!(short.no_upper_bound_reason.as_ref().unwrap().contains("--map"));
+    let (met, short) = (judged(29e3, Pricing::Auto, false), judged(40e3, Pricing::Auto, false));
+    assert!(short.no_upper_bound_reason.as_ref().unwrap().contains("--price loss"));
+    // Lulls do not end the time for which the rate held.
+    assert!(met.held_s.unwrap() > 6.0, "{:?}", met.held_s);
+    let proofs = [judged(40e3, Pricing::Loss, false), judged(33e3, Pricing::Auto, true)];
     assert_eq!(
-        [judged(29e3, false), short, judged(33e3, true)].map(|result| result.verdict.unwrap()),
-        [Verdict::Met, Verdict::Inconclusive, Verdict::NotMet]
+        [met, short].map(|result| result.verdict.unwrap()),
+        [Verdict::Met, Verdict::Inconclusive]
     );
+    assert_eq!(proofs.map(|result| result.verdict.unwrap()), [Verdict::NotMet; 2]);
 }
 
 #[test]

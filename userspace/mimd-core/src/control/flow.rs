@@ -213,6 +213,9 @@ impl FlowControl {
             self.record.silent_from.get_or_insert(self.consent.acked_at);
         }
         if let (Phase::Loaded { floor }, None, false) = (phase, plan.fixed, plan.is_scout) {
+            if let Some(price) = self.price.as_mut().filter(|_| self.rate < floor) {
+                price.ease(floor / self.rate);
+            }
             self.rate = self.rate.max(floor);
         }
         let at_max = self.rate >= plan.max;

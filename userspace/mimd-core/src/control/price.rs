@@ -126,6 +126,12 @@ impl Price {
         self.queueing.jitter()
     }
 
+    /// Takes note that a floor has raised the rate by `factor`. That eases the damping first, so that no
+    /// rate is stored up for when the queue has gone.
+    pub(super) fn ease(&mut self, factor: f64) {
+        self.damping = (self.damping / factor).max(self.damping.min(1.0));
+    }
+
     /// See [`Queueing::read`].
     pub(super) fn read(&mut self, arrival: Arrival, is_calm: bool) {
         self.wait = self.queueing.read(arrival, is_calm);
@@ -134,7 +140,9 @@ impl Price {
     /// The rate, before damping, that follows from `update` and the last reading.
     pub(super) fn next_rate(&mut self, update: Update, goal: &Goal, beta: f64) -> f64 {
         let Update { seconds, packets, loss, cycle, value, .. } = update;
-        let (lag, holds_at) = (Goal::lag_of(cycle, self.wait.deviation()), goal.epsilon * value);
+        let lag = Goal::lag_of(cycle, self.wait.deviation());
+        let holds_at = (goal.epsilon * value).min(update.most_aim);
+        let value = holds_at / goal.epsilon;
         let noise = BEYOND_NOISE * self.wait.deviation();
         let most_wait = MOST_GOALS * goal.wait() * value.max(1.0) + noise;
         let for_wait = goal.epsilon * self.wait.value.clamp(-most_wait, most_wait) / goal.wait();
@@ -144,7 +152,7 @@ impl Price {
         // Rates that grew fast are far over what the link that ends this lets through.
         let has_overshot = is_full && self.free_lags > PATIENT_LAGS;
         let rate = if has_overshot { update.rate.min(update.arrived) } else { update.rate };
-        let most_lags = PATIENT_LAGS + DOUBLING_LAGS * (update.most_aim / holds_at).log2().max(0.0);
+        let most_lags = PATIENT_LAGS + DOUBLING_LAGS * (update.most_aim / holds_at).log2();
         self.free_lags = if is_full { 0.0 } else { self.free_lags.min(most_lags) };
         let aim = holds_at * ((self.free_lags - PATIENT_LAGS).max(0.0) / DOUBLING_LAGS).exp2();
         let paid = for_wait.max(0.0) / holds_at + 2.0 * loss / aim;
@@ -157,8 +165,9 @@ impl Price {
         let weight = 1.0 - earlier / self.strained_lags;
         self.strain += weight * ((for_wait + loss) / holds_at - self.strain);
         self.damping = 1.0 + DAMPING * self.wait.value.max(-lag / 2.0) / lag;
-        let rule = Rule { epsilon: aim.min(update.most_aim), beta: beta * cycle / lag };
-        rule.next_rate(rate, 1.0, for_wait + loss)
+        let rule = Rule { epsilon: aim, beta: beta * cycle / lag };
+        // A base that is too high must not take the loss past a cap.
+        rule.next_rate(rate, 1.0, for_wait.max(aim - update.most_aim) + loss)
     }
 }
 
@@ -195,6 +204,17 @@ mod tests {
         assert_eq!([after(0.001, 0.025, 1.0), after(0.001, 0.0, 0.5)], [1000.0; 2]);
         // No queue, two full links, and a host that froze.
         assert_eq!([0.0, 0.004, 1.0].map(|wait| after(wait, 0.0, 1.0)), [1050.0, 950.0, 850.0]);
+    }
+
+    #[test]
+    fn a_cap_on_loss_holds_whatever_the_value_and_the_base() {
+        let capped = Update { loss: 0.02, most_aim: 0.02, value: 30.0, ..UPDATE };
+        let mut price = waiting(0.0, 0.0);
+        assert_eq!(
+            [next(&mut price, capped), next(&mut waiting(-0.001, 0.0), capped)],
+            [1000.0; 2]
+        );
+        assert_eq!(price.strain, 1.0);
     }
 
     #[test]

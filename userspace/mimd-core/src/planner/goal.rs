@@ -15,10 +15,12 @@ const LOWEST_EPSILON: f64 = 0.04;
 const TOLERATED_LOSS: f64 = 0.002;
 /// The goal takes so many lags to follow a change.
 const FOLLOWING_LAGS: f64 = 16.0;
-/// The seconds from one lull to the next: in so long, two clocks drift apart by up to 0.4 ms. They are
-/// further apart where they would take up more than the share that follows.
-const LULL_EVERY: f64 = 2.0;
+/// The seconds from one lull to the next are half of those that have passed, since the clocks' drift is known
+/// ever better; but within these, and enough for lulls to take up no more than the share that follows.
+const LULLS_APART: Range<f64> = 2.0..30.0;
 const LULL_SHARE: f64 = 0.1;
+/// A total that falls to this share asks for a lull at once. A longer route looks like a queue that never drains.
+const FALLEN: f64 = 0.75;
 
 #[derive(Debug)]
 pub(super) struct Goals {
@@ -26,13 +28,22 @@ pub(super) struct Goals {
     first: Goal,
     goal: Option<Goal>,
     looked_at: f64,
+    /// The highest total since the flows last saw their base delays.
+    peak: f64,
     pub(super) lulls: Vec<Range<f64>>,
 }
 
 impl Goals {
     pub(super) fn new(settings: &Settings) -> Self {
         let first = Goal::first(0.0, settings.max_loss);
-        Self { duration: settings.duration, first, goal: None, looked_at: 0.0, lulls: Vec::new() }
+        Self {
+            duration: settings.duration,
+            first,
+            goal: None,
+            looked_at: 0.0,
+            peak: 0.0,
+            lulls: Vec::new(),
+        }
     }
 
     pub(super) fn epsilon(&self) -> f64 {
@@ -66,12 +77,58 @@ impl Goals {
 
         let (seconds, low_load_until) =
             (goal.lull_seconds(round), flows().map(|flow| flow.low_load_until).fold(0.0, f64::max));
-        let every = LULL_EVERY.max(seconds / LULL_SHARE);
+        let calm_at = goal.lull.end.max(low_load_until);
+        let apart =
+            (calm_at / 2.0).clamp(LULLS_APART.start, LULLS_APART.end).max(seconds / LULL_SHARE);
         // The end of the run is left alone, since its rates are the result.
-        if time > goal.lull.end.max(low_load_until) + every && time + every < self.duration {
+        let is_due = time > calm_at + apart && time + apart < self.duration;
+        // The opening's overshoot is no fall, and the last lull's counts may still be on their way.
+        let is_based = calm_at > 0.0 && time > calm_at + seconds;
+        self.peak = if is_based { self.peak.max(total) } else { 0.0 };
+        if is_due || total < FALLEN * self.peak {
             goal.lull = time + since..time + since + seconds;
             self.lulls.push(goal.lull.clone());
         }
         Some(Change::Adjust(Adjustment::Goal(goal.clone())))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        ledger::FlowProgress, plan::plan_flows, planner::counts::by_target, target::parse_targets,
+    };
+
+    /// The whole seconds at which lulls begin in a run of `duration`, with one flow at `rate` by the time.
+    fn lulls(duration: f64, rate: impl Fn(f64) -> f64) -> Vec<f64> {
+        let settings = Settings { duration, ..Settings::default() };
+        let load = parse_targets("198.19.0.1").unwrap().remove(0).load;
+        let (plan, mut goals) =
+            (plan_flows(&[load], &settings, 1).unwrap()[0], Goals::new(&settings));
+        for time in (1..(50.0 * duration) as u32).map(|look| f64::from(look) / 50.0) {
+            let (rate, round_seconds) = (rate(time), 0.002);
+            let flow = FlowProgress {
+                until: time,
+                rate,
+                round_seconds,
+                low_load_until: 2.0,
+                ..Default::default()
+            };
+            goals.steer(time, &by_target(&[(plan, flow)], 1));
+        }
+        goals.lulls.iter().map(|lull| lull.start.floor()).collect()
+    }
+
+    #[test]
+    fn lulls_grow_rarer_and_leave_the_end_alone() {
+        assert_eq!(lulls(10.0, |_| 1e4), [4.0, 6.0]);
+        assert_eq!(lulls(60.0, |_| 1e4), [4.0, 6.0, 9.0, 14.0, 21.0, 31.0]);
+    }
+
+    #[test]
+    fn a_fall_brings_one_lull_even_at_the_end_unless_it_is_the_openings() {
+        assert_eq!(lulls(10.0, |time| if time < 9.0 { 1e4 } else { 5e3 }), [4.0, 6.0, 9.0]);
+        assert_eq!(lulls(10.0, |time| if time < 0.5 { 2e4 } else { 1e4 }), [4.0, 6.0]);
     }
 }

@@ -22,6 +22,8 @@ pub(super) const SHORTEST_SECONDS: f64 = 0.25;
 const SHORTEST_DELAYS: f64 = 8.0;
 /// Flows with under this share of the mean rate cannot add more than that to the total.
 const NEGLIGIBLE: f64 = 0.002;
+/// A lull of under this share of a bin cannot pass for a fall.
+const TELLING_LULL: f64 = 0.125;
 
 /// The run's bins, over all flows.
 pub(super) struct Timeline {
@@ -63,6 +65,7 @@ impl Timeline {
         let survey = run.survey.as_ref();
         let challenged = survey.and_then(|survey| survey.challenged.clone());
         let bins_of = |time: Range<f64>| (time.start / width) as usize..bin_after(time.end);
+        let lulls = survey.into_iter().flat_map(|survey| survey.lulls.iter().cloned());
         let mut timeline = Self {
             width,
             elapsed: run.elapsed,
@@ -74,9 +77,9 @@ impl Timeline {
             all_bins: used,
             fewest_bins: bin_after(SHORTEST_SECONDS.max(SHORTEST_DELAYS * delay)),
             challenged: challenged.map_or(0..0, bins_of),
-            lulls: survey
-                .iter()
-                .flat_map(|survey| survey.lulls.iter().cloned().map(bins_of))
+            lulls: lulls
+                .filter(|lull| lull.end - lull.start > TELLING_LULL * width)
+                .map(bins_of)
                 .collect(),
             is_dipped: vec![false; used],
             avoids_stalls: run.settings.additions.has(Addition::CalmWindow),
@@ -169,7 +172,8 @@ impl Timeline {
         let (least, side) = (total(&end) / (1.0 + STEP), self.fewest_bins.max(1));
         let loaded_from = run.flows.iter().map(|flow| flow.low_load_until).fold(0.0, f64::max);
         let holds = |&bin: &usize| {
-            let span = self.span(bin..(bin + side).min(self.used()));
+            let bins = bin..(bin + side).min(self.used());
+            let span = Span::new(bins, |bin| !self.is_planned(bin), |bin| self.time(bin));
             span.window.start_s >= loaded_from && (span.seconds() < 1e-9 || total(&span) >= least)
         };
         let first = (0..end.bins.start).rev().take_while(holds).last().unwrap_or(end.bins.start);

@@ -131,7 +131,7 @@ impl Display for NoBound {
             Self::Unmapped(name) => format!("no trial filled a link on the path of {}", quote(name)),
             Self::NotRechecked => "the links of the map could not be measured again at the end".into(),
             Self::Objective => "the run sought fair rates, and not the largest total (--map gives both)".into(),
-            Self::Steered => "the run kept queues short, and did not try for more (--map does)".into(),
+            Self::Steered => "the run kept queues short, and did not try for more (--price loss does)".into(),
             Self::MoreFlows => "more flows may get more".into(),
             Self::UnfairLoss => "loss is not fair between the targets".into(),
             Self::Unchallenged => "the run was too short to check that loss is fair".into(),

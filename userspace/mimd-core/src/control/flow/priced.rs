@@ -33,11 +33,11 @@ impl FlowControl {
     /// Takes the `delay` of the first packet after the rounds that are `done`.
     pub(super) fn time(&mut self, delay: f64, done: &Completed, moment: &Moment) {
         let (Some(price), Some(goal)) = (&mut self.price, &moment.goal) else { return };
-        let (sent_at, seconds) = (self.consent.acked_at, moment.now - moment.looked_at);
+        let (sent_at, latest) = (self.consent.acked_at, moment.now - moment.looked_at);
         // A worker with many flows reads acks before it has ended their round.
-        let (packets, stalled) = match self.in_flight.oldest() {
-            Some(round) => (round.packets, round.stalled),
-            None => (done.sent / done.seconds * seconds, 0.0),
+        let (packets, seconds, stalled) = match self.in_flight.oldest() {
+            Some(round) => (round.packets, round.seconds, round.stalled),
+            None => (done.sent / done.seconds * latest, latest, 0.0),
         };
         if stalled > LATE || moment.closing.is_some() || packets <= 0.0 {
             return;

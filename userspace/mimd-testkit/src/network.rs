@@ -237,12 +237,11 @@ impl Network {
         let socket = self.sender.enter(|| Ok(UdpSocket::bind("198.18.0.2:0")?)).unwrap();
         // On the core that forwards, the shapers' interrupts would make this rate uneven.
         on_core(allowed_cores().pop().unwrap(), || {
-            let began = Instant::now();
+            let (began, mut rng) = (Instant::now(), fastrand::Rng::with_seed(1));
             for packet in 0..(pps * seconds) as u32 {
-                thread::sleep(
-                    Duration::from_secs_f64(f64::from(packet) / pps)
-                        .saturating_sub(began.elapsed()),
-                );
+                // Even gaps can lock in phase with a full queue, which then drops most of them for a second.
+                let due = Duration::from_secs_f64((f64::from(packet) + rng.f64()) / pps);
+                thread::sleep(due.saturating_sub(began.elapsed()));
                 socket.send_to(&[0; 1472], "198.19.0.2:9").unwrap();
             }
         });

@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::{
     accuracy::percent,
     program,
-    simulated::in_parallel,
+    simulated::{in_parallel, lower},
     stats::{Sample, heading, interleave},
 };
 
@@ -76,7 +76,7 @@ pub fn random(networks: u64) {
                 let mut case = variant(RandomCase::new(FIRST_SEED + seed));
                 case.settings.price = price;
                 let result = case.run();
-                let share = 100.0 * result.weighted_pps / result.optimum_weighted_pps.unwrap();
+                let share = 100.0 * lower(&result);
                 let lost = 100.0 * result.packets.lost as f64 / result.packets.sent as f64;
                 (FIRST_SEED + seed, case.is_undisturbed(), share, lost)
             });

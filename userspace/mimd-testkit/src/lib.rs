@@ -49,7 +49,8 @@ pub use released::Release;
 pub use reverse::{ASYMMETRIC_LINE, Hosts};
 pub use run::{Finished, Run, number};
 pub use scenarios::{
-    PARKING_LOT, Reference, hard_cases, one_link, reference_scenarios, with_first_link,
+    PARKING_LOT, Reference, hard_cases, one_link, reference_scenarios, with_every_link,
+    with_first_link,
 };
 pub use sockets::{Access, TUNNEL_MTU};
 pub use soundness::falsehoods;

@@ -1,6 +1,6 @@
 //! Networks that operators run, which break the paper's assumptions.
 
-use crate::{PARKING_LOT, one_link};
+use crate::{PARKING_LOT, one_link, with_every_link};
 
 /// A network, and what a default run should make of it.
 #[derive(Debug, Clone)]
@@ -54,9 +54,10 @@ pub fn real_networks() -> Vec<RealNetwork> {
         None,
     ));
     for discipline in ["per-flow", "per-destination", "priority"] {
-        let toml = PARKING_LOT
-            .replace("15kpps", "12kpps")
-            .replace("[[link]]", &format!("[[link]]\ndiscipline = '{discipline}'"));
+        let toml = with_every_link(
+            &PARKING_LOT.replace("15kpps", "12kpps"),
+            &format!("discipline = '{discipline}'"),
+        );
         all.push(case(
             &format!("Parking lot, {discipline}"),
             toml,

@@ -71,10 +71,14 @@ pub fn with_first_link(toml: &str, setting: &str) -> String {
     toml.replacen("[[link]]", &format!("[[link]]\n{setting}"), 1)
 }
 
+/// Adds `settings` to every link of `toml`.
+pub fn with_every_link(toml: &str, settings: &str) -> String {
+    toml.replace("[[link]]", &format!("[[link]]\n{settings}"))
+}
+
 /// The parking lot with extreme queues and round trips.
 pub fn hard_cases() -> [(&'static str, String); 4] {
-    let queues =
-        |queue: &str| PARKING_LOT.replace("[[link]]", &format!("[[link]]\nqueue = {queue}"));
+    let queues = |queue: &str| with_every_link(PARKING_LOT, &format!("queue = {queue}"));
     let delays = |delays: [u32; 3]| {
         let with = |toml: String, (name, delay): (&str, u32)| {
             toml.replace(&format!("\"{name}\""), &format!("'{name}'\ndelay = '{delay}ms'"))

@@ -10,7 +10,7 @@ use mimd_core::{
 use mimd_testkit::{
     Finished, PARKING_LOT, RandomCase, Run,
     contracts::{is_false, promised_parking_lot, with_contracts},
-    judges, one_link, real_network, reference_scenarios, with_first_link,
+    judges, one_link, real_network, reference_scenarios, with_every_link, with_first_link,
 };
 
 fn run(toml: &str, options: impl FnOnce(&mut Settings)) -> RunResult {
@@ -50,13 +50,8 @@ fn contracts_are_met_under_every_link_and_not_over_one() {
         "burst = 2000",
         "loss = 0.01",
     ] {
-        let judged = |shares| {
-            run(
-                &promised_parking_lot(15_000.0, shares)
-                    .replace("[[link]]", &format!("[[link]]\n{keys}")),
-                |_| {},
-            )
-        };
+        let judged =
+            |shares| run(&with_every_link(&promised_parking_lot(15_000.0, shares), keys), |_| {});
         let met = judged([0.94, 0.94]);
         assert_eq!(met.verdict, Some(Verdict::Met), "{keys}: {:?}", met.statement);
         assert!(

@@ -9,7 +9,7 @@ use mimd_core::{
 };
 use mimd_testkit::{
     Finished, MapFaults, PARKING_LOT, RandomCase, Run, judges, number, one_link, racks,
-    real_network, reference_scenarios, with_first_link,
+    real_network, reference_scenarios, with_every_link, with_first_link,
 };
 
 fn mapped(toml: &str, options: impl FnOnce(&mut Settings, &mut Simulation)) -> RunResult {
@@ -91,7 +91,7 @@ fn every_kind_of_queue_and_link_is_mapped() {
         "flow_limit = '2kpps'",
     ];
     for (keys, seed) in keys.into_iter().flat_map(|keys| [(keys, 0), (keys, 1)]) {
-        let toml = PARKING_LOT.replace("[[link]]", &format!("[[link]]\n{keys}"));
+        let toml = with_every_link(PARKING_LOT, keys);
         let result = mapped(&toml, |_, simulation| simulation.seed = seed);
         let is_wide = keys.contains("members") || keys.contains("flow_limit");
         // Two targets' packets reach each policer at random times, which costs a small bucket 4%.

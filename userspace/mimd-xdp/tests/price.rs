@@ -7,7 +7,9 @@ use mimd_core::{
     sim::{Simulation, Stalls},
     units::Rate,
 };
-use mimd_testkit::{PARKING_LOT, RandomCase, falsehoods, one_link, reference_scenarios};
+use mimd_testkit::{
+    PARKING_LOT, RandomCase, falsehoods, one_link, reference_scenarios, with_every_link,
+};
 
 fn run(toml: &str, options: impl FnOnce(&mut Settings, &mut Simulation)) -> RunResult {
     let (mut settings, mut simulation): (Settings, Simulation) = Default::default();
@@ -21,10 +23,6 @@ fn run(toml: &str, options: impl FnOnce(&mut Settings, &mut Simulation)) -> RunR
 
 fn plain(toml: &str) -> RunResult {
     run(toml, |_, _| {})
-}
-
-fn with_links(toml: &str, keys: &str) -> String {
-    toml.replace("[[link]]", &format!("[[link]]\n{keys}"))
 }
 
 fn share(result: &RunResult) -> f64 {
@@ -44,7 +42,7 @@ fn assert_reaches(name: &str, result: &RunResult, least: f64, most_lost: f64) {
 /// Each small scenario with `keys` on every link.
 fn small_scenarios(keys: &str) -> impl Iterator<Item = (String, String)> {
     let small = reference_scenarios().into_iter().filter(|reference| reference.fits_lab());
-    small.map(move |reference| (reference.name, with_links(&reference.toml, keys)))
+    small.map(move |reference| (reference.name, with_every_link(&reference.toml, keys)))
 }
 
 #[test]
@@ -60,8 +58,10 @@ fn small_scenarios_are_filled_with_next_to_no_loss_and_nothing_to_note() {
 fn jitter_and_drift_are_not_taken_for_queues() {
     for (name, toml) in small_scenarios("queue = 1000\njitter = '5ms'") {
         // Jitter lengthens the lag, and paths with unequal values have not always sorted themselves by the end.
-        let mut shares =
-            [0, 1, 2, 3, 4].map(|seed| share(&run(&toml, |_, simulation| simulation.seed = seed)));
+        let results =
+            [0, 1, 2, 3, 4].map(|seed| run(&toml, |_, simulation| simulation.seed = seed));
+        assert!(results.iter().all(|result| lost(result) <= 0.001), "{name}");
+        let mut shares = results.each_ref().map(share);
         shares.sort_by(f64::total_cmp);
         assert!(shares[0] > 0.85 && shares[2] > 0.96, "{name}: {shares:?}");
     }
@@ -74,7 +74,7 @@ fn jitter_and_drift_are_not_taken_for_queues() {
 
 #[test]
 fn loss_steers_where_there_is_no_queue_to_speak_of() {
-    let fast = with_links(&PARKING_LOT.replace("15kpps", "100Gbit"), "queue = '200us'");
+    let fast = with_every_link(&PARKING_LOT.replace("15kpps", "100Gbit"), "queue = '200us'");
     assert_reaches("100 Gbit/s", &run(&fast, |settings, _| settings.duration = 3.0), 0.985, 0.05);
     assert_reaches("a policer", &plain(&(one_link("10kpps", &[""]) + "burst = 5")), 0.98, 0.05);
 }
@@ -124,7 +124,7 @@ fn rates_follow_a_link_that_changes() {
 #[test]
 fn stalls_of_the_sender_cost_little_more_than_their_time() {
     for seed in 0..5 {
-        let result = run(&with_links(PARKING_LOT, "queue = 64"), |_, simulation| {
+        let result = run(&with_every_link(PARKING_LOT, "queue = 64"), |_, simulation| {
             (simulation.seed, simulation.stalls) = (seed, Stalls { share: 0.005, seconds: 0.015 });
         });
         assert_reaches("stalls", &result, 0.98, 0.01);
@@ -143,7 +143,7 @@ fn caps_bind() {
 
 #[test]
 fn fair_shares_are_found() {
-    let toml = with_links(PARKING_LOT, "queue = 200");
+    let toml = with_every_link(PARKING_LOT, "queue = 200");
     let result = run(&toml, |settings, _| settings.objective = Objective::Proportional);
     let fair = result.proportional.unwrap();
     assert!(fair.geometric_mean_pps > 0.99 * fair.optimum_geometric_mean_pps.unwrap(), "{fair:?}");
@@ -151,7 +151,7 @@ fn fair_shares_are_found() {
 
 #[test]
 fn delay_proves_no_contract_short_but_loss_or_a_map_does() {
-    let toml = with_links(PARKING_LOT, "queue = 64");
+    let toml = with_every_link(PARKING_LOT, "queue = 64");
     let judged = |pps, price, map| {
         run(&toml, |settings, _| {
             (settings.expect, settings.price) = (Some(Rate::Packets(pps)), price);
@@ -172,7 +172,8 @@ fn delay_proves_no_contract_short_but_loss_or_a_map_does() {
 
 #[test]
 fn an_open_duration_ends_once_rates_have_settled() {
-    let result = run(&with_links(PARKING_LOT, "queue = 64"), |settings, _| settings.auto = true);
+    let result =
+        run(&with_every_link(PARKING_LOT, "queue = 64"), |settings, _| settings.auto = true);
     assert_reaches("auto", &result, 0.985, 0.01);
     assert_eq!((result.elapsed_s, &result.notes[..]), (4.0, &[][..]));
 }

@@ -95,6 +95,11 @@ impl Completed {
         if self.sent > 0.0 { self.lost / self.sent } else { 0.0 }
     }
 
+    /// The rate at which they arrived. Neither a queue that fills nor one that drains adds to it.
+    pub(super) fn arrived_pps(&self) -> f64 {
+        (self.sent - self.lost) / self.receiver_seconds.max(self.sending_seconds)
+    }
+
     pub(super) fn lost_nearly_all(&self) -> bool {
         self.lsr() >= OUTAGE_LOSS
     }

@@ -461,8 +461,7 @@ impl FlowControl {
 
     fn measure(&mut self, done: &Completed, delay: f64, loss: f64) {
         const WEIGHT: f64 = 0.2;
-        let rate = (done.sent - done.lost) / done.receiver_seconds.max(done.sending_seconds);
-        self.delivered_rate += WEIGHT * (rate - self.delivered_rate);
+        self.delivered_rate += WEIGHT * (done.arrived_pps() - self.delivered_rate);
         self.loss += WEIGHT * (loss - self.loss);
         self.record.delay += WEIGHT * (delay - self.record.delay);
     }

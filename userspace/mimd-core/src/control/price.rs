@@ -10,8 +10,8 @@ use std::ops::Range;
 use super::queueing::{Arrival, BASE_READINGS, BEYOND_NOISE, Estimate, Queueing};
 use crate::{rule::Rule, statistics::Share};
 
-/// The loss that a wait as long as the lag counts for, and how much it takes off a rate at once. With these
-/// a single queue settles in the fewest lags, and overshoots by a twentieth.
+/// The loss that a wait as long as the lag counts for, and how much it takes off a rate at once. Leaving the
+/// feedback delay aside, these give a single queue a damping ratio of about 0.7.
 const PRICE_OF_A_LAG: f64 = 0.25;
 const DAMPING: f64 = 0.7;
 /// A wait counts for up to so many goals. A host that froze causes longer ones, and they pass by themselves.

@@ -56,7 +56,7 @@ impl FlowControl {
             seconds: ruled.seconds,
             packets: if moment.fluid { FLUID_PACKETS } else { done.sent },
             loss: ruled.loss / ruled.seconds,
-            arrived: (done.sent - done.lost) / done.receiver_seconds.max(done.sending_seconds),
+            arrived: done.arrived_pps(),
             cycle: self.least_delay + done.seconds,
             value: moment.scheduled.value_now(self.record.worth, self.rate, moment.mean_rate),
             most_aim: moment.scheduled.most_aim(self.least_delay),

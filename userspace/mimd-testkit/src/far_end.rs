@@ -107,7 +107,7 @@ impl Network {
             "table ip nat {{
                 chain inward {{ type nat hook prerouting priority dstnat;\n{forwards} }}
                 chain outward {{ type nat hook postrouting priority srcnat;
-                    meta l4proto udp snat to 198.18.0.2:20000-20999 fully-random
+                    meta l4proto udp snat to 198.18.0.2:20000-59999 fully-random
                 }}
             }}"
         ))

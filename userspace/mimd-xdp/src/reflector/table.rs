@@ -23,15 +23,19 @@ const IDLE_WHEN_FULL: Duration = Duration::from_secs(4);
 /// Grants have all flows' counts read no more often than this.
 const FRESH: Duration = Duration::from_millis(50);
 
+/// A run's nonce, and its number for one flow. A NAT that has forgotten a flow may give its port to
+/// another of the same run, so neither the nonce nor the ends tell flows apart.
+type FlowName = ([u8; 8], u32);
+
 struct GrantedFlow {
-    nonce: [u8; 8],
+    name: FlowName,
     run: Run,
     grant: Grant,
     round: u16,
     total: u32,
     active_at: Duration,
-    /// Of a reverse flow: the asker's number for it, and its orders.
-    orders: Option<(u32, Standing)>,
+    /// Of a reverse flow.
+    orders: Option<Standing>,
 }
 
 pub(super) struct Table<C> {
@@ -52,7 +56,7 @@ pub(super) struct Table<C> {
     /// The slots of reverse flows that were closed since this was last taken.
     pub(super) ended: Vec<u32>,
     /// Flows that were closed, and when. A captured OPEN would reopen one while its cookie holds.
-    spent: HashMap<(Ends, [u8; 8]), Duration>,
+    spent: HashMap<(Ends, FlowName), Duration>,
 }
 
 impl<C: Counters> Table<C> {
@@ -99,13 +103,14 @@ impl<C: Counters> Table<C> {
     }
 
     fn open(&mut self, ends: Ends, request: &Message, now: Duration) -> Option<Body> {
-        if let Some(flow) = self.flows.get(&ends).filter(|flow| flow.nonce == request.nonce) {
+        let name = (request.nonce, request.flow);
+        if let Some(flow) = self.flows.get(&ends).filter(|flow| flow.name == name) {
             return Some(Body::Accept(flow.grant));
         }
-        if self.spent.contains_key(&(ends, request.nonce)) {
+        if self.spent.contains_key(&(ends, name)) {
             return Some(Body::Refuse(MIMD_REPLAYED as u8));
         }
-        // A new run from the same port takes the place of one that never said goodbye.
+        // A new flow from the same port takes the place of one that never said goodbye.
         self.close(ends, now);
         let token = getrandom::u32().ok()?.max(1);
         let Some(slot) = self.free.pop() else {
@@ -114,12 +119,11 @@ impl<C: Counters> Table<C> {
         };
         let grant = Grant { slot, token };
         self.counters.open(grant, ends, request.flow);
-        let orders =
-            request.terms.has(MIMD_WANTS_LOAD).then(|| (request.flow, Standing::default()));
+        let orders = request.terms.has(MIMD_WANTS_LOAD).then(Standing::default);
         self.flows.insert(
             ends,
             GrantedFlow {
-                nonce: request.nonce,
+                name,
                 run: request.run(),
                 grant,
                 round: 0,
@@ -134,8 +138,7 @@ impl<C: Counters> Table<C> {
     /// What `order` calls for, if it is new and of a reverse flow between `ends`.
     pub(super) fn judge(&mut self, ends: Ends, order: Order, now: Duration) -> Option<Duty> {
         let flow = self.flows.get_mut(&ends).filter(|flow| flow.grant == order.grant)?;
-        let (number, standing) = flow.orders.as_mut()?;
-        let duty = self.proofs.judge(standing, (ends, *number), order, now)?;
+        let duty = self.proofs.judge(flow.orders.as_mut()?, (ends, flow.name.1), order, now)?;
         flow.active_at = now;
         if order.packets > 0 && !duty.consent.is_zero() {
             self.company.note_load(flow.run, now);
@@ -178,7 +181,7 @@ impl<C: Counters> Table<C> {
             self.free.push(flow.grant.slot);
             self.ended.extend(flow.orders.map(|_| flow.grant.slot));
             if self.guards_replay {
-                self.spent.insert((ends, flow.nonce), now);
+                self.spent.insert((ends, flow.name), now);
             }
         }
     }
@@ -222,12 +225,22 @@ mod tests {
     type TestTable = Table<HashMap<u32, u16>>;
 
     fn ask(table: &mut TestTable, port: u16, body: Body, second: u64) -> Option<Body> {
+        ask_for(table, 0, port, body, second)
+    }
+
+    fn ask_for(
+        table: &mut TestTable,
+        flow: u32,
+        port: u16,
+        body: Body,
+        second: u64,
+    ) -> Option<Body> {
         let peer = format!("198.18.0.1:{port}").parse().unwrap();
         let ends = Ends { local: "198.19.0.2:7862".parse().unwrap(), peer };
         let request = Message {
             version: VERSION,
             nonce: [7; 8],
-            flow: 0,
+            flow,
             stamp: 0,
             counts: Default::default(),
             terms: Default::default(),
@@ -258,6 +271,22 @@ mod tests {
         let accepted = ask(&mut table, 1, open, 19);
         assert!(matches!(accepted, Some(Body::Accept(_))));
         assert_eq!(ask(&mut table, 1, open, 19), accepted, "a repeat gets the same grant");
+    }
+
+    #[test]
+    fn a_flow_that_a_nat_gives_the_port_of_an_earlier_one_gets_its_own_grant() {
+        let mut table = Table::new(HashMap::new(), 4).unwrap();
+        table.guards_replay = true;
+        let mut grants = Vec::new();
+        for flow in 0..3 {
+            let hello = ask_for(&mut table, flow, 1, Body::Hello, 0);
+            let Some(Body::Challenge(cookie)) = hello else { panic!("{hello:?}") };
+            let open = ask_for(&mut table, flow, 1, Body::Open(cookie), 0);
+            let Some(Body::Accept(grant)) = open else { panic!("{open:?}") };
+            assert!(!grants.contains(&grant));
+            grants.push(grant);
+        }
+        assert_eq!(table.len(), 1);
     }
 
     #[test]

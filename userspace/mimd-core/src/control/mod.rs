@@ -254,10 +254,15 @@ impl Controller {
         }
     }
 
-    fn flow(&mut self, index: usize) -> Option<&mut FlowControl> {
+    /// The position of the flow with this `index`, if it is one of this worker's.
+    pub fn position_of(&mut self, index: usize) -> Option<usize> {
         let unknown = self.flows.iter().enumerate().skip(self.positions.len());
         self.positions.extend(unknown.map(|(position, flow)| (flow.record.plan.index, position)));
-        self.flows.get_mut(*self.positions.get(&index)?)
+        self.positions.get(&index).copied()
+    }
+
+    fn flow(&mut self, index: usize) -> Option<&mut FlowControl> {
+        self.position_of(index).map(|position| &mut self.flows[position])
     }
 
     /// Whether rounds should carry [spacers](crate::pacing::Spacers).

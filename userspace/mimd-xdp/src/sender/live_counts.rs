@@ -6,6 +6,7 @@ use std::{
 };
 
 use mimd_core::{
+    control::{Adjustment, Controller},
     ledger::FlowProgress,
     plan::FlowPlan,
     settings::{Objective, Settings},
@@ -41,6 +42,21 @@ impl FlowCounts {
     pub(super) fn post(&self, id: usize, progress: FlowProgress) {
         if let Ok(mut cell) = self.cells[id].try_lock() {
             *cell = progress;
+        }
+    }
+
+    /// Posts the flow that `adjustment` has restarted or retired, if any, since it may never have another
+    /// ack. `id_at` gives the id for a position in `controller`.
+    pub(super) fn post_adjusted(
+        &self,
+        adjustment: &Adjustment,
+        controller: &mut Controller,
+        id_at: impl FnOnce(usize) -> usize,
+    ) {
+        if let Adjustment::Restart { index, .. } | Adjustment::Retire { index } = *adjustment
+            && let Some(position) = controller.position_of(index)
+        {
+            *lock(&self.cells[id_at(position)]) = controller.flow_progress(position);
         }
     }
 

@@ -87,7 +87,13 @@ impl<'a> Orders<'a> {
     fn follow_instructions(&mut self) {
         for instruction in self.instructions.try_iter() {
             match instruction {
-                Instruction::Adjust(adjustment) => self.controller.adjust(&adjustment),
+                Instruction::Adjust(adjustment) => {
+                    self.controller.adjust(&adjustment);
+                    if let Some(counts) = &self.counts {
+                        let id_at = |position: usize| self.flows[position].id;
+                        counts.post_adjusted(&adjustment, &mut self.controller, id_at);
+                    }
+                }
                 Instruction::Add(flow) => {
                     self.line.assign(self.flows.len(), flow.id);
                     self.flows.push(OrderedFlow::new(&flow, self.last_round));

@@ -271,7 +271,13 @@ impl<const N: usize> RoundKeeper<N> {
                         }
                     }
                 }
-                Instruction::Adjust(adjustment) => self.controller.adjust(&adjustment),
+                Instruction::Adjust(adjustment) => {
+                    self.controller.adjust(&adjustment);
+                    if let Some(counts) = &self.counts {
+                        let id_at = |position: usize| self.flows[position].id;
+                        counts.post_adjusted(&adjustment, &mut self.controller, id_at);
+                    }
+                }
                 Instruction::Add(flow) => {
                     let wire = WireFlow::new(flow.id, flow.route, self.controller.frame_size());
                     self.flows.push(

@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 
 use mimd_core::{
+    control::Adjustment,
     plan::{Settings, plan_flows},
     result::{Limit, RunResult},
     summary::Observed,
@@ -119,6 +120,26 @@ fn a_run_outlasts_the_wrap_of_rounds_and_clocks() {
     let packets = result.packets;
     assert_eq!((packets.sent, packets.delivered), (1_500_000, 1_500_000));
     assert!((result.rates.delivered_pps - 300.0).abs() < 0.1, "{result:?}");
+}
+
+#[test]
+fn a_flow_that_never_has_an_ack_is_seen_to_be_retired() {
+    let (load, settings) =
+        (parse_targets("198.19.0.1").unwrap().remove(0).load, Settings::default());
+    let plans = plan_flows(&[load], &settings, 1).unwrap();
+    let flows = vec![Default::default()].into();
+    let world =
+        World { now: 0.0.into(), cost: 0.0, capacity: 1.0, link_free_at: 0.0.into(), flows };
+    let controller = Controller::for_workers(&plans, &settings, 0.0).remove(0);
+    let flow = <WireFlow>::new(0, route(), settings.frame_size);
+    let (mut worker, counts) = (Worker::new(controller, &world, vec![flow], 1), FlowCounts::new(1));
+    counts.add_flow(0, plans[0]);
+    let (tell, instructions) = crossbeam_channel::unbounded();
+    (worker.rounds.instructions, worker.rounds.counts) = (instructions, Some(counts.clone()));
+    tell.send(Instruction::Adjust(Adjustment::Retire { index: 0 })).unwrap();
+    worker.rounds.follow_instructions();
+    assert_ne!(counts.read()[0].1, Default::default());
+    assert_eq!(counts.read()[0].1, worker.controller().flow_progress(0));
 }
 
 #[test]

@@ -13,7 +13,7 @@ use crate::{
 /// A far end in user space shares the lab's two cores, so the links are slower than usual.
 fn parking_lot(far_end: FarEnd, options: &str, status: i32) -> (Network, Value) {
     let network = Network::ending_in(program(), &PARKING_LOT.replace("15kpps", "5kpps"), far_end);
-    network.count("translated", "oifname path0 udp sport 20000-20999");
+    network.count("translated", "oifname path0 udp sport 20000-59999");
     let result = network.send(options).finish().json(status);
     assert_sound(network.scenario.as_ref().unwrap(), &result);
     expect_rate(&result, "/delivered_pps", [7900.0, 8700.0, 10_200.0]);

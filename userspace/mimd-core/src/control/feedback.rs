@@ -52,6 +52,11 @@ pub(super) struct SentRounds {
 }
 
 impl SentRounds {
+    /// Whether it comes after the load, which ended as the round `closing` began.
+    pub(super) fn follows_load(&self, closing: Option<Round>) -> bool {
+        closing.is_some_and(|closing| self.next_round > closing.number)
+    }
+
     /// The time in which its packets sampled the path's loss.
     fn observed(&self) -> f64 {
         if self.packets > 0.0 { self.seconds * f64::from(1.0 - self.stalled) } else { 0.0 }
@@ -133,15 +138,12 @@ impl Completed {
     pub(super) fn part(&self, sent: &SentRounds, closing: Option<Round>) -> Bin {
         // The rounds after the load can only find packets that were overtaken. Those count in the
         // totals alone: in the last bin they would add to the late ones that it got from the bin before.
-        let after_load = closing.is_some_and(|closing| sent.next_round > closing.number);
-        let seconds = if after_load { 0.0 } else { sent.seconds };
-        let share = if self.sent > 0.0 {
-            sent.packets / self.sent
-        } else if after_load {
-            0.0
-        } else {
-            1.0 / self.records as f64
-        };
+        if sent.follows_load(closing) {
+            return Bin::default();
+        }
+        let seconds = sent.seconds;
+        let share =
+            if self.sent > 0.0 { sent.packets / self.sent } else { 1.0 / self.records as f64 };
         let (received, receiver_seconds) = match self.timed {
             true => {
                 ((self.sent - self.lost) * share, self.receiver_seconds * seconds / self.seconds)

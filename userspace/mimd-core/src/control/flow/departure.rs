@@ -33,7 +33,10 @@ impl FlowControl {
         let sent = departure.packets - earlier.map_or(0.0, |earlier| earlier.packets);
         let (ordered, count) = (rounds.iter().map(|sent| sent.packets).sum::<f64>(), rounds.len());
         let Shortfall { shed, stalled } = departure.shortfall;
-        for round in rounds {
+        // A far end that has missed the last orders goes on past the end, and that is no part of any rate.
+        let has_ended = rounds.last().is_some_and(|last| last.follows_load(moment.closing));
+        let overrun = if has_ended { (sent - ordered).max(0.0) } else { 0.0 };
+        for (place, round) in rounds.iter_mut().enumerate() {
             let (start, index) = (round.end - round.seconds, self.record.plan.index);
             if round.packets > 0.0 && shed + stalled > 0.0 {
                 let missed = Bin {
@@ -50,9 +53,48 @@ impl FlowControl {
                 round.trial.take_if(|_| shed + stalled >= f64::from(DISTURBED));
             }
             let share = if ordered > 0.0 { round.packets / ordered } else { 1.0 / count as f64 };
-            self.record.totals.sent += sent * share - round.packets;
-            round.packets = sent * share;
+            let packets = (sent - overrun) * share + if place + 1 == count { overrun } else { 0.0 };
+            self.record.totals.sent += packets - std::mem::replace(&mut round.packets, packets);
         }
         earlier.map(|earlier| departure.clock - earlier.clock).filter(|&seconds| seconds > 0.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        control::{Ack, Controller},
+        plan::plan_flows,
+        settings::{Direction, Settings},
+        summary::Observed,
+        target::parse_targets,
+    };
+
+    #[test]
+    fn load_that_goes_on_past_the_end_counts_in_the_totals_and_in_no_rate() {
+        let loads = [parse_targets("198.19.0.1 rate=1kpps").unwrap().remove(0).load];
+        let settings =
+            Settings { duration: 2.0, direction: Direction::Reverse, ..Settings::default() };
+        let plans = plan_flows(&loads, &settings, 1).unwrap();
+        let (mut controller, mut now) =
+            (Controller::for_workers(&plans, &settings, 0.0).remove(0), 0.0);
+        while let Some(round) = controller.begin_round(now) {
+            let sent = controller.quotas()[0].packets();
+            controller.end_round([sent], Shortfall::default());
+            now = round.end();
+            // The orders of a tenth of a second are lost, and with them the one that ends the load.
+            if !(1.975..2.075).contains(&round.start) {
+                let (packets, clock) = ((1000.0 * round.start.min(2.08)).round(), round.start);
+                let ack = Ack { round: round.number, delivered: packets, clock };
+                controller.arrived(0, ack, Departure { packets, clock, ..Departure::default() });
+            }
+        }
+        let mut observed = Observed::new(settings, loads.map(Into::into).into());
+        (observed.flows, observed.elapsed) = (controller.finish(), 2.0);
+        let result = observed.summarize();
+        assert_eq!((result.packets.sent, result.packets.delivered), (2080, 2080));
+        let rates = [result.rates.sent_pps, result.rates.delivered_pps];
+        assert_eq!(rates.map(f64::round), [1000.0; 2]);
     }
 }

@@ -72,7 +72,7 @@ enum Benchmark {
         /// Only those whose names hold one of these
         only: Vec<String>,
     },
-    /// --price auto beside loss in the kernel lab: rates, loss, and a ping beside the run
+    /// --price auto in the kernel lab: bounds, loss, time, and a ping beside the run
     Price,
     /// The same on random simulated networks, also with drift and with jitter
     PriceRandom {

@@ -206,6 +206,10 @@ impl Sum for Totals {
 pub struct FlowProgress {
     /// The packets that were sent up to this time are counted.
     pub(crate) until: f64,
+    /// The receiver's clock as the next one arrived.
+    pub(crate) arrived_at: f64,
+    /// See [`FlowRecord::reflector_clock`].
+    pub(crate) reflector_clock: Option<f64>,
     pub(crate) acked: f64,
     pub(crate) lost: f64,
     pub(crate) background: Background,
@@ -217,6 +221,8 @@ pub struct FlowProgress {
     pub(crate) loss: f64,
     /// The standard deviation of its one-way delay, where that is a price.
     pub(crate) jitter: f64,
+    /// See [`FlowRecord::strain`].
+    pub(crate) strain: f64,
     /// See [`FlowRecord::cycle`].
     pub(crate) cycle: f64,
     pub(crate) round_seconds: f64,

@@ -321,6 +321,13 @@ pub struct RunSettings {
     pub fluid: bool,
 }
 
+impl TargetResult {
+    /// What it gets alone, as a share of its contract for that.
+    pub fn share_alone(&self) -> Option<f64> {
+        Some(self.alone_pps? / self.expect_alone_pps?)
+    }
+}
+
 /// One target.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
@@ -341,8 +348,12 @@ pub struct TargetResult {
     /// The total over its flows.
     #[serde(flatten)]
     pub rates: Rates,
-    /// With `--map`: what it gets when no other target is loaded, where that was measured.
+    /// What it gets when no other target is loaded, where a trial measured that.
     pub alone_pps: Option<f64>,
+    /// Its contract for that: `alone=`, or else `--expect-each`.
+    pub expect_alone_pps: Option<f64>,
+    /// The verdict on that contract.
+    pub verdict: Option<Verdict>,
     /// Its own contract.
     pub expect_pps: Option<f64>,
     /// The cap on its rate that the user set.

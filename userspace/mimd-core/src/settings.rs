@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     additions::Additions,
+    target::Load,
     units::{FrameSize, Rate},
 };
 
@@ -102,6 +103,8 @@ pub struct Settings {
     pub max_loss: Option<f64>,
     /// The total to give a verdict on.
     pub expect: Option<Rate>,
+    /// What each target is to get when it alone is loaded, unless it has a figure of its own.
+    pub expect_each: Option<Rate>,
     /// How much more than its fair share a flow may lose without the upper bound failing.
     pub unfairness: f64,
     /// Whether to look for a no-drop rate afterwards.
@@ -131,6 +134,18 @@ impl Settings {
         self.price == Pricing::Auto && self.schedule == Schedule::Falling && self.start_at.is_none()
     }
 
+    /// What `load` is to get when it alone is loaded, if it has such a contract.
+    pub fn contract_alone(&self, load: &Load) -> Option<f64> {
+        load.alone.or(self.expect_each).map(|rate| rate.pps(self.frame_size))
+    }
+
+    /// The seconds that the stages of the default schedule are shares of. Where delay is a price, a longer
+    /// run has more time for trials, and opens no more slowly.
+    pub(crate) fn scheduled_seconds(&self) -> f64 {
+        const PRICED: f64 = 6.0;
+        if self.prices_delay() { self.duration.min(PRICED) } else { self.duration }
+    }
+
     /// How many runs share the risk that an upper bound is too low.
     pub(crate) fn tries(&self) -> usize {
         if self.auto { Self::MOST_TRIES } else { 1 }
@@ -151,6 +166,7 @@ impl Default for Settings {
             max_rate: None,
             max_loss: None,
             expect: None,
+            expect_each: None,
             unfairness: 0.015,
             confirm: false,
             start_at: None,

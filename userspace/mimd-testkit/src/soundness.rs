@@ -1,8 +1,8 @@
 //! What a result says of a known network that is not so.
 
 use mimd_core::{
-    result::{RunResult, Verdict},
-    scenario::{Discipline, Link, Path, Scenario},
+    result::{RunResult, TargetResult, Verdict},
+    scenario::{Discipline, Link, Path, Scenario, Spread},
 };
 
 use crate::{MapFaults, contracts};
@@ -17,7 +17,9 @@ const LINK_ERROR: f64 = 0.06;
 pub fn falsehoods(scenario: &Scenario, result: &RunResult) -> Vec<String> {
     let scenario = &scenario.facing(result.direction);
     let mut found = on_the_total(scenario, result);
-    let is_judged = result.settings.expect_pps.is_none();
+    let is_judged = result.settings.expect_pps.is_none()
+        && result.targets.iter().all(|target| target.expect_alone_pps.is_none());
+    found.extend(on_each_alone(scenario, result));
     if is_judged && contracts::is_false(scenario, result) {
         found.push("the verdict on the contracts".into());
     }
@@ -52,10 +54,31 @@ fn on_the_total(scenario: &Scenario, result: &RunResult) -> Vec<String> {
     wrong.map(|(claim, _)| format!("{claim}, as the optimum is {most:.0}")).collect()
 }
 
+fn on_each_alone(scenario: &Scenario, result: &RunResult) -> Vec<String> {
+    let is_false = |(path, target): &(&Path, &TargetResult)| {
+        let links = || path.hops.iter().map(|hop| (&scenario.links[hop.link], hop.share));
+        let carried = |(link, share): (&Link, f64)| {
+            link.capacity_at(result.window.start_s).pps(result.settings.frame_size) / share
+        };
+        let most = links().map(carried).fold(f64::INFINITY, f64::min);
+        let least = most * links().map(|(link, _)| 1.0 - link.loss).product::<f64>();
+        match target.verdict.zip(target.expect_alone_pps) {
+            Some((Verdict::Met, pps)) => pps > BUCKET * most,
+            Some((Verdict::NotMet, pps)) => pps < least,
+            _ => false,
+        }
+    };
+    let wrong = scenario.paths.iter().zip(&result.targets).filter(is_false);
+    wrong.map(|(_, target)| format!("the verdict on {} alone", target.name)).collect()
+}
+
 fn gives_rise_to(link: &Link, finding: &str) -> bool {
     match finding {
         "per-flow-limit" => link.members > 1 || link.flow_limit.is_some(),
         "unfair-loss" => link.discipline != Discipline::Fifo,
+        "uneven-paths" => link.spread == Spread::Packet || link.jitter > 0.0,
+        "other-traffic" => link.other.is_some(),
+        "varying-capacity" => link.changes.len() > 1 || link.other.is_some(),
         "flood-guard" => link.guard.is_some(),
         _ => false,
     }

@@ -1,7 +1,7 @@
 //! `--price auto` in the simulator. Runs are seeded, so margins can be tight.
 
 use mimd_core::{
-    result::{Limit, RunResult, Verdict},
+    result::{Limit, RunResult},
     scenario::Scenario,
     settings::{Objective, Pricing, Schedule, Settings},
     sim::{Simulation, Stalls},
@@ -33,9 +33,10 @@ fn lost(result: &RunResult) -> f64 {
     result.packets.lost as f64 / result.packets.sent as f64
 }
 
+/// The loss is the rule's own, in the measured window. What trials add to it is tested with them.
 #[track_caller]
 fn assert_reaches(name: &str, result: &RunResult, least: f64, most_lost: f64) {
-    let (share, lost) = (share(result), lost(result));
+    let (share, lost) = (share(result), result.rates.loss);
     assert!(share >= least && lost <= most_lost, "{name}: {share} of the optimum, {lost} lost");
 }
 
@@ -150,35 +151,6 @@ fn fair_shares_are_found() {
 }
 
 #[test]
-fn delay_proves_no_contract_short_but_loss_or_a_map_does() {
-    let toml = with_every_link(PARKING_LOT, "queue = 64");
-    let judged = |pps, price, map| {
-        run(&toml, |settings, _| {
-            (settings.expect, settings.price) = (Some(Rate::Packets(pps)), price);
-            (settings.map, settings.auto) = (map, map);
-        })
-    };
-    let (met, short) = (judged(29e3, Pricing::Auto, false), judged(40e3, Pricing::Auto, false));
-    assert!(short.no_upper_bound_reason.as_ref().unwrap().contains("--price loss"));
-    // Lulls do not end the time for which the rate held.
-    assert!(met.held_s.unwrap() > 6.0, "{:?}", met.held_s);
-    let proofs = [judged(40e3, Pricing::Loss, false), judged(33e3, Pricing::Auto, true)];
-    assert_eq!(
-        [met, short].map(|result| result.verdict.unwrap()),
-        [Verdict::Met, Verdict::Inconclusive]
-    );
-    assert_eq!(proofs.map(|result| result.verdict.unwrap()), [Verdict::NotMet; 2]);
-}
-
-#[test]
-fn an_open_duration_ends_once_rates_have_settled() {
-    let result =
-        run(&with_every_link(PARKING_LOT, "queue = 64"), |settings, _| settings.auto = true);
-    assert_reaches("auto", &result, 0.985, 0.01);
-    assert_eq!((result.elapsed_s, &result.notes[..]), (4.0, &[][..]));
-}
-
-#[test]
 fn the_papers_protocols_go_by_loss_whatever_the_price() {
     let under = |price| {
         run(PARKING_LOT, |settings, _| {
@@ -196,10 +168,11 @@ fn random_networks_get_no_rate_that_they_cannot_carry_and_lose_little() {
         case.settings.price = Pricing::Auto;
         let result = case.run();
         assert!(result.weighted_pps == 0.0 || share(&result) <= 1.01, "seed {seed}");
-        assert_eq!(result.upper_bound_weighted_pps, None, "seed {seed}");
+        let (bound, optimum) = (result.upper_bound_weighted_pps, result.optimum_weighted_pps);
+        assert!(bound.is_none() || bound >= optimum, "seed {seed}");
         if case.is_undisturbed() {
             shares.push(share(&result));
-            losses.push(lost(&result));
+            losses.push(result.rates.loss);
         }
     }
     let mean = |figures: &[f64]| figures.iter().sum::<f64>() / figures.len() as f64;

@@ -48,6 +48,10 @@ pub enum Adjustment {
     End,
     /// Flows that take delay as a price steer for this from now on.
     Goal(Goal),
+    /// The rule holds still from now on, and flows send nothing but trials.
+    PauseRule,
+    /// The rule goes on from where it was paused.
+    ResumeRule,
 }
 
 /// What arrived of some packets.
@@ -58,6 +62,8 @@ pub(crate) struct Delivery {
     /// How long they took to send, and to arrive.
     pub(crate) seconds: f64,
     pub(crate) receiver_seconds: f64,
+    /// The wait in queues times `seconds`, where delay is a price.
+    pub(crate) waited: f64,
 }
 
 impl Sum for Delivery {
@@ -67,8 +73,20 @@ impl Sum for Delivery {
             lost: a.lost + b.lost,
             seconds: a.seconds + b.seconds,
             receiver_seconds: a.receiver_seconds + b.receiver_seconds,
+            waited: a.waited + b.waited,
         })
     }
+}
+
+/// Where a flow's counts stood as one of its rounds began.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Mark {
+    /// When it began in the run, and the receiver's clock as its first packet arrived.
+    pub(crate) sent_at: f64,
+    pub(crate) arrived_at: f64,
+    /// The packets of all earlier rounds.
+    pub(crate) sent: f64,
+    pub(crate) arrived: f64,
 }
 
 /// The seconds of a trial's load that workers did not send.
@@ -103,6 +121,8 @@ pub struct Trials {
     totals: Vec<f32>,
     /// By flow index, one for each trial.
     counts: Vec<Mutex<Vec<Delivery>>>,
+    /// By flow index, where they are parts of one load.
+    marks: Vec<Mutex<Vec<Mark>>>,
     missed: Mutex<Vec<Missed>>,
     /// Whether they are parts of one load. An ack then counts for each by its time, and otherwise only
     /// for one that has all its rounds.
@@ -116,6 +136,7 @@ impl Trials {
         Self {
             totals: all.iter().map(total).collect(),
             counts: (0..flows).map(|_| Mutex::new(vec![Delivery::default(); all.len()])).collect(),
+            marks: Vec::new(),
             missed: Mutex::new(vec![Missed::default(); all.len()]),
             is_one_load: false,
             all,
@@ -124,7 +145,9 @@ impl Trials {
 
     /// Parts of one load, which are counted apart.
     pub(crate) fn of_one_load(parts: Vec<FixedRates>) -> Self {
-        Self { is_one_load: true, ..Self::new(parts) }
+        let trials = Self::new(parts);
+        let marks = trials.counts.iter().map(|_| Mutex::default()).collect();
+        Self { is_one_load: true, marks, ..trials }
     }
 
     /// From the start of the first to the end of the last.
@@ -149,12 +172,26 @@ impl Trials {
         for (number, part) in self.all.iter().enumerate() {
             let share = part.counted_seconds(time.clone()) / (time.end - time.start);
             if share > 0.0 {
-                let [sent, lost, seconds, receiver_seconds] =
-                    [all.sent, all.lost, all.seconds, all.receiver_seconds]
+                let [sent, lost, seconds, receiver_seconds, waited] =
+                    [all.sent, all.lost, all.seconds, all.receiver_seconds, all.waited]
                         .map(|figure| figure * share);
-                self.count(number, flow, Delivery { sent, lost, seconds, receiver_seconds });
+                self.count(
+                    number,
+                    flow,
+                    Delivery { sent, lost, seconds, receiver_seconds, waited },
+                );
             }
         }
+    }
+
+    pub(super) fn mark(&self, flow: usize, mark: Mark) {
+        if let Some(marks) = self.marks.get(flow) {
+            marks.lock().unwrap_or_else(PoisonError::into_inner).push(mark);
+        }
+    }
+
+    pub(crate) fn marks(&self, flow: usize) -> Vec<Mark> {
+        self.marks[flow].lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     /// Books the `shortfall` of some `time` to the trials that it counts for. That of one `flow` counts

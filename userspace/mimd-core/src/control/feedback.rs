@@ -123,14 +123,15 @@ impl Completed {
         self.lsr() > usual + SURGE.0 && self.lost >= SURGE.1
     }
 
-    /// What one of the completed records delivered, if all fared alike.
-    pub(super) fn delivery_of(&self, sent: &SentRounds) -> Delivery {
+    /// What one of the completed records delivered, if all fared alike and met this `wait`.
+    pub(super) fn delivery_of(&self, sent: &SentRounds, wait: f64) -> Delivery {
         let share = sent.seconds / self.seconds;
         Delivery {
             sent: sent.packets,
             lost: sent.packets * self.lsr(),
             seconds: self.sending_seconds * share,
             receiver_seconds: self.receiver_seconds * share,
+            waited: wait * self.sending_seconds * share,
         }
     }
 
@@ -209,6 +210,10 @@ impl InFlight {
 
     pub(super) fn packets(&self) -> f64 {
         self.records.iter().map(|sent| sent.packets).sum()
+    }
+
+    pub(super) fn last_ack(&self) -> Option<Ack> {
+        self.last
     }
 
     /// The first round that no ack has completed.

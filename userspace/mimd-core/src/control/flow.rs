@@ -10,7 +10,7 @@ use priced::Ruled;
 
 use super::{
     Ack, Quota, Round, Shortfall,
-    adjustment::{Delivery, Trials},
+    adjustment::{Delivery, Mark, Trials},
     consent::Consent,
     feedback::{Completed, InFlight, SentRounds},
     low_load::{Attempt, SampleTime},
@@ -28,7 +28,7 @@ const DISTURBED: f32 = 0.25;
 /// No NIC is this fast; it keeps packet counts within their types.
 const HIGHEST_RATE: f64 = 1e10;
 /// More loss than this is not made up for: the path is broken, and more load would not mend it.
-const MOST_BACKGROUND: f64 = 0.3;
+pub(crate) const MOST_BACKGROUND: f64 = 0.3;
 
 /// So many outages of up to so many seconds are gaps in a flow's record, and no fault of its target.
 const MOST_GAPS: usize = 3;
@@ -61,6 +61,8 @@ pub(super) enum Phase {
     },
     /// At the rates of this one of the planner's trials.
     Trial(usize),
+    /// Between trials.
+    Pause,
     /// Time that has passed while the sender was held up.
     Away,
     Closing,
@@ -84,6 +86,8 @@ pub(super) struct Moment {
     pub(super) trials: Option<Arc<Trials>>,
     /// Where delay is a price.
     pub(super) goal: Option<Goal>,
+    /// The last time for which the planner paused the rule.
+    pub(super) pause: Range<f64>,
 }
 
 /// What a flow set out to do in a round.
@@ -172,6 +176,19 @@ impl FlowControl {
             || (self.record.plan.is_scout && self.rate == 0.0 && !self.has_packets_out())
     }
 
+    /// Whether a poll in `round` is due for the count of its last packets, which no later load would bring.
+    pub(super) fn awaits_count(&self, round: &Round) -> bool {
+        let since = round.start - self.consent.polled_at;
+        self.has_packets_out()
+            && self.consent.holds(round.start)
+            && since > self.least_delay + 2.0 * round.seconds
+    }
+
+    /// The receiver's clock in its last ack.
+    pub(super) fn arrived_at(&self) -> f64 {
+        self.in_flight.last_ack().map_or(0.0, |ack| ack.clock)
+    }
+
     pub(super) fn has_packets_out(&self) -> bool {
         self.in_flight.packets() > 0.0
     }
@@ -190,7 +207,8 @@ impl FlowControl {
     /// Goes on under the rule from `rate`, in the round that begins at `time`.
     pub(super) fn restart(&mut self, rate: f64, time: f64) {
         let plan = &mut self.record.plan;
-        if std::mem::take(&mut plan.is_scout) {
+        let was_spare = plan.fixed.take_if(|pps| *pps == 0.0).is_some();
+        if std::mem::take(&mut plan.is_scout) || was_spare {
             (plan.start, self.delivered_rate) = (time, rate);
             self.record.was_scout = true;
             // It may have waited for longer than its consent lasts, and then asks for that at once.
@@ -349,7 +367,9 @@ impl FlowControl {
                 .as_ref()
                 .filter(|trials| trials.is_one_load && sent.stalled <= DISTURBED)
             {
-                trials.share_out(self.record.plan.index, start..sent.end, done.delivery_of(&sent));
+                let delivery =
+                    done.delivery_of(&sent, self.price.as_deref().map_or(0.0, Price::wait));
+                trials.share_out(self.record.plan.index, start..sent.end, delivery);
             }
             let is_disturbed =
                 sent.stalled > DISTURBED && moment.additions.has(Addition::SkippedStalls);
@@ -385,6 +405,11 @@ impl FlowControl {
         self.record.count(done.sent, done.lost, sampled);
         self.record.surplus += done.surplus;
         self.acked_rate = done.sent / done.sending_seconds;
+        if let Some(trials) = moment.trials.as_ref().filter(|_| moment.pause.contains(&end)) {
+            let (sent, lost) = (self.record.totals.acked, self.record.totals.lost);
+            let mark = Mark { sent_at: end, arrived_at: ack.clock, sent, arrived: sent - lost };
+            trials.mark(self.record.plan.index, mark);
+        }
         // A late count may be for a trial of an earlier challenge.
         let trials = moment
             .trials
@@ -395,14 +420,15 @@ impl FlowControl {
             trials.count(
                 trial.into(),
                 self.record.plan.index,
-                Delivery { sent, lost, seconds, receiver_seconds },
+                Delivery { sent, lost, seconds, receiver_seconds, waited: 0.0 },
             );
         }
         // The planner that set these rates judges their loss.
         if self.record.plan.is_scout || self.record.plan.fixed == Some(0.0) {
             return;
         }
-        if done.is_outage(moment.scheduled.rule.epsilon) {
+        let is_tried = end > moment.pause.start && end - done.seconds < moment.pause.end;
+        if done.is_outage(moment.scheduled.rule.epsilon) && !is_tried {
             self.note_outage(end - done.seconds..end, moment.allows_gaps && !sampled);
         }
         if moment.additions.has(Addition::LowLoadRetry) {

@@ -18,9 +18,10 @@ mod schedule;
 use std::collections::HashMap;
 
 pub use adjustment::{Adjustment, Trials};
-pub(crate) use adjustment::{Delivery, FixedRates};
+pub(crate) use adjustment::{Delivery, FixedRates, Mark};
 pub use feedback::Ack;
 pub use flow::Departure;
+pub(crate) use flow::MOST_BACKGROUND;
 pub use low_load::JOINT_SKEW;
 pub use price::Goal;
 pub(crate) use schedule::{OPENING_ENDS, SORTING_ENDS, ScheduledRule};
@@ -156,7 +157,7 @@ impl Controller {
         let adapts =
             settings.schedule == Schedule::Falling && flows.iter().all(|flow| flow.fixed.is_none());
         let low_load = (adapts && has(Addition::LowLoadPhase))
-            .then(|| LowLoadPhase::new(settings.duration, settings.start_at.is_some()));
+            .then(|| LowLoadPhase::new(settings.scheduled_seconds(), settings.start_at.is_some()));
         let goal = settings
             .prices_delay()
             .then(|| Goal::first(rtt + 2.0 * round_length.seconds, settings.max_loss));
@@ -177,6 +178,7 @@ impl Controller {
             additions: settings.additions,
             trials: None,
             goal,
+            pause: 0.0..0.0,
         };
         let cap = settings.max_rate.map(|cap| cap.pps(settings.frame_size));
         let mut caps = cap.into_iter().flat_map(|cap| CapShare::split(cap, workers));
@@ -243,6 +245,14 @@ impl Controller {
             Adjustment::Trials(ref trials) => self.moment.trials = Some(trials.clone()),
             Adjustment::Goal(ref goal) => {
                 self.moment.goal.iter_mut().for_each(|own| *own = goal.clone());
+            }
+            Adjustment::PauseRule => {
+                self.moment.pause = time..f64::INFINITY;
+                self.round_length.pause(self.flows.len());
+            }
+            Adjustment::ResumeRule => {
+                self.moment.pause.end = time;
+                self.round_length.resume();
             }
             Adjustment::SpaceEvenly => self.round.even = true,
             Adjustment::Worth(ref values) => {
@@ -348,7 +358,8 @@ impl Controller {
                 want(flow);
                 meanwhile();
             }
-            let closing = !flow.is_settled_by(self.last_poll, start);
+            let closing = !flow.is_settled_by(self.last_poll, start)
+                || (phase == Phase::Pause && flow.awaits_count(&round));
             *quota = match phase {
                 Phase::Away => Quota::Nothing,
                 _ => flow.quota(&round, open.admitted, closing, self.settings.fluid),
@@ -365,12 +376,17 @@ impl Controller {
         }
         if let Some(trial) = self.moment.trials.as_ref().and_then(|trials| trials.at(now)) {
             return Phase::Trial(trial);
+        } else if self.moment.pause.contains(&now) {
+            return Phase::Pause;
         }
         if self.settings.schedule == Schedule::Falling {
             let averages = self.averages(meanwhile);
             self.moment.mean_rate = averages.mean_rate;
             if let Some(low_load) = &mut self.low_load {
-                let holds = low_load.holds(now, averages.delay + self.round_length.seconds);
+                // Over a long round trip, few acks have come by then to tell the delay.
+                let lag = self.moment.goal.as_ref().map_or(0.0, |goal| goal.lag);
+                let holds =
+                    low_load.holds(now, lag.max(averages.delay + self.round_length.seconds));
                 self.moment.sampling = low_load.sampling();
                 if holds {
                     return Phase::LowLoad;
@@ -510,6 +526,8 @@ impl Controller {
         } = &self.flows[flow];
         FlowProgress {
             until: consent.acked_at.max(0.0),
+            arrived_at: self.flows[flow].arrived_at(),
+            reflector_clock: record.reflector_clock,
             acked: record.totals.acked,
             lost: record.totals.lost,
             background: record.background,
@@ -518,6 +536,7 @@ impl Controller {
             delivered_rate,
             loss,
             jitter: price.as_ref().map_or(0.0, |price| price.jitter()),
+            strain: record.strain.unwrap_or(0.0),
             cycle: record.delay + self.round_length.seconds,
             round_seconds: self.round_length.seconds,
             least_delay: if least_delay.is_finite() { least_delay } else { 0.0 },

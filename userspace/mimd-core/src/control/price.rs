@@ -35,6 +35,8 @@ pub struct Goal {
     pub(crate) lag: f64,
     /// The last time, or the next, in which all rates are lowered, so that flows see their base delays.
     pub(crate) lull: Range<f64>,
+    /// Without that, loss is the only price.
+    pub(crate) heeds_delay: bool,
 }
 
 impl Goal {
@@ -44,7 +46,12 @@ impl Goal {
 
     /// Before anything is known of the queues.
     pub(crate) fn first(lag: f64, most_loss: Option<f64>) -> Self {
-        Self { epsilon: Self::HIGHEST_EPSILON.min(most_loss.unwrap_or(1.0)), lag, lull: 0.0..0.0 }
+        Self {
+            epsilon: Self::HIGHEST_EPSILON.min(most_loss.unwrap_or(1.0)),
+            lag,
+            lull: 0.0..0.0,
+            heeds_delay: true,
+        }
     }
 
     /// The lag of a flow with a feedback `cycle`, whose readings have this much `noise`.
@@ -126,6 +133,11 @@ impl Price {
         self.queueing.jitter()
     }
 
+    /// The seconds in queues at the last reading.
+    pub(super) fn wait(&self) -> f64 {
+        self.wait.value
+    }
+
     /// Takes note that a floor has raised the rate by `factor`. That eases the damping first, so that no
     /// rate is stored up for when the queue has gone.
     pub(super) fn ease(&mut self, factor: f64) {
@@ -137,9 +149,15 @@ impl Price {
         self.wait = self.queueing.read(arrival, is_calm);
     }
 
+    /// The same in a trial, whose load says nothing of the base or the noise under the rule.
+    pub(super) fn glance(&mut self, arrival: Arrival) {
+        self.wait = self.queueing.clone().read(arrival, false);
+    }
+
     /// The rate, before damping, that follows from `update` and the last reading.
     pub(super) fn next_rate(&mut self, update: Update, goal: &Goal, beta: f64) -> f64 {
         let Update { seconds, packets, loss, cycle, value, .. } = update;
+        self.wait = if goal.heeds_delay { self.wait } else { Estimate::default() };
         let lag = Goal::lag_of(cycle, self.wait.deviation());
         let holds_at = (goal.epsilon * value).min(update.most_aim);
         let value = holds_at / goal.epsilon;
@@ -176,7 +194,7 @@ mod tests {
     use super::*;
 
     /// Its wait is 2 ms.
-    const GOAL: Goal = Goal { epsilon: 0.05, lag: 0.01, lull: 0.0..0.0 };
+    const GOAL: Goal = Goal { epsilon: 0.05, lag: 0.01, lull: 0.0..0.0, heeds_delay: true };
     const UPDATE: Update = Update {
         rate: 1000.0,
         seconds: 0.01,

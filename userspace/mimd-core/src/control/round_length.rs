@@ -5,6 +5,7 @@ use crate::settings::{Direction, Settings};
 const USUAL: f64 = 0.01;
 const SHORTEST: f64 = 0.002;
 const LONGEST: f64 = 0.25;
+const IN_TRIALS: f64 = 0.004;
 /// The same for a worker that cannot keep up. Its run measures no network, and so needs fewer updates.
 const LONGEST_OVERLOADED: f64 = 0.5;
 /// Packets of an average flow in a round: more than is needed, and too few.
@@ -46,6 +47,8 @@ pub(super) struct RoundLength {
     relief: f64,
     prices_delay: bool,
     mean_rate: f64,
+    /// Its length under the rule, while that is paused.
+    ruled: Option<f64>,
 }
 
 /// The ledgers' single-precision sums stay exact to 0.1% over this many rounds.
@@ -67,6 +70,7 @@ impl RoundLength {
             relief: 0.0,
             prices_delay: settings.prices_delay(),
             mean_rate: f64::INFINITY,
+            ruled: None,
         }
     }
 
@@ -101,6 +105,16 @@ impl RoundLength {
             .max(self.duration / MOST_ROUNDS)
             .clamp(SHORTEST, LONGEST)
             .max(for_relief.min(LONGEST_OVERLOADED));
+    }
+
+    /// Trials load few of so many `flows` at once, and are timed by their rounds, so those are short.
+    pub(super) fn pause(&mut self, flows: usize) {
+        let short = (flows as f64 * self.seconds_a_flow).max(self.relief).max(IN_TRIALS);
+        self.seconds = self.ruled.get_or_insert(self.seconds).min(short);
+    }
+
+    pub(super) fn resume(&mut self) {
+        self.seconds = self.ruled.take().unwrap_or(self.seconds);
     }
 
     /// The lowest rate of a flow: a packet in every round, and enough of them to keep its consent. In the

@@ -74,7 +74,7 @@ impl ScheduledRule {
             Schedule::Constant { epsilon, beta } => (Rule { epsilon, beta }, None),
             Schedule::OnePlusEpsilon(extra) => (Rule::one_plus(extra), None),
             Schedule::Falling => {
-                let progress = time / settings.duration;
+                let progress = time / settings.scheduled_seconds();
                 let highest = settings.max_loss.unwrap_or(1.0);
                 let (fading, faded) = PROBING_FADES;
                 let probing = Probing {

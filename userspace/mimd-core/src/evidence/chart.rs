@@ -13,6 +13,8 @@ pub(crate) struct Chart {
     pub(crate) own_limits: Vec<(Constraint, OwnLimit)>,
     pub(crate) targets: Vec<ChartedTarget>,
     pub(crate) replay: Option<Replay>,
+    /// In place of that, where the trials interrupted a run under the rule.
+    pub(crate) hold: Option<Hold>,
     /// Since when trials in a row have delivered every contract.
     pub(crate) held_from: Option<f64>,
     /// The most value that full links let through in any trial.
@@ -23,9 +25,23 @@ pub(crate) struct Chart {
     pub(crate) fewest_ports: Option<usize>,
     pub(crate) blocks: Vec<Block>,
     pub(crate) changed_at: Option<f64>,
+    pub(crate) varying: Vec<Varying>,
     /// Why it is partial, if it is.
     pub(crate) gap: Option<MapGap>,
     pub(crate) trials: usize,
+}
+
+impl Chart {
+    /// What is left of it once the network has changed.
+    pub(crate) fn outdated(&self) -> Self {
+        let target = |target: &ChartedTarget| ChartedTarget {
+            alone_pps: None,
+            kept_alone: false,
+            ..target.clone()
+        };
+        let targets = self.targets.iter().map(target).collect();
+        Self { links: Vec::new(), targets, gap: Some(MapGap::Changed), ..self.clone() }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -44,11 +60,43 @@ impl ChartedLink {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct ChartedTarget {
     pub(crate) alone_pps: Option<f64>,
+    /// Whether its contract for that was delivered for long enough.
+    pub(crate) kept_alone: bool,
     pub(crate) background: Background,
     /// Those that carried its load in the end.
     pub(crate) flows: Vec<usize>,
     /// Where more flows got more: what its first ones got, and what they all did.
     pub(crate) widened: Option<(f64, f64)>,
+    pub(crate) soft: Option<Soft>,
+}
+
+/// A path that delivers more the harder it is overloaded.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Soft {
+    pub(crate) kind: Softness,
+    /// About the rate at which the overload begins, and the most that arrived.
+    pub(crate) lossless_pps: f64,
+    pub(crate) pps: f64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Softness {
+    /// The total came to a level.
+    Uneven,
+    /// It rose as a share of a queue does that others fill too.
+    Shared,
+    /// Others keep that queue standing, and make way only for loss.
+    Filled,
+    /// It was still rising, and not so.
+    Rising,
+}
+
+/// A link that carried more at some times than at others.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Varying {
+    /// Those that were on it each time, in order.
+    pub(crate) targets: Vec<usize>,
+    pub(crate) pps: Range<f64>,
 }
 
 /// The trial that gives the lower bound.
@@ -59,6 +107,13 @@ pub(crate) struct Replay {
     pub(crate) rates: BTreeMap<usize, (f64, f64)>,
     /// The share of the time for which the sender was held up.
     pub(crate) stalled: f64,
+}
+
+/// How the rule went on after the trials.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Hold {
+    /// Whether it was kept near the optimum of the links at any time.
+    pub(crate) was_capped: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -81,6 +136,8 @@ pub(crate) enum MapGap {
     OutOfTime,
     Interrupted,
     ContractsOnly,
+    /// No more links were needed.
+    BoundsMet,
     Changed,
     /// The name of a target that was not measured throughout.
     Missing(String),

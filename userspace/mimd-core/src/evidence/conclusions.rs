@@ -50,6 +50,8 @@ pub(crate) enum NoBound {
     Objective,
     /// Delay steered the run, and delay proves nothing.
     Steered,
+    OtherTraffic,
+    Varying,
 }
 
 /// Why the delivered rates may be more than the network can keep up.
@@ -110,6 +112,14 @@ pub(crate) enum Doubt {
     OwnHost,
     /// It passed by a shaper that may let ordinary traffic have less than is expected.
     Shaper,
+    /// A link was seen to carry too little at other times.
+    Varying,
+    /// The rate was delivered for under a second.
+    Brief,
+    /// The name of a target that was not measured throughout.
+    Missing(String),
+    /// What a target gets alone is within the error of its contract.
+    TooClose,
 }
 
 /// Why there is no no-drop rate.

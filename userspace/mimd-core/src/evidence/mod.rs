@@ -6,7 +6,9 @@ mod faults;
 mod notes;
 mod survey;
 
-pub(crate) use chart::{Chart, ChartedLink, ChartedTarget, MapGap, OwnLimit, Replay};
+pub(crate) use chart::{
+    Chart, ChartedLink, ChartedTarget, Hold, MapGap, OwnLimit, Replay, Soft, Softness, Varying,
+};
 pub(crate) use conclusions::{
     ContractJudgement, Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw,
 };

@@ -30,6 +30,8 @@ pub(crate) struct Survey {
     /// Where delay was a price: when all rates were lowered to empty the queues, and the last epsilon.
     pub(crate) lulls: Vec<Range<f64>>,
     pub(crate) epsilon: Option<f64>,
+    /// The last time for which trials paused the rule. It has no end if the run ended in it.
+    pub(crate) pause: Option<Range<f64>>,
     /// The targets that fell silent as their rate rose, in their order.
     pub(crate) blocks: Vec<Block>,
     pub(crate) reopenings: Vec<Reopening>,
@@ -221,6 +223,8 @@ pub(crate) enum Discovery {
     /// Light flows to these targets lost nothing at a full link, and more flows got no more.
     FlowQueues(Vec<usize>),
     UnfairLoss(Vec<usize>),
+    Soft(usize, super::Soft),
+    Varying(super::Varying),
     FloodGuard(Block),
     /// A NIC counted enough PAUSE frames to matter. It `sends` the load, or else receives it.
     Paused {

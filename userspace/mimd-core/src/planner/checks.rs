@@ -5,7 +5,6 @@ use std::ops::Range;
 use super::{
     challenge::Challenge,
     counts::{TargetCounts, by_target},
-    goal::Goals,
     kelly,
     ports::Ports,
     silence::Silences,
@@ -39,8 +38,6 @@ const FORGETTING_ROUNDS: f64 = 14.0;
 pub(super) struct Checks {
     settings: Settings,
     values: Vec<f64>,
-    /// Where delay is a price. Scouts and the challenge, which judge by loss, are then left out.
-    goals: Option<Goals>,
     widen: Widen,
     silences: Silences,
     ports: Ports,
@@ -67,13 +64,11 @@ impl Checks {
         (settings.schedule == Schedule::Falling).then(|| Self {
             settings,
             values: loads.iter().map(|load| load.value).collect(),
-            goals: settings.prices_delay().then(|| Goals::new(&settings)),
             widen: Widen::new(loads),
-            silences: Silences::new(loads.len()),
+            silences: Silences::new(loads.len(), true),
             ports: Ports::new(flows),
             // Other senders would take what these targets give up, and give nothing up in turn.
             may_challenge: is_bounded
-                && !settings.prices_delay()
                 && settings.start_at.is_none()
                 && settings.max_loss.is_none_or(|most| most >= CHALLENGE_LOSS)
                 && settings.additions.has(Addition::Challenge),
@@ -105,10 +100,6 @@ impl Checks {
             changes.extend(kelly::steer(time, &self.values, &counts, &self.settings));
         }
         self.silences.steer(time, &counts, &mut self.ports, &mut changes);
-        if let Some(goals) = &mut self.goals {
-            changes.extend(goals.steer(time, &counts));
-            return changes;
-        }
         let (in_opening, is_late) =
             (progress < OPENING_ENDS, progress >= SORTING_ENDS - CHALLENGE_SHARE);
         let is_loaded = in_opening || self.is_past_low_load(time, &counts);
@@ -269,7 +260,7 @@ impl Checks {
         let is_split = links.as_ref().is_some_and(|links| links.len() > 1);
         let values_differ = self.values.iter().any(|&value| value != self.values[0]);
         Survey {
-            sent_scouts: self.goals.is_none() && self.settings.additions.has(Addition::Scouts),
+            sent_scouts: self.settings.additions.has(Addition::Scouts),
             may_share_a_bundle: (scouting.len() > 1 && is_spared) || (is_split && values_differ),
             scouting,
             fairness,
@@ -280,10 +271,9 @@ impl Checks {
                 .chain(challenge.map(Challenge::time))
                 .reduce(|first, last| first.start..last.end),
             even_from: self.even_from,
-            epsilon: self.goals.as_ref().map(Goals::epsilon),
-            lulls: self.goals.map(|goals| goals.lulls).unwrap_or_default(),
             blocks,
             reopenings,
+            ..Survey::default()
         }
     }
 }

@@ -31,6 +31,8 @@ pub(super) struct Goals {
     /// The highest total since the flows last saw their base delays.
     peak: f64,
     pub(super) lulls: Vec<Range<f64>>,
+    /// See [`Goal::heeds_delay`].
+    pub(super) heeds_delay: bool,
 }
 
 impl Goals {
@@ -43,6 +45,7 @@ impl Goals {
             looked_at: 0.0,
             peak: 0.0,
             lulls: Vec::new(),
+            heeds_delay: true,
         }
     }
 
@@ -50,8 +53,13 @@ impl Goals {
         self.goal.as_ref().unwrap_or(&self.first).epsilon
     }
 
-    /// The goal from `time` on, once some flow has been heard of.
-    pub(super) fn steer(&mut self, time: f64, counts: &[TargetCounts]) -> Option<Change> {
+    /// The goal from `time` on, once some flow has been heard of. A target has been `silent_from` then, if any has.
+    pub(super) fn steer(
+        &mut self,
+        time: f64,
+        counts: &[TargetCounts],
+        silent_from: Option<f64>,
+    ) -> Option<Change> {
         let since = time - std::mem::replace(&mut self.looked_at, time);
         let flows = || {
             let adapting = counts.iter().filter(|counts| counts.adapts_at(time));
@@ -74,6 +82,7 @@ impl Goals {
         let epsilon = if loss > TOLERATED_LOSS { LOWEST_EPSILON.min(highest) } else { highest };
         goal.epsilon += weight * (epsilon - goal.epsilon);
         goal.lag += weight * (lag - goal.lag);
+        goal.heeds_delay = self.heeds_delay;
 
         let (seconds, low_load_until) =
             (goal.lull_seconds(round), flows().map(|flow| flow.low_load_until).fold(0.0, f64::max));
@@ -85,7 +94,9 @@ impl Goals {
         // The opening's overshoot is no fall, and the last lull's counts may still be on their way.
         let is_based = calm_at > 0.0 && time > calm_at + seconds;
         self.peak = if is_based { self.peak.max(total) } else { 0.0 };
-        if is_due || total < FALLEN * self.peak {
+        // A target that priorities starve is heard in a lull.
+        let is_starved = silent_from.is_some_and(|from| from > goal.lull.start) && time > calm_at;
+        if is_starved || (goal.heeds_delay && (is_due || total < FALLEN * self.peak)) {
             goal.lull = time + since..time + since + seconds;
             self.lulls.push(goal.lull.clone());
         }
@@ -115,7 +126,7 @@ mod tests {
                 low_load_until: 2.0,
                 ..Default::default()
             };
-            goals.steer(time, &by_target(&[(plan, flow)], 1));
+            goals.steer(time, &by_target(&[(plan, flow)], 1), None);
         }
         goals.lulls.iter().map(|lull| lull.start.floor()).collect()
     }

@@ -7,6 +7,7 @@ use super::{
     confirm::Confirm,
     map::{self, Mapper},
     prefix::Prefixes,
+    priced::Priced,
 };
 use crate::{
     evidence::{RunNote, Survey},
@@ -28,7 +29,7 @@ pub struct Measure {
     /// Those of the next run under the rule, or of the last.
     settings: Settings,
     is_run_due: bool,
-    checks: Option<Checks>,
+    steering: Option<Steering>,
     result: Option<RunResult>,
     /// The seconds for a map's trials, and whether that is only the most, until they begin.
     map_seconds: Option<(f64, bool)>,
@@ -38,6 +39,13 @@ pub struct Measure {
     confirm: Option<Confirm>,
     /// Seconds of load in runs whose results were not kept.
     spent: f64,
+}
+
+/// What steers a run under the rule, by its price.
+#[derive(Debug)]
+enum Steering {
+    ByLoss(Box<Checks>),
+    ByDelay(Box<Priced>),
 }
 
 impl Measure {
@@ -51,7 +59,10 @@ impl Measure {
                 "--objective proportional needs one sender and the default schedule; leave out --start-at, --epsilon and --one-plus-epsilon",
             ));
         }
-        if map::is_needed(loads, &settings) {
+        if map::runs_between_rules(loads, &settings) {
+            settings.duration =
+                if settings.auto { Settings::LONGEST_RUN } else { settings.duration };
+        } else if map::is_needed(loads, &settings) {
             map::check(loads, &settings)?;
             let whole = if settings.auto { Settings::LONGEST_RUN } else { settings.duration };
             let first = map::first_run(whole, loads.len());
@@ -80,7 +91,7 @@ impl Measure {
             workers,
             settings,
             is_run_due: true,
-            checks: None,
+            steering: None,
             result: None,
             map_seconds,
             mapper: None,
@@ -109,12 +120,13 @@ impl Measure {
             .expect("they were checked for no longer a run")
     }
 
-    fn survey(&mut self, observed: &Observed) -> Survey {
+    fn survey(&mut self, observed: &mut Observed) -> Survey {
         let is_active =
             |&target: &usize| self.loads[target].is_active(observed.elapsed * (1.0 - 1e-9));
         let active: Vec<usize> = (0..self.loads.len()).filter(is_active).collect();
-        match self.checks.take() {
-            Some(checks) => checks.finish(observed.elapsed, active),
+        match self.steering.take() {
+            Some(Steering::ByLoss(checks)) => checks.finish(observed.elapsed, active),
+            Some(Steering::ByDelay(priced)) => priced.finish(observed),
             None => {
                 Survey { scouting: vec![Default::default(); self.loads.len()], ..Survey::default() }
             }
@@ -122,13 +134,14 @@ impl Measure {
     }
 
     fn learn_from_rule(&mut self, mut observed: Observed) {
-        let survey = self.survey(&observed);
+        let survey = self.survey(&mut observed);
         observed.survey = Some(survey.clone());
         let confirm = Confirm::after(&mut observed);
         let found = self.prefixes.as_ref().map(|_| observed.delivered_rates());
         let result = observed.summarize();
-        let longer =
-            self.settings.auto.then(|| auto::next_try(&result, self.result.as_ref())).flatten();
+        let is_repeated =
+            self.settings.auto && !map::runs_between_rules(&self.loads, &self.settings);
+        let longer = is_repeated.then(|| auto::next_try(&result, self.result.as_ref())).flatten();
         (self.is_run_due, self.settings.duration) =
             (longer.is_some(), longer.unwrap_or(self.settings.duration));
         self.confirm = confirm.filter(|_| !self.is_run_due);
@@ -166,8 +179,15 @@ impl Planner for Measure {
         if let Some(prefixes) = &self.prefixes {
             flows.iter_mut().for_each(|flow| *flow = prefixes.thin(*flow));
         }
-        self.checks = Checks::new(&self.loads, &flows, self.settings);
-        let steer_every = self.checks.as_ref().map(|_| Checks::steer_every(flows.len()));
+        let (every, settings) = (Checks::steer_every(flows.len()), self.settings);
+        let steer_every;
+        (self.steering, steer_every) = if settings.prices_delay() {
+            let priced = Priced::new(&self.loads, &flows, settings);
+            (Some(Steering::ByDelay(priced.into())), Some(every / 2.0))
+        } else {
+            let checks = Checks::new(&self.loads, &flows, settings);
+            checks.map(|checks| (Steering::ByLoss(checks.into()), every)).unzip()
+        };
         Some(Step { steer_every, ..Step::measure(self.settings, flows) })
     }
 
@@ -190,9 +210,10 @@ impl Planner for Measure {
     }
 
     fn steer(&mut self, time: f64, counts: &[(FlowPlan, FlowProgress)]) -> Vec<Change> {
-        match (&mut self.mapper, &mut self.checks) {
+        match (&mut self.mapper, &mut self.steering) {
             (Some((mapper, _)), _) => mapper.steer(time, counts),
-            (_, Some(checks)) => checks.steer(time, counts),
+            (_, Some(Steering::ByLoss(checks))) => checks.steer(time, counts),
+            (_, Some(Steering::ByDelay(priced))) => priced.steer(time, counts),
             _ => Vec::new(),
         }
     }

@@ -11,6 +11,7 @@ mod map;
 mod measure;
 mod ports;
 mod prefix;
+mod priced;
 mod silence;
 mod sweep;
 mod widen;

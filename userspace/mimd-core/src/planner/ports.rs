@@ -34,6 +34,11 @@ impl Ports {
         (self.replacements <= MOST_REPLACEMENTS).then(|| self.at_rest(flow))
     }
 
+    /// Leaves the next so many `indices` to flows that trials add.
+    pub(super) fn after(self, indices: usize) -> Self {
+        Self { next_index: self.next_index + indices, ..self }
+    }
+
     fn at_rest(&mut self, flow: &FlowPlan) -> FlowPlan {
         self.next_index += 1;
         FlowPlan { index: self.next_index - 1, is_scout: true, ..*flow }

@@ -64,11 +64,15 @@ struct Watch {
 }
 
 #[derive(Debug)]
-pub(super) struct Silences(Vec<Watch>);
+pub(super) struct Silences {
+    watches: Vec<Watch>,
+    /// Trials tell guards from starvation better, where a run has any.
+    suspects_guards: bool,
+}
 
 impl Silences {
-    pub(super) fn new(targets: usize) -> Self {
-        Self(vec![Watch::default(); targets])
+    pub(super) fn new(targets: usize, suspects_guards: bool) -> Self {
+        Self { watches: vec![Watch::default(); targets], suspects_guards }
     }
 
     pub(super) fn steer(
@@ -78,7 +82,7 @@ impl Silences {
         ports: &mut Ports,
         changes: &mut Vec<Change>,
     ) {
-        for (target, (watch, counts)) in self.0.iter_mut().zip(counts).enumerate() {
+        for (target, (watch, counts)) in self.watches.iter_mut().zip(counts).enumerate() {
             if !counts.is_active_at(time) || counts.sum(|flow| flow.acked) <= 0.0 {
                 continue;
             }
@@ -93,7 +97,7 @@ impl Silences {
                 && quiet * counts.sum(|flow| flow.rate) > SILENT_PACKETS
             {
                 watch.is_silent = true;
-                if counts.adapts_at(time) {
+                if counts.adapts_at(time) && self.suspects_guards {
                     watch.suspect_a_guard(target, counts);
                 }
             }
@@ -110,11 +114,31 @@ impl Silences {
 
     /// Whether `target` may be behind a guard, so that nothing should push it.
     pub(super) fn is_guarded(&self, target: usize) -> bool {
-        self.0[target].block.is_some()
+        self.watches[target].block.is_some()
+    }
+
+    /// When the target that fell silent last was last heard, if any is silent.
+    pub(super) fn latest(&self) -> Option<f64> {
+        self.watches
+            .iter()
+            .filter(|watch| watch.is_silent)
+            .map(|watch| watch.heard_at)
+            .reduce(f64::max)
+    }
+
+    pub(super) fn have_reopened(&self) -> bool {
+        self.watches.iter().any(|watch| watch.reopened.is_some())
+    }
+
+    /// Goes on watching at `time`, after rates that were not the rule's.
+    pub(super) fn resume(&mut self, time: f64) {
+        self.watches
+            .iter_mut()
+            .for_each(|watch| (watch.heard_at, watch.rates) = (time, Vec::new()));
     }
 
     pub(super) fn finish(self) -> (Vec<Block>, Vec<Reopening>) {
-        let watches = || self.0.iter();
+        let watches = || self.watches.iter();
         (
             watches().filter_map(|watch| watch.block).collect(),
             watches().filter_map(|watch| watch.reopened).collect(),

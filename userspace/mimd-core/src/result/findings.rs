@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 #[non_exhaustive]
 pub struct Finding {
     /// `per-flow-limit`, `unfair-loss`, `flood-guard`, `pause-frames`, `cloud-allowance`, `own-host`,
-    /// `shaper-bypassed` or `other-run`. Later versions add kinds.
+    /// `shaper-bypassed`, `other-run`, `other-traffic`, `uneven-paths` or `varying-capacity`.
+    /// Later versions add kinds.
     pub kind: String,
     /// The names of the targets that it is about.
     pub targets: Vec<String>,
@@ -18,12 +19,18 @@ pub struct Finding {
     pub one_flow_pps: Option<f64>,
     /// For a limit on each flow: the flows that the target had in the end.
     pub flows: Option<usize>,
-    /// For a limit on each flow: what those delivered.
+    /// For a limit on each flow: what those delivered. For uneven paths and other traffic: what a hard push did.
     pub delivered_pps: Option<f64>,
     /// For a flood guard: the rate at which the target fell silent.
     pub blocked_at_pps: Option<f64>,
     /// For a shaper that was passed by: what it lets ordinary traffic have, where that is known.
     pub shaper_pps: Option<f64>,
+    /// For uneven paths and other traffic: about the rate from which packets wait or are lost.
+    pub lossless_pps: Option<f64>,
+    /// For a capacity that varies: the least that it was measured at.
+    pub lowest_pps: Option<f64>,
+    /// For a capacity that varies: the most that it was measured at.
+    pub highest_pps: Option<f64>,
 }
 
 impl Finding {
@@ -31,6 +38,8 @@ impl Finding {
     pub(crate) const CLOUD_ALLOWANCE: &str = "cloud-allowance";
     pub(crate) const OWN_HOST: &str = "own-host";
     pub(crate) const SHAPER_BYPASSED: &str = "shaper-bypassed";
+    pub(crate) const OTHER_TRAFFIC: &str = "other-traffic";
+    pub(crate) const VARYING_CAPACITY: &str = "varying-capacity";
     pub(crate) const OTHER_RUN: &str = "other-run";
 }
 

@@ -48,6 +48,7 @@ struct RawPath {
     stop: Option<Spanned<String>>,
     hops: Option<Spanned<i64>>,
     expect: Option<Spanned<String>>,
+    alone: Option<Spanned<String>>,
     drift: Option<Spanned<f64>>,
 }
 
@@ -166,6 +167,7 @@ impl Reader<'_> {
         self.set(&mut load, "stop", raw.stop.as_ref())?;
         self.set(&mut load, "hops", raw.hops.as_ref())?;
         self.set(&mut load, "expect", raw.expect.as_ref())?;
+        self.set(&mut load, "alone", raw.alone.as_ref())?;
         if let Some(drift) =
             raw.drift.as_ref().filter(|drift| !(-MOST_DRIFT..=MOST_DRIFT).contains(drift.get_ref()))
         {

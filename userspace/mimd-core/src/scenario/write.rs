@@ -55,6 +55,7 @@ impl RunResult {
                 )),
                 (target.value != 1.0).then(|| format!("value = {:?}\n", target.value)),
                 target.expect_pps.map(|pps| format!("expect = \"{pps}pps\"\n")),
+                target.expect_alone_pps.map(|pps| format!("alone = \"{pps}pps\"\n")),
                 target.max_pps.map(|pps| format!("max = \"{pps}pps\"\n")),
             ];
             tables.push(keys.into_iter().flatten().collect());

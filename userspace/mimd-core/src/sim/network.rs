@@ -207,9 +207,10 @@ impl<'a> Network<'a> {
     /// Puts `batch` on the link's wire, where random loss happens.
     fn load(&mut self, link: usize, batch: Batch, now: f64) {
         let Link { loss, mut delay, jitter, .. } = *self.links[link].link;
-        // It leaves the wire after all before it, however soon it is due.
+        // Each packet has a delay of its own, and leaves the wire after all before it. A batch so takes the
+        // longest of its packets', and it does not matter how many flows the load is split into.
         if jitter > 0.0 {
-            delay += jitter * self.chance.rng.f64();
+            delay += jitter * self.chance.rng.f64().powf(batch.packets.max(1.0).recip());
         }
         let packets = batch.packets - self.chance.each(batch.packets, loss);
         if packets > 0.0 || batch.packets == 0.0 {

@@ -1,9 +1,9 @@
 //! Whether every target got the rate of its own contract, all at once.
 
-use super::{hosts, nic, notes::window_flaw};
+use super::{alone, hosts, notes::window_flaw};
 use crate::{
     evidence::{ContractJudgement, Doubt},
-    result::{Finding, RunResult, State, TargetResult},
+    result::{RunResult, State, TargetResult},
 };
 
 /// None if no target has a contract.
@@ -31,13 +31,11 @@ pub(super) fn judge(result: &RunResult) -> Option<ContractJudgement> {
     };
     let is_capped = result.settings.max_rate_pps.is_some_and(|cap| cap < promised)
         || result.targets.iter().any(is_over_its_cap);
-    let doubt = match result.map.as_ref().and_then(|map| map.doubt.clone()) {
-        _ if result.interrupted => Some(Doubt::Interrupted),
-        Some(reason) => Some(Doubt::NoBound(reason)),
-        None if nic::has(&result.findings, Finding::CLOUD_ALLOWANCE) => Some(Doubt::CloudAllowance),
-        None if overfilled.is_empty() && is_capped => Some(Doubt::Capped),
-        None if overfilled.is_empty() => Some(Doubt::NoLinkOverfilled),
-        None => result.checks.is_none_or(|checks| !checks.scouted).then_some(Doubt::Unchecked),
+    let doubt = match alone::doubt_on_links(result) {
+        None | Some(Doubt::Unchecked) if overfilled.is_empty() => {
+            Some(if is_capped { Doubt::Capped } else { Doubt::NoLinkOverfilled })
+        }
+        doubt => doubt,
     };
     Some(match (window_flaw(result), doubt) {
         (Some(flaw), _) => ContractJudgement::Unsettled { short, doubt: Doubt::Window(flaw) },

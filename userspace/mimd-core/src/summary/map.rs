@@ -2,13 +2,16 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::{Observed, bound, dual::CONFIDENCE, findings, limit, nic, notes, window::Timeline};
+use super::{
+    Observed, alone, bound, dual::CONFIDENCE, findings, limit, nic, notes, window::Timeline,
+};
 use crate::{
     evidence::{Chart, ChartedLink, Discovery, MapGap, NoBound, OwnLimit, RunNote, Scouting},
     packing::{self, Constraint},
     plan::FlowPlan,
     result::{
-        Checks, FairLoss, Limit, Map, MapLink, Method, Rates, RunResult, State, UpperBound, Window,
+        Checks, FairLoss, Finding, Limit, Map, MapLink, Method, Rates, RunResult, State,
+        TargetResult, UpperBound, Window,
     },
     settings::Direction,
 };
@@ -53,20 +56,11 @@ pub(super) fn summarize(mut run: Observed, mut chart: Chart) -> RunResult {
     let mut result = run.measurements(&Timeline::new(&run));
     take_rates(&mut result, chart, &rates);
 
-    let values: Vec<f64> = result
-        .targets
-        .iter()
-        .map(|target| if target.state == State::Ok { target.value } else { 0.0 })
-        .collect();
+    let values = values(&result);
     result.limited_by = nic::allow_for_pauses(&run, limited_by(&run, &result, chart, &values));
     result.settled = result.limited_by != Limit::None;
     result.map = Some(map(&run, &result, chart, &values));
-    result.checks = Some(Checks {
-        fair_loss: FairLoss::NotNeeded,
-        bundle_members: findings::widest_bundle(chart.fewest_ports.unwrap_or(0)),
-        scouted: chart.fewest_ports.is_some_and(|ports| ports > Scouting::FEWEST),
-        more_flows_may_get_more: chart.own_limits.iter().any(|limit| limit.1 == OwnLimit::Flows),
-    });
+    result.checks = Some(checks(chart));
     result.findings = findings::worded(&run, &result, &discoveries(&run, chart));
     result.set_upper_bound(upper_bound(&run, &result, chart, &values));
     result.weigh_fairness();
@@ -76,10 +70,26 @@ pub(super) fn summarize(mut run: Observed, mut chart: Chart) -> RunResult {
     {
         fair.cost = Some((1.0 - result.weighted_pps / largest).max(0.0));
     }
+    alone::judge_each(&mut result, chart);
     result.conclude(run.settings.expect);
     let notes = notes::on_run(&run, &result, None).into_iter().chain([RunNote::Replayed]);
     result.notes.extend(notes.map(|note| note.to_string()));
     result
+}
+
+/// By target. One that was not measured has none.
+pub(super) fn values(result: &RunResult) -> Vec<f64> {
+    let value = |target: &TargetResult| if target.state == State::Ok { target.value } else { 0.0 };
+    result.targets.iter().map(value).collect()
+}
+
+pub(super) fn checks(chart: &Chart) -> Checks {
+    Checks {
+        fair_loss: FairLoss::NotNeeded,
+        bundle_members: findings::widest_bundle(chart.fewest_ports.unwrap_or(0)),
+        scouted: chart.fewest_ports.is_some_and(|ports| ports > Scouting::FEWEST),
+        more_flows_may_get_more: chart.own_limits.iter().any(|limit| limit.1 == OwnLimit::Flows),
+    }
 }
 
 /// Puts the replay's `rates`, sent and arrived for each target, in place of those of the step's end.
@@ -135,7 +145,12 @@ fn optimum(chart: &Chart, values: &[f64], counts: impl Fn(OwnLimit) -> bool) -> 
         .map_or(f64::INFINITY, |optimum| optimum.weighted_pps)
 }
 
-fn limited_by(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Limit {
+pub(super) fn limited_by(
+    run: &Observed,
+    result: &RunResult,
+    chart: &Chart,
+    values: &[f64],
+) -> Limit {
     let allowed = optimum(chart, values, |_| true);
     let holds_down =
         |kind| optimum(chart, values, |other| other != kind) > (1.0 + HELD_DOWN) * allowed;
@@ -153,14 +168,14 @@ fn limited_by(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64])
                 >= FULL * link.pps
         };
         if measured(chart).any(is_full) { Limit::Network } else { Limit::Cap }
-    } else if chart.best_pps < EXPLAINED * allowed || allowed <= 0.0 {
+    } else if chart.best_pps.max(result.weighted_pps) < EXPLAINED * allowed || allowed <= 0.0 {
         Limit::None
     } else {
         Limit::Network
     }
 }
 
-fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map {
+pub(super) fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map {
     let allowed = optimum(chart, values, |_| true);
     let link = |(place, charted): (usize, &ChartedLink)| {
         let Constraint { targets, pps } = &charted.measured;
@@ -213,7 +228,7 @@ fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map
     }
 }
 
-fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
+pub(super) fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
     let mut found: Vec<Discovery> = chart
         .blocks
         .iter()
@@ -221,11 +236,13 @@ fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
         .filter(|block| block.is_guard)
         .map(Discovery::FloodGuard)
         .collect();
+    found.extend(chart.varying.iter().cloned().map(Discovery::Varying));
     let open = chart.own_limits.iter().filter(|limit| limit.1 == OwnLimit::Flows);
     let open: HashMap<usize, f64> = open
         .flat_map(|(limit, _)| limit.targets.iter().map(|&target| (target, limit.pps)))
         .collect();
     for (target, charted) in chart.targets.iter().enumerate() {
+        found.extend(charted.soft.map(|soft| Discovery::Soft(target, soft)));
         let (flows, held_to) = (charted.flows.len(), open.get(&target));
         found.extend(match (charted.widened, held_to) {
             (Some((one_flow_pps, pps)), _) if pps > one_flow_pps => Some(Discovery::MoreFlows {
@@ -248,6 +265,11 @@ fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
 fn check_links(run: &Observed, result: &RunResult, chart: &Chart) -> Result<(), NoBound> {
     bound::check_hosts(result)?;
     bound::check_counts(run, result)?;
+    if nic::has(&result.findings, Finding::OTHER_TRAFFIC) {
+        return Err(NoBound::OtherTraffic);
+    } else if !chart.varying.is_empty() {
+        return Err(NoBound::Varying);
+    }
     if let Some(MapGap::Missing(name)) = &chart.gap {
         return Err(NoBound::Missing(name.clone()));
     } else if limit::driver_dropped(run) {
@@ -261,7 +283,7 @@ fn check_links(run: &Observed, result: &RunResult, chart: &Chart) -> Result<(), 
 
 /// The optimum of the links alone, each at its highest. It holds whatever our own limits were, and however
 /// many links are missing.
-fn upper_bound(
+pub(super) fn upper_bound(
     run: &Observed,
     result: &RunResult,
     chart: &Chart,
@@ -283,6 +305,9 @@ fn upper_bound(
             Some(OwnLimit::Sender) => NoBound::Sender,
             Some(OwnLimit::Guard) => NoBound::Guarded(name(target)),
             Some(OwnLimit::Flows) => NoBound::MoreFlows,
+            None if chart.hold.is_some() && chart.gap == Some(MapGap::Changed) => {
+                NoBound::LateChange
+            }
             Some(OwnLimit::Doubtful) | None => NoBound::Unmapped(name(target)),
         });
     }
@@ -332,7 +357,13 @@ pub(crate) fn closer_of(mut first: RunResult, mut mapped: RunResult) -> RunResul
         result.upper_bound_weighted_pps.map_or(f64::INFINITY, |bound| bound / result.weighted_pps)
     };
     let is_closer = match first.proportional.zip(mapped.proportional) {
-        _ if mapped.targets.iter().any(|target| target.expect_pps.is_some()) => false,
+        _ if mapped
+            .targets
+            .iter()
+            .any(|target| target.expect_pps.or(target.expect_alone_pps).is_some()) =>
+        {
+            false
+        }
         Some((own, fair)) => {
             fair.cost.is_none() && own.geometric_mean_pps > fair.geometric_mean_pps
         }

@@ -1,11 +1,13 @@
 //! Reads the flows' ledgers into a result.
 
+mod alone;
 mod bound;
 mod contracts;
 mod disturbance;
 mod dual;
 mod findings;
 mod guards;
+mod held;
 mod history;
 mod hosts;
 mod limit;
@@ -46,13 +48,16 @@ pub(crate) use map::closer_of;
 pub use merge::{check_parts, merge};
 pub use observed::{Contact, Observed};
 use span::Span;
+pub(crate) use verdict::SHORTEST_PROMISE;
 use window::Timeline;
 
 impl Observed {
     /// Works out the result.
     pub fn summarize(mut self) -> RunResult {
-        if let Some(chart) = self.chart.take() {
-            return map::summarize(self, chart);
+        match self.chart.take() {
+            Some(chart) if chart.hold.is_some() => return held::summarize(self, &chart),
+            Some(chart) => return map::summarize(self, chart),
+            None => {}
         }
         self.align();
         let timeline = Timeline::new(&self);
@@ -72,8 +77,10 @@ impl Observed {
 
     /// Each flow with the rate that the result would report for it.
     pub(crate) fn delivered_rates(&mut self) -> Vec<(FlowPlan, f64)> {
-        if let Some(chart) = &self.chart {
-            return map::delivered_rates(self, chart);
+        match &self.chart {
+            Some(chart) if chart.hold.is_none() => return map::delivered_rates(self, chart),
+            Some(_) => self.take_spares_for_scouts(),
+            None => {}
         }
         self.align();
         let span = Timeline::new(self).settled_end();
@@ -180,6 +187,8 @@ impl Observed {
             state,
             rates,
             alone_pps: None,
+            expect_alone_pps: self.settings.contract_alone(&contact.load),
+            verdict: None,
             expect_pps: contact.load.expect.map(|expect| expect.pps(self.settings.frame_size)),
             max_pps: contact.load.max.map(|max| max.pps(self.settings.frame_size)),
             hops: contact.load.hops,

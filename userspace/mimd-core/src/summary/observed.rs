@@ -159,6 +159,12 @@ impl Observed {
         self.explain_silences();
     }
 
+    /// Flows that only took part in trials count as scouts do.
+    pub(super) fn take_spares_for_scouts(&mut self) {
+        let spares = self.flows.iter_mut().filter(|flow| flow.plan.fixed == Some(0.0));
+        spares.for_each(|flow| flow.plan.is_scout = true);
+    }
+
     /// Books the packets of scouts to their target's first flow. Those that became flows too late
     /// for the low-load phase get that flow's background loss.
     fn fold_scouts(&mut self) {

@@ -1,15 +1,19 @@
 //! Whether the network carries the expected rate.
 
 use super::{
-    contracts, hosts, nic,
+    alone, contracts, hosts, nic,
     notes::{least_delivered_pps, window_flaw},
 };
 use crate::{
     evidence::{ContractJudgement, Doubt, Judgement, NoBound},
     result::{Checks, FairLoss, Finding, Method, RunResult, TargetResult, Verdict},
+    settings::Pricing,
     units::Rate,
     words,
 };
+
+/// The seconds for which a rate must hold to be met.
+pub(crate) const SHORTEST_PROMISE: f64 = 1.0;
 
 impl RunResult {
     /// Gives the verdict on `expected`, in place of any that the result has.
@@ -18,8 +22,8 @@ impl RunResult {
         self.conclude(Some(expected));
     }
 
-    /// Gives the worse of the verdicts on an `expected` total and on the targets' own contracts, if there
-    /// is either.
+    /// Gives the worst of the verdicts on an `expected` total and on the targets' own contracts, if there
+    /// is any.
     pub(super) fn conclude(&mut self, expected: Option<Rate>) {
         let on_total = expected.map(|expected| {
             let judgement = judge(self, expected.pps(self.settings.frame_size));
@@ -38,10 +42,13 @@ impl RunResult {
             };
             (verdict, words::on_contracts(self, &judgement))
         });
-        let mut both: Vec<(Verdict, String)> = on_contracts.into_iter().chain(on_total).collect();
-        both.sort_by_key(|(verdict, _)| (*verdict != Verdict::NotMet, *verdict == Verdict::Met));
-        self.verdict = both.first().map(|worse| worse.0);
-        self.statement = both
+        let on_each = alone::judge(self)
+            .map(|(verdict, doubt)| (verdict, words::on_each(self, doubt.as_ref())));
+        let mut all: Vec<(Verdict, String)> =
+            [on_contracts, on_each, on_total].into_iter().flatten().collect();
+        all.sort_by_key(|(verdict, _)| (*verdict != Verdict::NotMet, *verdict == Verdict::Met));
+        self.verdict = all.first().map(|worst| worst.0);
+        self.statement = all
             .into_iter()
             .map(|(_, sentence)| sentence)
             .reduce(|first, second| format!("{first} {second}"));
@@ -73,7 +80,8 @@ fn judge(result: &RunResult, expected: f64) -> Judgement {
         return Judgement::Unsettled(doubt);
     }
     if result.rates.delivered_pps >= expected {
-        return hosts::doubt_on(result, expected).map_or(Judgement::Met, Judgement::Unsettled);
+        let doubt = hosts::doubt_on(result, expected).or_else(|| is_a_peak(result, expected));
+        return doubt.map_or(Judgement::Met, Judgement::Unsettled);
     }
     match proven_most(result) {
         Ok((most_pps, confidence)) if most_pps < expected => {
@@ -82,6 +90,21 @@ fn judge(result: &RunResult, expected: f64) -> Judgement {
         Ok((most_pps, _)) => Judgement::Between { most_pps },
         Err(doubt) => Judgement::Unsettled(doubt),
     }
+}
+
+/// Why a total that was delivered may not be kept up.
+fn is_a_peak(result: &RunResult, expected: f64) -> Option<Doubt> {
+    let above_lowest = |link: &Finding| {
+        let crossing = result.targets.iter().filter(|target| link.targets.contains(&target.name));
+        let load: f64 = crossing.map(|target| target.rates.delivered_pps).sum();
+        link.lowest_pps.map_or(0.0, |lowest| (load - lowest).max(0.0))
+    };
+    if result.rates.delivered_pps - result.findings.iter().map(above_lowest).sum::<f64>() < expected
+    {
+        return Some(Doubt::Varying);
+    }
+    let is_brief = result.held_s.is_some_and(|seconds| seconds < SHORTEST_PROMISE);
+    (is_brief && result.settings.price == Pricing::Auto).then_some(Doubt::Brief)
 }
 
 /// Why a total just above `expected` does not show that it was delivered.

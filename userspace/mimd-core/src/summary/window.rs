@@ -9,6 +9,7 @@ use super::{
 };
 use crate::{
     additions::Addition,
+    control::OPENING_ENDS,
     ledger::{Bin, FlowRecord},
 };
 
@@ -20,6 +21,7 @@ pub(super) const SHORTEST_SECONDS: f64 = 0.25;
 /// Flows reach a link after different delays, so their rates add up only over a window this many
 /// times as long.
 const SHORTEST_DELAYS: f64 = 8.0;
+const HELD_DELAYS: f64 = 3.0;
 /// Flows with under this share of the mean rate cannot add more than that to the total.
 const NEGLIGIBLE: f64 = 0.002;
 /// A lull of under this share of a bin cannot pass for a fall.
@@ -43,6 +45,8 @@ pub(super) struct Timeline {
     /// The shortest window that a rate may be taken over.
     pub(super) fewest_bins: usize,
     challenged: Range<usize>,
+    /// Where trials paused the rule: the end of the opening, which was the last time of full load before theirs.
+    opening_ends: Option<usize>,
     /// The bins in which the run itself lowered all rates for a moment.
     lulls: Vec<Range<usize>>,
     /// For each bin, whether it is in a dip that passed, or in a gap of some flow.
@@ -61,9 +65,16 @@ impl Timeline {
             bin_after(run.elapsed.min(run.settings.duration))
         };
         let total = |bin: usize| run.flows.iter().map(|flow| flow.ledger.sum(bin..bin + 1)).sum();
-        let delay = longest_delay(&run.flows, used * 4 / 5..used);
         let survey = run.survey.as_ref();
-        let challenged = survey.and_then(|survey| survey.challenged.clone());
+        let pause = survey.and_then(|survey| survey.pause.as_ref());
+        let delay = longest_delay(&run.flows, used * 4 / 5..used);
+        // A hold begins at steady rates, so it is a window if it lasts a few delays. One target needs but one.
+        let held = pause.map(|pause| run.elapsed - pause.end - width);
+        let fewest_delays = if run.targets.len() == 1 { 1.0 } else { HELD_DELAYS };
+        let shortest = held.filter(|&held| held >= fewest_delays * delay).unwrap_or(f64::INFINITY);
+        let shortest = shortest.min(SHORTEST_DELAYS * delay).max(SHORTEST_SECONDS);
+        let paused = pause.map(|pause| pause.start..pause.end.min(run.elapsed));
+        let challenged = survey.and_then(|survey| survey.challenged.clone()).or(paused);
         let bins_of = |time: Range<f64>| (time.start / width) as usize..bin_after(time.end);
         let lulls = survey.into_iter().flat_map(|survey| survey.lulls.iter().cloned());
         let mut timeline = Self {
@@ -75,8 +86,10 @@ impl Timeline {
             fell: false,
             dip: None,
             all_bins: used,
-            fewest_bins: bin_after(SHORTEST_SECONDS.max(SHORTEST_DELAYS * delay)),
+            fewest_bins: bin_after(shortest),
             challenged: challenged.map_or(0..0, bins_of),
+            opening_ends: pause
+                .map(|_| (OPENING_ENDS * run.settings.scheduled_seconds() / width) as usize),
             lulls: lulls
                 .filter(|lull| lull.end - lull.start > TELLING_LULL * width)
                 .map(bins_of)
@@ -92,7 +105,10 @@ impl Timeline {
             .into_iter()
             .flat_map(|survey| &survey.blocks)
             .filter_map(|block| block.lifted_at);
-        let events = events.chain(lifted).chain(survey.and_then(|survey| survey.even_from));
+        let events = events
+            .chain(lifted)
+            .chain(survey.and_then(|survey| survey.even_from))
+            .chain(pause.map(|pause| pause.end));
         let last_event = events.filter(|&time| time < run.elapsed).fold(0.0, f64::max);
         timeline.steady_from = bin_after(last_event).min(used);
         if let Some((first, dip)) =
@@ -204,8 +220,13 @@ impl Timeline {
         // A run that ends in the challenge, or just after it, is measured before it if that leaves a window.
         if !self.challenged.is_empty() && used < from + self.fewest_bins {
             let before = self.challenged.start.min(used);
-            if before < self.steady_from + self.fewest_bins || used > from + self.fewest_bins / 2 {
-                return self.whole_span(used.saturating_sub(self.fewest_bins)..used);
+            let is_mostly_after = used > from + self.fewest_bins / 2;
+            if before < self.steady_from + self.fewest_bins || is_mostly_after {
+                let end = self
+                    .opening_ends
+                    .filter(|&end| end > self.fewest_bins && !is_mostly_after)
+                    .unwrap_or(used);
+                return self.whole_span(end.saturating_sub(self.fewest_bins)..end);
             }
             (from, used) = (0, before);
         }

@@ -5,7 +5,7 @@ use super::{
     address::{self, Host},
     hosts::Hosts,
     is_blank,
-    load::KEYS,
+    load::bare_keys,
     plain,
     table::{Header, is_address_column},
 };
@@ -100,7 +100,7 @@ fn has_address_or_setting(line: &str) -> bool {
     let first = line.split(is_blank).next().unwrap_or_default().trim_end_matches([':', '.']);
     first.contains(['.', ':'])
         || line.contains('=')
-        || line.split_whitespace().nth(1).is_some_and(|word| KEYS.contains(&word))
+        || line.split_whitespace().nth(1).is_some_and(|word| bare_keys().any(|key| key == word))
         || line.split(|c| is_blank(c) || ",;\"".contains(c)).any(is_address)
 }
 

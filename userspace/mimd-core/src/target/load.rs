@@ -10,12 +10,13 @@ use crate::{
     units::{Rate, parse_seconds},
 };
 
-pub(super) const KEYS: [&str; 12] = [
+pub(super) const KEYS: [&str; 13] = [
     "name", "value", "flows", "max", "rate", "start", "stop", "proto", "dscp", "source", "hops",
-    "expect",
+    "expect", "alone",
 ];
 /// The keys whose numbers may have decimals.
-pub(super) const DECIMAL_KEYS: [&str; 6] = ["value", "max", "rate", "expect", "start", "stop"];
+pub(super) const DECIMAL_KEYS: [&str; 7] =
+    ["value", "max", "rate", "expect", "alone", "start", "stop"];
 const MOST_FLOWS: u32 = 1024;
 /// Packets that go all the way have a TTL of one more.
 const MOST_HOPS: u8 = 63;
@@ -62,6 +63,8 @@ pub struct Load {
     pub hops: Option<u8>,
     /// Its own contract, to hold while all the others' do.
     pub expect: Option<Rate>,
+    /// Its contract for when it alone is loaded, in place of the run's.
+    pub alone: Option<Rate>,
 }
 
 impl Load {
@@ -81,6 +84,7 @@ impl Load {
             zone: None,
             hops: None,
             expect: None,
+            alone: None,
         }
     }
 
@@ -116,6 +120,7 @@ impl Load {
             "max" => self.max = Some(text.parse()?),
             "rate" => self.rate = Some(text.parse()?),
             "expect" => self.expect = Some(text.parse()?),
+            "alone" => self.alone = Some(text.parse()?),
             "start" => self.start = parse_seconds(text)?,
             "stop" => self.stop = Some(parse_seconds(text)?),
             "proto" => {
@@ -146,9 +151,14 @@ impl Load {
     }
 }
 
+/// The keys that a word by itself is taken for. Stored lists may have any later one as a name.
+pub(super) fn bare_keys() -> impl Iterator<Item = &'static str> {
+    KEYS.into_iter().filter(|&key| key != "alone")
+}
+
 /// Whether `word` is a key, or one of the words that `proto` and `dscp` take.
 pub(super) fn is_part_of_setting(word: &str) -> bool {
-    KEYS.iter().chain(&["port"]).any(|key| word.eq_ignore_ascii_case(key))
+    bare_keys().chain(["port"]).any(|key| word.eq_ignore_ascii_case(key))
         || parse_proto(word).is_some()
         || parse_dscp(word).is_some()
 }

@@ -124,6 +124,7 @@ impl fmt::Display for Target {
             zone,
             hops,
             expect,
+            alone,
         } = &self.load;
         f.write_str(&with_port(self.address, zone.as_deref()))?;
         let settings = [
@@ -140,6 +141,7 @@ impl fmt::Display for Target {
             source.map(|source| format!("source={source}")),
             hops.map(|hops| format!("hops={hops}")),
             expect.map(|expect| format!("expect={expect}")),
+            alone.map(|alone| format!("alone={alone}")),
         ];
         settings.into_iter().flatten().try_for_each(|setting| write!(f, " {setting}"))
     }

@@ -131,7 +131,9 @@ impl Display for NoBound {
             Self::Unmapped(name) => format!("no trial filled a link on the path of {}", quote(name)),
             Self::NotRechecked => "the links of the map could not be measured again at the end".into(),
             Self::Objective => "the run sought fair rates, and not the largest total (--map gives both)".into(),
-            Self::Steered => "the run kept queues short, and did not try for more (--price loss does)".into(),
+            Self::OtherTraffic => "other traffic took a part of a link".into(),
+            Self::Varying => "a link's capacity kept changing".into(),
+            Self::Steered => "its options left no freedom for trials, and it kept queues short (--price loss tries for more)".into(),
             Self::MoreFlows => "more flows may get more".into(),
             Self::UnfairLoss => "loss is not fair between the targets".into(),
             Self::Unchallenged => "the run was too short to check that loss is fair".into(),
@@ -173,6 +175,14 @@ impl Display for Doubt {
             }
             Self::Unchecked => f.write_str("the run could not check what its upper bound assumes"),
             Self::OwnHost => NoBound::OwnHost.fmt(f),
+            Self::Varying => {
+                f.write_str("a link's capacity varied, and at its lowest it carried less")
+            }
+            Self::Missing(name) => NoBound::Missing(name.clone()).fmt(f),
+            Self::TooClose => {
+                f.write_str("what arrived is within the error of measuring of the contract")
+            }
+            Self::Brief => f.write_str("that rate held for under a second"),
             Self::Shaper => {
                 f.write_str("the load passed by a shaper that may give ordinary traffic less")
             }

@@ -2,7 +2,7 @@
 
 use super::{hosts, nic};
 use crate::{
-    evidence::{Block, Discovery, End},
+    evidence::{Block, Discovery, End, Soft, Softness, Varying},
     input::quote,
     result::{FairLoss, Finding, Method, RunResult, State},
     units::format_rate,
@@ -76,6 +76,41 @@ pub(crate) fn finding(discovery: &Discovery, result: &RunResult) -> Finding {
                     "One flow to {name} gets {}; {flows} flows get {}{more}. A bundle of links or a limit for each flow is on its path, so a single connection will not get the total.",
                     rate(one_flow_pps),
                     rate(pps)
+                )
+            })
+        },
+        Discovery::Soft(target, Soft { kind, lossless_pps, pps }) => {
+            let (lossless, most) = (rate(lossless_pps), rate(pps));
+            let found = match kind {
+                Softness::Shared => about(Finding::OTHER_TRAFFIC, &[target], &|name| {
+                    format!(
+                        "Other traffic shares a queue on the path of {name}. It leaves about {lossless} spare, and a brief push took {most}. The link itself carries more than either."
+                    )
+                }),
+                Softness::Filled => {
+                    return about(Finding::OTHER_TRAFFIC, &[target], &|name| {
+                        format!(
+                            "Other traffic, such as a download, keeps a queue full on the path of {name}. The run took its share by force, and the link itself carries more than was delivered."
+                        )
+                    });
+                }
+                Softness::Uneven | Softness::Rising => about("uneven-paths", &[target], &|name| {
+                    let more = if kind == Softness::Rising { " or more" } else { "" };
+                    format!(
+                        "Packets to {name} begin to wait or be lost at about {lossless}, yet a harder push delivers {most}{more}. They take turns on links of unequal speed, or come to a short queue in bursts."
+                    )
+                }),
+            };
+            Finding { lossless_pps: Some(lossless_pps), delivered_pps: Some(pps), ..found }
+        }
+        Discovery::Varying(Varying { ref targets, ref pps }) => Finding {
+            lowest_pps: Some(pps.start),
+            highest_pps: Some(pps.end),
+            ..about(Finding::VARYING_CAPACITY, targets, &|names| {
+                format!(
+                    "What the link of {names} carries varied between {} and {}, as on a radio or beside traffic that comes and goes.",
+                    rate(pps.start),
+                    rate(pps.end)
                 )
             })
         },

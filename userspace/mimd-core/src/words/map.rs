@@ -39,6 +39,7 @@ impl Display for MapGap {
         f.write_str(match self {
             Self::Missing(name) => return write!(f, "{} was not measured throughout", quote(name)),
             Self::OutOfTime => "time ran out",
+            Self::BoundsMet => "the bounds had met, so no more links were looked for (--map does)",
             Self::ContractsOnly => "only links in the way of the contracts were looked for",
             Self::Interrupted => "the run was interrupted",
             Self::Changed => "the network changed, and the map is of the time after that",

@@ -1,5 +1,6 @@
 //! Every sentence of a result, made from [`crate::evidence`].
 
+mod alone;
 mod conclusions;
 mod contracts;
 mod faults;
@@ -9,6 +10,7 @@ mod map;
 mod nic;
 mod notes;
 
+pub(crate) use alone::statement as on_each;
 pub(crate) use conclusions::{different_expectations, statement};
 pub(crate) use contracts::statement as on_contracts;
 pub(crate) use faults::clauses;

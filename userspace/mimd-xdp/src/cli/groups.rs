@@ -13,7 +13,7 @@ use mimd_core::{
     planner::needs_map,
     settings::{Direction, Objective, Pricing, Schedule, Settings},
     target::Load,
-    units::FrameSize,
+    units::{FrameSize, Rate},
 };
 
 use super::values::{
@@ -54,7 +54,7 @@ pub struct WireArgs {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Run")]
 pub struct RunArgs {
-    /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most [default: 10s; auto with --map or expect=]
+    /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most [default: 10s; auto with --map or a contract for single targets]
     #[arg(short = 't', long, alias = "time", value_name = "TIME", value_parser = parse_duration)]
     duration: Option<Duration>,
     /// Have the targets send, and measure the way back; their reflectors need --allow-reverse
@@ -69,9 +69,9 @@ pub struct RunArgs {
     /// What to make the most of: the total, which starves long paths, or proportional fairness, which starves none
     #[arg(long, value_name = "WHAT", default_value = "total", value_parser = PossibleValuesParser::new(["total", "proportional"]).map(|word| if word == "total" { Objective::Total } else { Objective::Proportional }))]
     objective: Objective,
-    /// What says that a link is full: loss, or with auto queueing delay too, which loses far less but needs --map for an upper bound
-    #[arg(long, value_name = "WHAT", default_value = "loss", value_parser = PossibleValuesParser::new(["auto", "loss"]).map(|word| if word == "auto" { Pricing::Auto } else { Pricing::Loss }))]
-    price: Pricing,
+    /// What says that a link is full: loss, or with auto queueing delay too, which loses far less and gives closer bounds [default: loss; auto with --expect-each or alone=]
+    #[arg(long, value_name = "WHAT", value_parser = PossibleValuesParser::new(["auto", "loss"]).map(|word| if word == "auto" { Pricing::Auto } else { Pricing::Loss }))]
+    price: Option<Pricing>,
     /// Bytes in an Ethernet frame, with the FCS and without a VLAN tag; or imix [default: 1518; with sockets, less if a route needs it]
     #[arg(long, value_name = "BYTES")]
     pub frame_size: Option<FrameSize>,
@@ -84,6 +84,9 @@ pub struct RunArgs {
     /// The total that the contract promises; gives a verdict and its exit status; with --bidirectional also UP:DOWN
     #[arg(long, value_name = "RATE", value_parser = parse_rates)]
     expect: Option<Rates>,
+    /// The rate that each target is to get when it alone is loaded; gives a verdict for each
+    #[arg(long, value_name = "RATE", conflicts_with_all = ["bidirectional", "max_loss", "epsilon", "one_plus_epsilon"])]
+    expect_each: Option<Rate>,
     /// Afterwards, replay the rates found to get the highest scale of them that loses nothing
     #[arg(long)]
     confirm: bool,
@@ -143,6 +146,11 @@ impl RunArgs {
                 "expect= is for one direction at a time; run once as it is and once with --reverse, or give the totals with --expect UP:DOWN"
             );
         }
+        if self.bidirectional && loads.iter().any(|load| load.alone.is_some()) {
+            bad_usage!(
+                "alone= is for one direction at a time; run once as it is and once with --reverse"
+            );
+        }
         let directions = [
             (Direction::Forward, !self.reverse),
             (Direction::Reverse, self.reverse || self.bidirectional),
@@ -161,6 +169,10 @@ impl RunArgs {
         let mut settings = Settings::default();
         (settings.direction, settings.map, settings.objective) =
             (direction, self.map, self.objective);
+        settings.expect_each = self.expect_each;
+        let is_for_each = loads.iter().any(|load| settings.contract_alone(load).is_some());
+        settings.price =
+            self.price.unwrap_or(if is_for_each { Pricing::Auto } else { Pricing::Loss });
         match self.duration.or(needs_map(loads, &settings).then_some(Duration::Auto)) {
             Some(Duration::Seconds(seconds)) => settings.duration = seconds,
             Some(Duration::Auto) => {
@@ -172,7 +184,7 @@ impl RunArgs {
         settings.additions =
             self.without.iter().copied().fold(Additions::default(), Additions::without);
         settings.max_rate = rate(self.max_rate)?;
-        (settings.price, settings.max_loss) = (self.price, self.max_loss);
+        settings.max_loss = self.max_loss;
         settings.expect = rate(self.expect)?;
         settings.confirm = self.confirm;
         settings.unfairness = self.unfairness.unwrap_or(settings.unfairness);

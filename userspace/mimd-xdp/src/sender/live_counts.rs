@@ -9,7 +9,7 @@ use mimd_core::{
     control::{Adjustment, Controller},
     ledger::FlowProgress,
     plan::FlowPlan,
-    settings::{Objective, Settings},
+    settings::{Objective, Pricing, Settings},
     summary::{Contact, Snapshot, Tracker},
 };
 
@@ -106,6 +106,7 @@ impl LiveCounts {
             may_have_bound: settings.start_at.is_none()
                 && settings.objective == Objective::Total
                 && !settings.map
+                && settings.price == Pricing::Loss
                 && contacts.iter().all(is_free),
         }
     }

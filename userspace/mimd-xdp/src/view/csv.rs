@@ -41,6 +41,8 @@ pub(super) fn write(saved: &Document, out: &mut dyn Write) -> io::Result<()> {
             "prefix_pps",
             "expect_pps",
             "direction",
+            "expect_alone_pps",
+            "verdict",
         ]),
     )?;
     for run in saved.runs() {
@@ -67,6 +69,8 @@ pub(super) fn write(saved: &Document, out: &mut dyn Write) -> io::Result<()> {
                 cell(target.prefix_pps),
                 cell(target.expect_pps),
                 run.direction.to_string(),
+                cell(target.expect_alone_pps),
+                target.verdict.map(words::verdict_word).unwrap_or_default().into(),
             ]))?;
         }
     }

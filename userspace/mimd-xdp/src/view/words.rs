@@ -125,13 +125,34 @@ pub(super) fn own_rates(result: &RunResult) -> Grid {
     let alone = |target: &TargetResult| {
         Some([printable(&target.name)].into_iter().chain(both(target.alone_pps?)).collect())
     };
+    let judged = |target: &TargetResult| {
+        let rates = target.alone_pps.map_or(["-", "-"].map(String::from), both);
+        let expected =
+            [format_rate(target.expect_alone_pps? * bits, "bit/s"), percent(target.share_alone())];
+        Some(
+            [printable(&target.name), verdict_word(target.verdict?).into()]
+                .into_iter()
+                .chain(rates)
+                .chain(expected)
+                .collect(),
+        )
+    };
     let prefix = |target: &TargetResult| {
         let (pps, error) = target.prefix_pps.zip(target.prefix_error_pps)?;
         let words = [printable(&target.name), target.hops?.to_string()];
         Some(words.into_iter().chain(both(pps)).chain([percent(Some(error / pps))]).collect())
     };
-    let targets = result.targets.iter();
+    // The narrowest come first.
+    let mut targets = Vec::from_iter(&result.targets);
+    let rank = |target: &TargetResult| target.share_alone().or(target.alone_pps).unwrap_or(0.0);
+    targets.sort_by(|a, b| rank(a).total_cmp(&rank(b)));
+    let targets = targets.into_iter();
     match result.map {
+        Some(_) if result.targets.iter().any(|target| target.verdict.is_some()) => Grid {
+            headings: &["Alone", "Verdict", "Delivered", "L2", "Expected", "Share"],
+            words: 2,
+            rows: targets.filter_map(judged).collect(),
+        },
         Some(_) => Grid {
             headings: &["Alone", "Delivered", "L2"],
             words: 1,

@@ -45,7 +45,12 @@ impl FlowControl {
         let packets = if moment.fluid { FLUID_PACKETS } else { packets.max(1.0) };
         let is_calm = goal.is_calm(sent_at)
             || self.attempt.counts(sent_at..sent_at + seconds, &moment.sampling);
-        price.read(Arrival { sent_at, delay, packets, seconds }, is_calm);
+        let arrival = Arrival { sent_at, delay, packets, seconds };
+        if moment.pause.contains(&sent_at) {
+            price.glance(arrival)
+        } else {
+            price.read(arrival, is_calm)
+        }
     }
 
     /// Sets the rate that follows from the `ruled` ones among the rounds that are `done`.

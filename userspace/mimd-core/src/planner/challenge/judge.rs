@@ -215,13 +215,15 @@ mod tests {
 
     #[test]
     fn a_queue_that_grows_counts_as_loss() {
-        let growing = Delivery { sent: 100.0, lost: 0.0, seconds: 0.1, receiver_seconds: 0.125 };
+        let growing =
+            Delivery { sent: 100.0, lost: 0.0, seconds: 0.1, receiver_seconds: 0.125, waited: 0.0 };
         assert!((Outcome::of([growing].into_iter(), 0.0).shortfall - 0.2).abs() < 1e-9);
     }
 
     #[test]
     fn background_loss_is_no_sign_of_a_full_link() {
-        let lossy = Delivery { sent: 100.0, lost: 4.0, seconds: 0.1, receiver_seconds: 0.1 };
+        let lossy =
+            Delivery { sent: 100.0, lost: 4.0, seconds: 0.1, receiver_seconds: 0.1, waited: 0.0 };
         assert!(Outcome::of([lossy].into_iter(), 0.04).shortfall < 1e-9);
     }
 

@@ -17,9 +17,19 @@ use crate::{
 const MARGIN: f64 = 0.015;
 const EDGE_PPS: f64 = 3.0;
 
+/// The rate to send to `target` for a contract of `pps`.
+pub(super) fn with_margin(prober: &Prober, target: usize, pps: f64) -> f64 {
+    let loss = prober.tester.background[target].measured().map_or(0.0, |loss| loss.highest(2.0));
+    (pps * (1.0 + MARGIN) + EDGE_PPS) / (1.0 - loss.min(0.5))
+}
+
 #[derive(Debug)]
 pub(super) struct Aim {
+    /// Those that are to hold all at once, and those that are to hold one at a time.
     pub(super) contracts: Offer,
+    pub(super) alone: Offer,
+    /// See [`FrameSize::spread`](crate::units::FrameSize::spread).
+    pub(super) frame_spread: f64,
     objective: Objective,
     /// Whether all links are wanted, and not only those in the contracts' way.
     pub(super) maps_all: bool,
@@ -32,8 +42,15 @@ impl Aim {
         let contract =
             |(target, load): (usize, &Load)| Some((target, load.expect?.pps(settings.frame_size)));
         let contracts: Offer = loads.iter().enumerate().filter_map(contract).collect();
+        let of_one = |(target, load)| Some((target, settings.contract_alone(load)?));
+        let alone: Offer = loads.iter().enumerate().filter_map(of_one).collect();
         Self {
-            maps_all: settings.map || settings.expect.is_some(),
+            maps_all: settings.map
+                || settings.expect.is_some()
+                || contracts.is_empty()
+                || !alone.is_empty(),
+            alone,
+            frame_spread: settings.frame_size.spread(),
             holds: !settings.auto && !contracts.is_empty(),
             contracts,
             objective: settings.objective,
@@ -58,11 +75,7 @@ impl Aim {
     /// The contracts, as far as they fit a `level` of what is known, and with a whole map the best use of
     /// the room that they leave.
     pub(super) fn offer(&self, prober: &Prober, level: f64) -> Offer {
-        let sent = |(&target, pps): (&usize, &f64)| {
-            let loss = prober.tester.background[target].estimate().highest(2.0)
-                * f64::from(u8::from(prober.tester.background[target].lost > 0.0));
-            (target, (pps * (1.0 + MARGIN) + EDGE_PPS) / (1.0 - loss.min(0.5)))
-        };
+        let sent = |(&target, &pps): (&usize, &f64)| (target, with_margin(prober, target, pps));
         let mut offer =
             prober.known.fitted(self.contracts.iter().map(sent).collect(), &Offer::new(), 1.0, 0.0);
         let left = |known: &Constraint| Constraint {

@@ -3,6 +3,8 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
+    fill::MORE_PORTS,
+    fit::{Readings, TIMING, edge_variance},
     flows::{Dealt, Flows},
     outcome::{FlowRates, Offer, Outcome, Passage},
     running::Halt,
@@ -14,13 +16,11 @@ use crate::{
     session::Change,
 };
 
-/// Each of a trial's two halves has at least so many seconds, rounds, packets, and packets for each flow
-/// of a target that has several.
-const HALF_SECONDS: f64 = 0.06;
-const HALF_ROUNDS: f64 = 5.0;
-const HALF_PACKETS: f64 = 400.0;
-const FLOW_PACKETS: f64 = 20.0;
 const LONGEST_HALF: f64 = 4.0;
+/// Fewer packets in a half tell nothing, however short the time.
+const FEWEST_PACKETS: f64 = 20.0;
+/// A member may be so many times slower than its link, and take as much longer to drain.
+const SLOWEST_MEMBER: f64 = 3.0;
 /// The load goes on until the counts are back, for up to so many halves and so many seconds more.
 const LONGEST_TAIL: (f64, f64) = (3.0, 0.5);
 /// It goes on for so many seconds longer while no flow has a count.
@@ -31,10 +31,13 @@ const TELLING_PACKETS: f64 = 8.0;
 const FRESH: f64 = 1.5;
 pub(super) const PATIENCE: f64 = 5.0;
 
-/// The variance, in packets, of a count between two acks of a flow with so many `packets` in a round. An
-/// ack is timed by the first of them to arrive, which has a random place, and counts are whole.
-fn edge_variance(packets: f64) -> f64 {
-    2.0 * packets.powi(3) / ((packets + 1.0).powi(2) * (packets + 2.0)) + 0.5
+/// The rates sent and arrived of a flow that was to send `pps` for so many `seconds`, from all that was `counted`.
+fn between_edges(counted: Delivery, pps: f64, seconds: f64) -> [f64; 2] {
+    if counted.seconds > 0.0 && counted.receiver_seconds > 0.0 {
+        [counted.sent / counted.seconds, (counted.sent - counted.lost) / counted.receiver_seconds]
+    } else {
+        [if pps * seconds >= TELLING_PACKETS { pps } else { 0.0 }, 0.0]
+    }
 }
 
 /// One run of a trial.
@@ -47,7 +50,17 @@ pub(super) struct Attempt {
 
 impl Tester {
     fn round_seconds(&self) -> f64 {
-        self.flows.iter().map(|flow| flow.progress.round_seconds).fold(0.0, f64::max)
+        let rounds = self.flows.iter().map(|flow| flow.progress.round_seconds);
+        // A flow that has had no ack since the rule was paused still shows the rule's longer rounds.
+        match self.manner.is_brief {
+            true => rounds.filter(|&seconds| seconds > 0.0).fold(f64::INFINITY, f64::min).min(1.0),
+            false => rounds.fold(0.0, f64::max),
+        }
+    }
+
+    /// A mean wait under this may be none: a light flow's packet has any place in its round.
+    pub(super) fn wait_noise(&self) -> f64 {
+        self.round_seconds() / 3.0 + 2.0 * TIMING
     }
 
     /// The usual length of each half of a trial of `offer`.
@@ -60,12 +73,27 @@ impl Tester {
         let wide = dealt
             .iter()
             .filter(|&&(target, ref flows)| self.flows.is_widened(target) && flows.len() > 1);
-        let for_flows = wide.map(|(_, flows)| FLOW_PACKETS * flows.len() as f64 / rate(flows));
-        let for_total = HALF_PACKETS / dealt.iter().map(|(_, flows)| rate(flows)).sum::<f64>();
+        let each = self.manner.flow_packets;
+        let for_flows = wide.map(|(_, flows)| each * flows.len() as f64 / rate(flows));
+        let all: f64 = dealt.iter().map(|(_, flows)| rate(flows)).sum();
+        let for_total = (self.manner.half_packets / all).min(self.manner.longest_half);
         for_flows
-            .fold(for_total, f64::max)
-            .max(HALF_SECONDS)
-            .max(HALF_ROUNDS * self.round_seconds())
+            .fold(for_total.max(FEWEST_PACKETS / all), f64::max)
+            .max(self.manner.half_seconds)
+            .max(self.manner.half_rounds * self.round_seconds())
+    }
+
+    /// The rates that the flows which are `dealt` add at first, and for how many seconds.
+    fn primer(&self, dealt: &Dealt, round: f64) -> (Vec<(usize, f64)>, f64) {
+        let seconds = (self.priming / round).ceil() * round;
+        let of_target = |(target, flows): &(usize, Vec<(usize, f64)>)| {
+            let sum: f64 = flows.iter().map(|flow| flow.1).sum();
+            let more = self.primer.get(target).map_or(0.0, |pps| pps * self.priming / seconds);
+            Vec::from_iter(flows.iter().map(|&(index, pps)| (index, more * pps / sum)))
+        };
+        let more = Vec::from_iter(dealt.iter().flat_map(of_target).filter(|flow| flow.1 > 0.0));
+        let seconds = if more.is_empty() { 0.0 } else { seconds };
+        (more, seconds)
     }
 
     pub(super) async fn attempt(&mut self, dealt: &Dealt, stretch: f64) -> Result<Attempt, Halt> {
@@ -83,9 +111,18 @@ impl Tester {
         let delay =
             indices().map(|index| self.flows.get(index).progress.least_delay).fold(round, f64::max);
         // Targets' packets reach a link after different delays, and must meet there from the start.
-        let margin = round + if dealt.len() > 1 { delay } else { round };
+        let apart = if dealt.len() > 1 { delay * self.manner.delay_share } else { 0.0 }.max(round);
+        let (primer, primed) = self.primer(dealt, round);
         let half =
             ((stretch * self.half_of(dealt)).min(LONGEST_HALF) / round).round().max(1.0) * round;
+        // A count is read between two packets, which a light flow has far apart.
+        let rates = dealt.iter().flat_map(|(_, flows)| flows).map(|flow| flow.1);
+        let sparse = if self.manner.is_brief {
+            (2.0 / rates.fold(f64::INFINITY, f64::min)).min(half)
+        } else {
+            0.0
+        };
+        let margin = round + apart.max(primed).max(sparse);
         let begins = now + round + margin + (stretch * self.credit).min(LONGEST_CREDIT);
         let (middle, ends) = (begins + half, begins + 2.0 * half);
         if ends + delay + 2.0 * round > self.deadline {
@@ -98,11 +135,20 @@ impl Tester {
             .flat_map(|(_, flows)| flows)
             .for_each(|&(index, pps)| rates[index] = pps as f32);
         let part = |time, counts_from| FixedRates { time, counts_from, rates: rates.clone() };
+        let mut opening = part(now..now + round + primed, f64::INFINITY);
+        primer.into_iter().for_each(|(index, pps)| opening.rates[index] += pps as f32);
         let tail_ends = ends + delay + LONGEST_TAIL.0 * half + LONGEST_TAIL.1;
         let latest = (tail_ends + LONGEST_QUEUE).min(self.deadline);
-        let parts = [(now..middle, begins), (middle..ends, middle), (ends..latest, f64::INFINITY)];
-        let trials =
-            Arc::new(Trials::of_one_load(parts.map(|(time, from)| part(time, from)).into()));
+        // Rates that are read at the same times of arrival only need their last rounds closed.
+        let closed = ends + round + apart.max(sparse);
+        let load_ends = if self.manner.is_brief { latest.min(closed) } else { latest };
+        let parts = [
+            part(opening.time.end..middle, begins),
+            part(middle..ends, middle),
+            part(ends..load_ends, f64::INFINITY),
+            opening,
+        ];
+        let trials = Arc::new(Trials::of_one_load(parts.into()));
         self.running.tell(Change::Adjust(Adjustment::Trials(trials.clone())));
         self.trials += 1;
 
@@ -128,7 +174,7 @@ impl Tester {
         let outcome = |parts: &[usize]| {
             let seconds = half * parts.len() as f64;
             let passage = |(target, flows): &(usize, Vec<_>)| {
-                (*target, self.passage(*target, flows, &trials, parts, seconds))
+                (*target, self.passage(*target, flows, &trials, parts, [seconds, round]))
             };
             let stalled: f64 = parts.iter().map(|&part| trials.missed(part).stalled).sum();
             let targets: BTreeMap<_, _> = dealt.iter().map(passage).collect();
@@ -141,6 +187,11 @@ impl Tester {
             shed: shed.min(0.9),
         };
         self.drained_at = self.running.now() + self.drain_seconds(&attempt.whole, now);
+        // Where members take packets in turn, acks come by the fastest, and show nothing of the others' queues.
+        if self.manner.is_brief && dealt.len() == 1 && indices().count() <= MORE_PORTS + 1 {
+            let excess = attempt.whole.shortfall() * (load_ends - now);
+            self.drained_at = self.drained_at.max(load_ends + SLOWEST_MEMBER * excess);
+        }
         Ok(attempt)
     }
 
@@ -164,18 +215,28 @@ impl Tester {
         flows: &[(usize, f64)],
         trials: &Trials,
         parts: &[usize],
-        seconds: f64,
+        [seconds, round]: [f64; 2],
     ) -> Passage {
         let mut passage = Passage::default();
+        let [first, last] = [parts[0], parts[parts.len() - 1]].map(|part| &trials.all[part]);
+        let time = first.counts_from..last.time.end;
+        let mut readings = self.manner.is_brief.then(|| Readings::over(time.clone(), round));
         for &(index, pps) in flows {
             let counted: Delivery = parts.iter().map(|&part| trials.counted(part, index)).sum();
-            let (sent, arrived) = if counted.seconds > 0.0 && counted.receiver_seconds > 0.0 {
-                (
-                    counted.sent / counted.seconds,
-                    (counted.sent - counted.lost) / counted.receiver_seconds,
-                )
+            let (progress, counted_seconds) =
+                (self.flows.get(index).progress, counted.seconds.max(seconds / 2.0));
+            let [sent, arrived] = if let Some(readings) = &mut readings {
+                let marks = trials.marks(index);
+                let [sent, arrived] = readings.add(&marks, progress.reflector_clock);
+                // Where its last packets have no count, or only a much later one, the marks do not time them.
+                let is_closed =
+                    marks.iter().any(|mark| (time.end..time.end + seconds).contains(&mark.sent_at));
+                [if is_closed { sent } else { pps }, arrived]
             } else {
-                (if pps * seconds >= TELLING_PACKETS { pps } else { 0.0 }, 0.0)
+                let [sent, arrived] = between_edges(counted, pps, seconds);
+                passage.variance +=
+                    edge_variance(arrived * progress.round_seconds) / counted_seconds.powi(2);
+                [sent, arrived]
             };
             passage.flows.push(FlowRates { index, sent, arrived });
             passage.offered += pps;
@@ -183,9 +244,11 @@ impl Tester {
             passage.arrived += arrived;
             passage.packets += counted.sent;
             passage.lost += counted.lost;
-            let round = self.flows.get(index).progress.round_seconds;
-            passage.variance +=
-                edge_variance(arrived * round) / counted.seconds.max(seconds / 2.0).powi(2);
+            passage.wait = passage.wait.max(counted.waited / counted_seconds);
+        }
+        if let Some(readings) = readings {
+            (passage.timing, passage.head_start) = (readings.timing(), readings.head_start);
+            passage.variance = readings.variance() + passage.timing.powi(2);
         }
         let Background { sent, lost, .. } = self.background[target];
         let loss = (lost / sent.max(1.0)).clamp(0.0, 0.9);

@@ -17,7 +17,7 @@ pub(super) async fn even_out(
     offer: &Offer,
     may_widen: impl Fn(usize) -> bool,
 ) -> Result<(), Halt> {
-    if !prober.live().any(|target| prober.tester.flows.is_widened(target)) {
+    if !prober.has_widened() {
         return Ok(());
     }
     for _ in 0..MOST_TRIALS {

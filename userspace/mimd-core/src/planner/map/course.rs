@@ -1,12 +1,16 @@
 //! A map from its first trial to its last: exploring while time lasts, the replay, and the check that
 //! the links are still what they were.
 
+mod alone;
+mod between;
+mod hold;
 mod pursuit;
 
 use super::{
     aim::Aim,
     attempt::PATIENCE,
     explore::{EXPLAINED, Explorer},
+    manner::Manner,
     outcome::{Offer, Outcome, scaled},
     prober::TELLING,
     running::Halt,
@@ -24,8 +28,6 @@ const MOST_RESERVED: f64 = 0.4;
 const LIGHT: f64 = 0.25;
 /// How often a map begins again on a network that changed.
 const MOST_CHANGES: usize = 2;
-/// For how long a target that has fallen silent is waited for.
-const LONGEST_BLOCK: f64 = 30.0;
 
 #[derive(Debug)]
 pub(super) struct Course {
@@ -36,6 +38,8 @@ pub(super) struct Course {
     chart: Chart,
     replay: Option<Outcome>,
     changes: usize,
+    /// Those of the network before each change.
+    earlier_links: Vec<Constraint>,
 }
 
 impl Course {
@@ -55,6 +59,7 @@ impl Course {
             chart: Chart { blocks, ..Chart::default() },
             replay: None,
             changes: 0,
+            earlier_links: Vec::new(),
         }
     }
 
@@ -91,6 +96,9 @@ impl Course {
                 if !self.explorer.advance().await? {
                     break;
                 }
+            }
+            if may_explore {
+                self.keep_contracts_alone().await?;
             }
             if !self.aim.is_the_largest_total() {
                 self.replay_aim(may_explore).await?;
@@ -129,12 +137,18 @@ impl Course {
         let (mean, priors) = (self.explorer.mean_prior(), &self.explorer.priors);
         let prober = &mut self.explorer.prober;
         let found: Offer = prober.live().map(|target| (target, priors[target].pps)).collect();
-        prober
-            .find_light_rates(
-                found.iter().map(|(&target, pps)| (target, LIGHT * (pps + mean))).collect(),
-            )
-            .await?;
-        prober.trial(&found, 1.0).await.map(drop)
+        let light: Offer =
+            found.iter().map(|(&target, pps)| (target, LIGHT * (pps + mean))).collect();
+        if !prober.tester.manner.is_brief {
+            prober.find_light_rates(light).await?;
+            prober.trial(&found, 1.0).await?;
+        } else if light.iter().any(|(target, &pps)| pps > found[target]) {
+            prober.find_light_rates(light).await?;
+        } else {
+            // The rule has just delivered more to each.
+            prober.take_light_rates(light);
+        }
+        Ok(())
     }
 
     /// Takes what halted an experiment into account.
@@ -149,8 +163,13 @@ impl Course {
                     Constraint { targets: (0..prober.values.len()).collect(), pps: 0.9 * pps };
                 prober.known.own_limits.push((all, OwnLimit::Sender));
             }
-            Halt::Silent(target) => self.wait_for(target).await?,
+            Halt::Silent(target) => self.wait_for(target, false).await?,
+            Halt::Blocked(target, pps) => {
+                prober.highest[target] = pps;
+                self.wait_for(target, true).await?;
+            }
             Halt::Changed => {
+                self.earlier_links.extend(prober.known.measured().cloned());
                 self.explorer.begin_again();
                 (self.chart.is_rechecked, self.chart.held_from) = (false, None);
                 (self.chart.changed_at, self.changes) = (Some(now), self.changes + 1);
@@ -161,16 +180,23 @@ impl Course {
     }
 
     /// Waits for a silent target. One that comes back may have met a guard, and is kept under what it survived.
-    async fn wait_for(&mut self, target: usize) -> Result<(), Halt> {
+    async fn wait_for(&mut self, target: usize, has_lost_all: bool) -> Result<(), Halt> {
         let prober = &mut self.explorer.prober;
         let (now, first) = (prober.tester.running.now(), prober.tester.flows.open(target)[0]);
         let before = prober.tester.flows.counted(target);
+        let Manner { longest_block, .. } = prober.tester.manner;
         let is_back = prober
             .tester
-            .wait(LONGEST_BLOCK, |flows, _| flows.get(first).progress.until > now)
+            .wait(
+                longest_block + prober.tester.flows.get(first).progress.least_delay,
+                |flows, _| flows.get(first).progress.until > now,
+            )
             .await;
         let [sent, lost] = prober.tester.flows.counted(target);
-        if is_back == Ok(true) && !Block::may_explain(sent - before[0], lost - before[1]) {
+        if is_back == Ok(true)
+            && !has_lost_all
+            && !Block::may_explain(sent - before[0], lost - before[1])
+        {
             return Ok(());
         }
         let pps = std::mem::take(&mut prober.highest[target]);

@@ -10,6 +10,7 @@ use super::{
     outcome::{BEYOND_CHANCE, Offer, Outcome, scaled},
     prober::{Prober, TELLING},
     running::Halt,
+    trial::PRIMER,
 };
 use crate::{
     evidence::{ChartedLink, OwnLimit},
@@ -21,6 +22,8 @@ use crate::{
 const LEVELS: (f64, f64, f64) = (0.99, 0.02, 0.92);
 /// Delivering this share of that optimum explains it.
 pub(super) const EXPLAINED: f64 = 0.975;
+/// One that promises far more than the rule found is first approached by this share of what that did.
+const FIRST_STEP: f64 = 0.08;
 /// The allowance on a capacity for clocks, and the edges of a trial.
 const ALLOWANCE: f64 = 0.015;
 /// The share of a bundle that flows may leave unused, however well they are balanced.
@@ -29,6 +32,9 @@ const IMBALANCE: f64 = 0.04;
 const POLLS: f64 = 2.0;
 /// Targets that are tried alone in one trial fill no more than this share of a link that they share.
 const PACKED: f64 = 0.9;
+/// The search for a rate that fills a link should take so many seconds, in steps of this factor at most.
+const SEARCH_SECONDS: f64 = 0.3;
+const MOST_GROWTH: f64 = 2.0;
 /// An overload that this many searches have not explained is left.
 const MOST_SEARCHES: usize = 3;
 
@@ -48,6 +54,8 @@ pub(super) struct Explorer {
     /// The share of the known links' optimum that is tried, and whether it has passed.
     pub(super) level: f64,
     pub(super) is_explained: bool,
+    /// Whether a trial has delivered more than the rule did, which so is no guide to the optimum.
+    beats_the_rule: bool,
     /// The order in which targets are tried alone. Neighbours in a list often share their links.
     order: Vec<usize>,
     /// By target, how often it was pushed alone.
@@ -66,6 +74,7 @@ impl Explorer {
             poll_size,
             level: LEVELS.0,
             is_explained: false,
+            beats_the_rule: false,
             order,
             pushes,
             fewest_ports: None,
@@ -80,8 +89,11 @@ impl Explorer {
             .known
             .own_limits
             .retain(|(_, kind)| !matches!(kind, OwnLimit::Flows | OwnLimit::Doubtful));
-        prober.targets.iter_mut().for_each(|target| target.alone_pps = None);
+        prober.targets.iter_mut().for_each(|target| {
+            (target.alone_pps, target.soft, target.kept_alone) = (None, None, false)
+        });
         prober.reached.fill(0.0);
+        prober.unhindered.fill(0.0);
         prober.light.clear();
         self.pushes.fill(0);
         (self.level, self.is_explained) = (LEVELS.0, false);
@@ -94,13 +106,21 @@ impl Explorer {
     /// Makes the next experiment, and returns whether there was one.
     pub(super) async fn advance(&mut self) -> Result<bool, Halt> {
         let prober = &self.prober;
+        if prober.has_met_others() {
+            return Ok(false);
+        }
         let ceilings = prober.known.ceilings(self.priors.len());
         let worth = |&target: &usize| prober.values[target] * self.priors[target].pps;
         let unknown = prober.live().filter(|&target| ceilings[target].is_infinite());
         if let Some(target) = unknown.max_by(|a, b| worth(a).total_cmp(&worth(b))) {
             self.is_explained = false;
             let pps = prober.reached[target].max(self.priors[target].pps).max(self.mean_prior());
-            self.push_alone(target, 1.5 * pps).await?;
+            if prober.tester.manner.is_brief {
+                // Its link will be tried on more ports, whose handshakes need not be waited for.
+                let wanted = fill::more_than(prober.tester.flows.carrying(target).len());
+                fill::ask_for_flows(&mut self.prober, target, wanted);
+            }
+            self.push_alone(target, self.prober.tester.manner.first_push * pps).await?;
         } else if !self.is_explained && self.level >= LEVELS.2 {
             self.try_optimum().await?;
         } else {
@@ -109,16 +129,32 @@ impl Explorer {
         Ok(true)
     }
 
-    /// Doubles the rate of `target` from `pps` until a link is full.
+    /// The factor by which `target` is raised from `pps`. Small steps overshoot little, and each takes a
+    /// round trip, so they are as small as reaches the rule's total in time.
+    fn growth(&self, target: usize, pps: f64) -> f64 {
+        let tester = &self.prober.tester;
+        let delay = tester.flows.get(tester.flows.open(target)[0]).progress.least_delay;
+        let trial = 3.0 * tester.manner.search_stretch * tester.manner.half_seconds + delay;
+        let all: f64 = self.priors.iter().map(|prior| prior.pps).sum();
+        let in_time = (2.0 * all / pps).powf(trial / SEARCH_SECONDS);
+        in_time.clamp(tester.manner.least_growth, MOST_GROWTH)
+    }
+
+    /// Raises the rate of `target` from `pps` until a link is full.
     async fn push_alone(&mut self, target: usize, mut pps: f64) -> Result<(), Halt> {
         self.pushes[target] += 1;
+        let (growth, stretch) =
+            (self.growth(target, pps), self.prober.tester.manner.search_stretch);
         loop {
-            let outcome = self.prober.trial(&Offer::from([(target, pps)]), 1.0).await?;
+            let outcome = self.prober.trial(&Offer::from([(target, pps)]), stretch).await?;
             let (offered, arrived) =
                 (outcome.sum(|own| own.offered), outcome.sum(|own| own.arrived));
             let ceiling = self.prober.known.ceilings(self.priors.len())[target];
             if outcome.total() >= (1.0 - TELLING) * ceiling {
-                self.prober.targets[target].alone_pps = Some(arrived.min(ceiling));
+                // Its link was measured for longer than a search's trial lasts.
+                let of_link = arrived / outcome.total() * ceiling;
+                self.prober.targets[target].alone_pps =
+                    Some(if stretch < 1.0 { of_link } else { arrived.min(ceiling) });
             } else if outcome.overload() >= TELLING && self.pushes[target] > MOST_SEARCHES {
                 let limit = Constraint { targets: vec![target], pps: outcome.total() };
                 self.prober.known.own_limits.push((limit, OwnLimit::Doubtful));
@@ -131,7 +167,7 @@ impl Explorer {
                     .own_limits
                     .push((Constraint { targets: vec![target], pps: offered }, OwnLimit::Cap));
             } else {
-                pps *= 2.0;
+                pps *= growth;
                 continue;
             }
             return Ok(());
@@ -148,9 +184,48 @@ impl Explorer {
             prober.best.weighted(&prober.values, |passage| passage.passed)
                 >= EXPLAINED * optimum.weighted_pps
         };
-        if !explains(prober) {
+        if prober.tester.manner.is_brief {
+            return self.try_rates_to_hold(optimum.weighted_pps).await;
+        } else if !explains(prober) {
             let outcome = prober.trial(&scaled(&optimum.concentrated(), self.level), 1.0).await?;
             if !explains(prober) && outcome.overload() >= TELLING {
+                return self.explain_optimum(outcome).await;
+            }
+        }
+        self.is_explained = true;
+        Ok(())
+    }
+
+    /// The same for the very rates that the rule is to go on from, which promise this `worth`.
+    async fn try_rates_to_hold(&mut self, worth: f64) -> Result<(), Halt> {
+        let prober = &mut self.prober;
+        let offer =
+            scaled(&prober.rates_to_hold(prober.known.measured()).unwrap_or_default(), self.level);
+        // What they promise beyond the rule's rates may all be overload.
+        let ruled: f64 =
+            self.priors.iter().zip(&prober.values).map(|(prior, value)| prior.pps * value).sum();
+        let beyond = (worth - ruled).max(0.0);
+        if !self.beats_the_rule && beyond > 1.5 * FIRST_STEP * ruled {
+            let step = FIRST_STEP * ruled / beyond;
+            let mut part = scaled(&offer, step);
+            for target in prober.live() {
+                *part.entry(target).or_default() += (1.0 - step) * self.priors[target].pps;
+            }
+            // The rule's rates may not fit all together, where it starved some targets by turns.
+            let outcome =
+                prober.trial(&prober.known.fitted(part, &Offer::new(), 1.0, 0.0), 1.0).await?;
+            if outcome.overload() >= 2.0 * TELLING {
+                return self.explain_optimum(outcome).await;
+            }
+            self.beats_the_rule = true;
+        }
+        let has_passed =
+            offer.len() == 1 && offer.iter().all(|(&target, &pps)| pps <= prober.reached[target]);
+        if !has_passed {
+            let outcome =
+                prober.trial(&offer, prober.tester.manner.stretch_for(beyond / worth)).await?;
+            let passed = outcome.weighted(&prober.values, |passage| passage.passed);
+            if passed < EXPLAINED * worth && outcome.overload() >= TELLING {
                 return self.explain_optimum(outcome).await;
             }
         }
@@ -218,18 +293,32 @@ impl Explorer {
 
     /// Charts a link that is full in `overload`, and returns whether that was a new one.
     pub(super) async fn explain(&mut self, overload: Outcome) -> Result<bool, Halt> {
+        let overload = fill::shrink(&mut self.prober, overload).await?;
+        if self.prober.tester.manner.is_brief {
+            let more = overload.rates(|passage| PRIMER * passage.arrived);
+            self.prober.tester.primer = self.prober.known.spare(more, &overload.offer());
+        }
+        let is_new = self.chart_link(overload).await;
+        self.prober.tester.drop_primer();
+        is_new
+    }
+
+    /// The same where each target of `overload` is needed for it.
+    async fn chart_link(&mut self, overload: Outcome) -> Result<bool, Halt> {
         let (prober, priors) = (&mut self.prober, &self.priors);
-        let overload = fill::shrink(prober, overload).await?;
         let Some(filled) =
             fill::measure(prober, overload, |target| priors[target].may_widen).await?
         else {
             return Ok(false);
         };
+        prober.tester.fit_primer(&filled.outcome);
         let hosts: Vec<usize> = filled.outcome.targets.keys().copied().collect();
         let tolerance = filled.outcome.tolerance()
             + if prober.is_bundle(&filled.outcome) { IMBALANCE * filled.pps } else { 0.0 };
         if let [host] = hosts[..] {
-            prober.targets[host].alone_pps = Some(filled.outcome.sum(|passage| passage.arrived));
+            let is_own = !prober.has_met_others();
+            prober.targets[host].alone_pps =
+                is_own.then(|| filled.outcome.sum(|passage| passage.arrived));
         }
         let explains = |known: &Constraint| {
             known.pps <= filled.pps + tolerance && hosts.iter().all(|&host| known.has(host))
@@ -249,9 +338,25 @@ impl Explorer {
             prober.known.own_limits.push((of_hosts, OwnLimit::Flows));
             return Ok(true);
         }
+        if of_hosts.targets.iter().any(|&host| prober.targets[host].soft.is_some()) {
+            // No total stays the same on such a link, so nothing shows who else is on it, or on any behind it.
+            self.level = 0.0;
+            return if prober.has_met_others() {
+                Ok(false)
+            } else {
+                self.take(of_hosts, &filled).await
+            };
+        }
         let of_all = Constraint { targets: members::find(prober, &filled).await?, pps: filled.pps };
-        let stands =
-            |link: &Constraint| !prober.witnesses.iter().any(|witness| refutes(witness, link));
+        // A target that has had more takes less of the link for each packet than the others do.
+        let has_had_more = |&target: &usize| {
+            prober.tester.manner.is_brief
+                && prober.targets[target].alone_pps > Some(filled.highest_pps + 2.0 * tolerance)
+        };
+        let stands = |link: &Constraint| {
+            !prober.witnesses.iter().any(|witness| refutes(witness, link))
+                && (link.targets.len() == 1 || !link.targets.iter().any(has_had_more))
+        };
         let Some(measured) = [of_all, of_hosts.clone()].into_iter().find(stands) else {
             prober.known.own_limits.push((of_hosts, OwnLimit::Doubtful));
             return Ok(true);

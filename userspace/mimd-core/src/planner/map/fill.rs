@@ -1,20 +1,25 @@
 //! From an overload to rates that fill one link and no other, and so to its capacity.
 
 use super::{
+    manner::Manner,
     outcome::{Offer, Outcome, Passage, scaled, total},
     prober::{OVERLOADED, Prober, TELLING},
+    push::{Pushed, push},
     running::Halt,
 };
 use crate::session::Change;
 
 /// A link is measured at so many times its capacity.
 pub(super) const PUSH: f64 = 1.2;
-/// The same for a bundle, whose members with few flows on them fill late.
-const HARD_PUSH: f64 = 2.0;
-/// The same where another link is little wider, with so many times as much for flows that then lose nothing.
-const SOFT_PUSH: (f64, f64) = (1.06, 1.5);
+/// Rates that overload nothing are raised by this factor.
+const GROWTH: f64 = 2.0;
+/// Offer 6% over capacity where a second link is nearly as narrow, so that only this one overflows.
+const SOFT_PUSH: f64 = 1.06;
+/// A flow that then loses nothing is given so many times its share.
+const FOR_SPARED: f64 = 1.5;
 /// Targets are left out for as long as the overload stays above this share, or this much of what it was.
 const CLEAR: (f64, f64) = (0.08, 0.7);
+const FEW: usize = 8;
 /// The most trials in which a total may go on rising as flows are rebalanced.
 const MOST_RISES: usize = 12;
 /// The flows on which a link is tried next: so many more, or so many times as many.
@@ -24,6 +29,8 @@ const TIMES_THE_PORTS: usize = 4;
 const MISSED: f64 = 0.002;
 /// More flows have got more if the total rose by this share, besides its tolerance.
 const GAIN: f64 = 0.01;
+/// No error of counting adds this share to a total.
+pub(super) const CLEAR_GAIN: f64 = 0.15;
 
 /// A link that some targets fill.
 #[derive(Debug)]
@@ -48,7 +55,9 @@ pub(super) async fn shrink(prober: &mut Prober, mut overload: Outcome) -> Result
     }
     let mut chunk = overload.targets.len();
     while chunk > 1 {
-        chunk = chunk.div_ceil(2);
+        // Each of a few must be left out by itself anyway.
+        let are_few = prober.tester.manner.is_brief && overload.targets.len() <= FEW;
+        chunk = if are_few { 1 } else { chunk.div_ceil(2) };
         let mut order: Vec<usize> = overload.targets.keys().copied().collect();
         order.sort_by(|a, b| {
             overload.targets[a].shortfall().total_cmp(&overload.targets[b].shortfall())
@@ -76,7 +85,8 @@ async fn keep_only(
     if rest.len() == overload.targets.len() || (rest.len() <= 1 && rest.iter().all(has_passed)) {
         return Ok(None);
     }
-    let outcome = prober.trial(&rest, 1.0).await?;
+    let outcome =
+        prober.trial(&rest, prober.tester.manner.stretch_for(overload.overload())).await?;
     let least = CLEAR.0.min(CLEAR.1 * overload.overload()).max(OVERLOADED);
     Ok((outcome.overload() >= least).then_some(outcome))
 }
@@ -89,6 +99,9 @@ pub(super) async fn measure(
     may_widen: impl Fn(usize) -> bool,
 ) -> Result<Option<Filled>, Halt> {
     prober.rebalance(&overload);
+    if prober.tester.manner.is_brief {
+        prober.keep_light_under(&overload);
+    }
     prober.sample_background(&overload).await?;
     let Some((mut outcome, mut pps)) = saturate(prober, overload).await? else { return Ok(None) };
     let largest = outcome.targets.iter().max_by(|a, b| a.1.passed.total_cmp(&b.1.passed));
@@ -101,9 +114,12 @@ pub(super) async fn measure(
             return Ok(None);
         }
         let ports = prober.tester.flows.carrying(target).len();
+        // A hard push shows the overload of a single target once more.
+        let is_pushed = prober.tester.manner.is_brief && outcome.targets.len() == 1;
+        let least = if is_pushed { OVERLOADED } else { TELLING };
         let filled = |outcome: Outcome, highest: f64, ports, is_open| {
             let highest_pps = highest.max(2.0 * pps - outcome.total()).max(outcome.total());
-            Ok((outcome.overload() >= TELLING).then_some(Filled {
+            Ok((outcome.overload() >= least).then_some(Filled {
                 outcome,
                 pps,
                 highest_pps,
@@ -116,27 +132,69 @@ pub(super) async fn measure(
         if members.is_some_and(|members| ports as f64 >= members * (members / MISSED).ln()) {
             return filled(outcome, pps, ports, false);
         }
-        let wanted = (ports + MORE_PORTS).max(ports * TIMES_THE_PORTS);
-        let more = open_flows(prober, target, wanted).await?;
+        let mut more = open_flows(prober, target, more_than(ports)).await?;
         if more <= ports {
             return filled(outcome, pps, ports, prober.tester.flows.is_widened(target));
         }
+        let is_first = is_pushed && !prober.tester.flows.is_widened(target);
+        let mut from = outcome.clone();
+        if is_first {
+            match push(prober, target, &outcome, more).await? {
+                Pushed::Plain(highest) => return filled(outcome, highest, more, false),
+                Pushed::ByFlows(_) if !may_widen(target) => {
+                    return filled(outcome, pps, more, true);
+                }
+                Pushed::ByFlows(wider) => {
+                    // It takes more still to fill a bundle.
+                    let wanted = more_than(more) + MORE_PORTS;
+                    (more, from) = (open_flows(prober, target, wanted).await?, wider);
+                }
+                Pushed::ByLoad(outcome) => {
+                    let (pps, highest_pps) = (outcome.total(), outcome.total());
+                    return Ok(Some(Filled {
+                        outcome,
+                        pps,
+                        highest_pps,
+                        ports: more,
+                        is_open: false,
+                    }));
+                }
+            }
+        }
         let shares = prober.tester.flows.widen(target, more);
-        let wider = saturate(prober, outcome.clone()).await;
+        let wider = saturate(prober, from).await;
         let gained = match &wider {
+            // Many flows are counted less closely, which must not undo a gain that fewer have shown.
+            Ok(Some((wider, _))) if is_first => {
+                let tolerance = wider.tolerance().min(CLEAR_GAIN * pps) + outcome.tolerance();
+                wider.total() > (1.0 + GAIN) * pps + tolerance
+            }
             Ok(Some((wider, _))) => wider.total() > (1.0 + GAIN) * pps + wider.tolerance(),
-            Ok(None) => true,
-            Err(_) => false,
+            Ok(None) if !is_first => true,
+            _ => is_first && prober.reached[target] > (1.0 + CLEAR_GAIN) * pps,
         };
         if !gained || !may_widen(target) {
             prober.tester.flows.restore(target, shares);
             let same = wider?.filter(|_| !gained).map_or(pps, |(wider, _)| wider.total());
             return filled(outcome, same, more, gained);
         }
-        let (narrow, wide) = prober.targets[target].widened.get_or_insert((pps, pps));
+        let seen = if is_first { prober.reached[target] } else { pps };
+        let (narrow, wide) = prober.targets[target].widened.get_or_insert((pps, seen));
         let Some(wider) = wider? else { return Ok(None) };
         *wide = wider.1.max(*narrow);
         (outcome, pps) = wider;
+    }
+}
+
+/// The flows on which a link is tried after so many `ports`.
+pub(super) fn more_than(ports: usize) -> usize {
+    (ports + MORE_PORTS).max(ports * TIMES_THE_PORTS)
+}
+
+/// Asks for the flows that `target` lacks of `wanted`.
+pub(super) fn ask_for_flows(prober: &mut Prober, target: usize, wanted: usize) {
+    for plan in prober.tester.flows.spares(target, wanted) {
+        prober.tester.running.tell(Change::Open(plan));
     }
 }
 
@@ -146,13 +204,11 @@ pub(super) async fn open_flows(
     target: usize,
     wanted: usize,
 ) -> Result<usize, Halt> {
+    ask_for_flows(prober, target, wanted);
     let tester = &mut prober.tester;
-    let (had, spares) = (tester.flows.open(target).len(), tester.flows.spares(target, wanted));
-    spares.iter().for_each(|&plan| tester.running.tell(Change::Open(plan)));
+    let expected = tester.flows.take_expected(target);
     let delay = tester.flows.get(tester.flows.open(target)[0]).progress.least_delay;
-    tester
-        .wait(1.0 + 4.0 * delay, |flows, _| flows.open(target).len() >= had + spares.len())
-        .await?;
+    tester.wait(1.0 + 4.0 * delay, |flows, _| flows.open(target).len() >= expected).await?;
     Ok(tester.flows.open(target).len().min(wanted))
 }
 
@@ -166,12 +222,27 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
     // The first trial on more flows is gentle, since they usually get no more.
     let mut is_hard =
         is_widened && last.targets.values().any(|passage| passage.flows.len() > MORE_PORTS);
-    let (mut hard_pps, first) = (None, last.total());
+    let (mut hard_pps, first, mut fell) = (None, last.total(), false);
     for _ in 0..MOST_RISES {
-        let push = if is_hard || last.overload() < OVERLOADED { HARD_PUSH } else { PUSH };
+        let Manner { push, hard_push, search_stretch, is_brief, .. } = prober.tester.manner;
+        // The overload must show through the noise of the counts.
+        let push = if is_brief {
+            push.max(1.0 + TELLING + last.tolerance() / last.total()).min(hard_push)
+        } else {
+            push
+        };
+        let (push, stretch) = match is_hard {
+            _ if last.overload() < OVERLOADED => (GROWTH, search_stretch),
+            true => (hard_push, 1.0),
+            false => (push, 1.0),
+        };
         let factor = push * last.total().min(ceiling) / total(&last.offer());
         let offer = scaled(&last.offer(), if alone.is_some() { factor } else { factor.min(1.0) });
-        let next = prober.trial(&offer, 1.0).await?;
+        let next = prober.trial(&offer, stretch).await?;
+        let was_hidden = last.overload() >= OVERLOADED && next.overload() < OVERLOADED;
+        if was_hidden && alone.is_some() && !is_widened && prober.tester.prime_longer() {
+            continue;
+        }
         let (rise, tolerance) =
             (next.total() - last.total(), next.tolerance().max(last.tolerance()));
         prober.rebalance(&next);
@@ -183,7 +254,14 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
                 tolerance
             };
         let mut is_flat = (-tolerance..=most_rise).contains(&rise)
+            && stretch >= 1.0
             && !(alone.is_some() && next.has_spared_flow());
+        // A total that goes on falling with the load is left to the hard push.
+        let fell_again = std::mem::replace(&mut fell, rise < -tolerance) && fell;
+        if fell_again && is_brief && alone.is_some() && !is_widened && next.overload() >= TELLING {
+            let pps = next.total();
+            return Ok(Some((next, pps)));
+        }
         // A hard push ends with a gentle one: behind a queue for each flow, only that lets rates differ.
         if is_hard && is_flat {
             (is_hard, hard_pps, is_flat) = (false, Some(next.total()), false);
@@ -198,7 +276,8 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
                 let pps = fuller.total();
                 return Ok(Some((fuller, pps)));
             }
-            let pps = next.total() - if is_flat { rise / 2.0 } else { 0.0 };
+            // A search's trial is too short to count beside a whole one.
+            let pps = next.total() - if is_flat && !is_brief { rise / 2.0 } else { 0.0 };
             return Ok((alone.is_some() || pps <= first + tolerance).then_some((next, pps)));
         } else if next.overload() < OVERLOADED
             && (alone.is_none() || total(&next.offer()) < 0.99 * total(&offer))
@@ -215,11 +294,11 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
 async fn coax(prober: &mut Prober, full: &Outcome) -> Result<Option<Outcome>, Halt> {
     let mut last = full.clone();
     for _ in 0..MOST_RISES {
-        last = prober.trial(&last.rates(|passage| SOFT_PUSH.0 * passage.passed), 3.0).await?;
+        last = prober.trial(&last.rates(|passage| SOFT_PUSH * passage.passed), 3.0).await?;
         if last.overload() >= TELLING && !last.has_spared_flow() {
             break;
         }
-        prober.rebalance(&last.favouring_spared(SOFT_PUSH.1));
+        prober.rebalance(&last.favouring_spared(FOR_SPARED));
     }
     Ok((last.total() > full.total() + full.tolerance()).then_some(last))
 }

@@ -4,7 +4,7 @@ use super::outcome::{Offer, Passage};
 use crate::{ledger::FlowProgress, plan::FlowPlan};
 
 /// Over all targets, the most flows that a map opens besides the first ones.
-const MOST_SPARES: usize = 2048;
+pub(in crate::planner) const MOST_SPARES: usize = 2048;
 /// No flow's share falls under this much of an even one, so that each can still be counted.
 const LEAST_SHARE: f64 = 0.2;
 
@@ -24,6 +24,8 @@ struct TargetFlows {
     /// The indices of those that are open, and how many of them it began with.
     open: Vec<usize>,
     first: usize,
+    /// How many are open once those that were asked for are.
+    expected: usize,
     /// The shares of those that carry its load, which are the first of the open ones.
     shares: Vec<f64>,
     /// A rate that its first flows are known to carry.
@@ -56,7 +58,8 @@ impl Flows {
     }
 
     pub(super) fn update(&mut self, time: f64, counts: Vec<(FlowPlan, FlowProgress)>) {
-        for (plan, progress) in counts {
+        // Those that take the places of silent ones are no trial's.
+        for (plan, progress) in counts.into_iter().filter(|(plan, _)| !plan.is_scout) {
             let flow = self.all[plan.index].get_or_insert_with(|| {
                 self.targets[plan.target].open.push(plan.index);
                 Flow { plan, progress, heard_at: time }
@@ -74,6 +77,22 @@ impl Flows {
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Flow> {
         self.all.iter().flatten()
+    }
+
+    /// The flows that carry load, target by target.
+    pub(super) fn carriers(&self) -> impl Iterator<Item = &Flow> {
+        let indices = (0..self.targets.len()).flat_map(|target| self.carrying(target));
+        indices.map(|&index| self.get(index))
+    }
+
+    /// The highest of a figure over those.
+    pub(super) fn most(&self, figure: impl Fn(&FlowProgress) -> f64) -> f64 {
+        self.carriers().map(|flow| figure(&flow.progress)).fold(0.0, f64::max)
+    }
+
+    /// Its sum over those of `target`.
+    pub(super) fn sum(&self, target: usize, figure: impl Fn(&FlowProgress) -> f64) -> f64 {
+        self.carrying(target).iter().map(|&index| figure(&self.get(index).progress)).sum()
     }
 
     /// One more than the highest index.
@@ -108,12 +127,24 @@ impl Flows {
 
     /// Plans for the flows that `target` lacks of `wanted`, as far as ports are left.
     pub(super) fn spares(&mut self, target: usize, wanted: usize) -> Vec<FlowPlan> {
-        let count = wanted.saturating_sub(self.open(target).len()).min(MOST_SPARES - self.spares);
-        let first = FlowPlan { max: self.cap(target), ..self.get(self.open(target)[0]).plan };
+        let own = &mut self.targets[target];
+        let had = own.expected.max(own.open.len());
+        let count = wanted.saturating_sub(had).min(MOST_SPARES - self.spares);
+        own.expected = had + count;
+        let first = FlowPlan {
+            max: self.cap(target),
+            fixed: Some(0.0),
+            ..self.get(self.open(target)[0]).plan
+        };
         let indices = self.all.len()..self.all.len() + count;
         self.spares += count;
         self.all.resize(indices.end, None);
         indices.map(|index| FlowPlan { index, worker: index % self.workers, ..first }).collect()
+    }
+
+    /// How many flows `target` is to have. Those that do not open may then be asked for again.
+    pub(super) fn take_expected(&mut self, target: usize) -> usize {
+        std::mem::take(&mut self.targets[target].expected)
     }
 
     /// Has up to `count` flows carry the load of `target`, the new ones with even shares. Returns the
@@ -128,6 +159,15 @@ impl Flows {
 
     pub(super) fn restore(&mut self, target: usize, shares: Vec<f64>) {
         self.targets[target].shares = shares;
+    }
+
+    /// Gives up the flows that carry no load, and returns them.
+    pub(super) fn drop_spares(&mut self) -> Vec<usize> {
+        let spares = |own: &mut TargetFlows| {
+            own.expected = 0;
+            own.open.split_off(own.shares.len().min(own.open.len()))
+        };
+        self.targets.iter_mut().flat_map(spares).collect()
     }
 
     /// Notes that the first flows of `target` carry `pps`.
@@ -152,11 +192,20 @@ impl Flows {
 
     /// For each target of `offer`, the rates of its flows by index.
     pub(super) fn deal(&self, offer: &Offer) -> Dealt {
+        self.deal_above(offer, |own| own.narrow_pps)
+    }
+
+    /// The same over all flows that carry load, however light that is.
+    pub(super) fn share_out(&self, offer: &Offer) -> Vec<(usize, f64)> {
+        self.deal_above(offer, |_| -1.0).into_iter().flat_map(|(_, flows)| flows).collect()
+    }
+
+    fn deal_above(&self, offer: &Offer, narrow_pps: impl Fn(&TargetFlows) -> f64) -> Dealt {
         let of_target = |(&target, &pps): (&usize, &f64)| {
             let own = &self.targets[target];
             // A light load on many flows would leave each too few packets to count.
             let even = vec![1.0 / own.first as f64; own.first];
-            let shares = if pps <= own.narrow_pps { &even } else { &own.shares };
+            let shares = if pps <= narrow_pps(own) { &even } else { &own.shares };
             let rate = |(&index, share): (&usize, &f64)| {
                 (index, self.get(index).plan.max.min(pps * share))
             };

@@ -108,6 +108,16 @@ impl Known {
         offer
     }
 
+    /// As much of `offer` as the links can have carried.
+    pub(super) fn within_widest(&self, offer: Offer) -> Offer {
+        squeeze(offer, self.measured(), |link| (1.0 + EXCESS) * link.pps)
+    }
+
+    /// As much of `more` as our own limits allow beside `base`.
+    pub(super) fn spare(&self, more: Offer, base: &Offer) -> Offer {
+        squeeze(more, self.limits(), |limit| limit.pps - load_on(limit, base))
+    }
+
     /// As much of `more` as takes no more than a `share` of the room that `base` leaves anywhere. A
     /// constraint counts as having a `least` share of its rate free.
     pub(super) fn fitted(&self, more: Offer, base: &Offer, share: f64, least: f64) -> Offer {

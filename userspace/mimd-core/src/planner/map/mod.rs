@@ -1,4 +1,5 @@
-//! `--map`: one step of short trials at fixed rates, which finds the links that targets share.
+//! Short trials at fixed rates, which find the links that targets share: in a step of their own, or
+//! between two stretches of the rule.
 //! `docs/map.md` gives the method.
 
 mod aim;
@@ -7,11 +8,14 @@ mod balance;
 mod course;
 mod explore;
 mod fill;
+mod fit;
 mod flows;
 mod known;
+mod manner;
 mod members;
 mod outcome;
 mod prober;
+mod push;
 mod running;
 mod trial;
 
@@ -25,6 +29,8 @@ use aim::Aim;
 use course::Course;
 use explore::{Explorer, Prior};
 use flows::Flows;
+pub(super) use flows::MOST_SPARES;
+use manner::Manner;
 use prober::Prober;
 use running::Running;
 use trial::Tester;
@@ -39,9 +45,10 @@ use crate::{
     plan::FlowPlan,
     result::{Map, RunResult, TargetResult},
     session::{Change, Step},
-    settings::{Schedule, Settings},
+    settings::{Objective, Schedule, Settings},
     summary::{Observed, reflector_dropped},
     target::Load,
+    units::Rate,
 };
 
 /// The seconds of the run under the rule that comes first, for a list of up to so many targets and for a
@@ -56,11 +63,20 @@ const POLL_BITS: f64 = 64.0 * 8.0;
 
 /// Whether the run has trials: for a map, or for its targets' own contracts.
 pub fn is_needed(loads: &[Load], settings: &Settings) -> bool {
-    settings.map || loads.iter().any(|load| load.expect.is_some())
+    settings.map
+        || loads.iter().any(|load| load.expect.is_some() || settings.contract_alone(load).is_some())
 }
 
-/// Refuses a run whose options leave trials no freedom.
-pub(super) fn check(loads: &[Load], settings: &Settings) -> Result<(), InputError> {
+/// Whether its trials interrupt one run under the rule, which then holds the best rates.
+pub(super) fn runs_between_rules(loads: &[Load], settings: &Settings) -> bool {
+    settings.prices_delay()
+        && loads.iter().all(|load| load.expect.is_none())
+        && (settings.objective == Objective::Total || loads.len() == 1)
+        && obstacle(loads, settings).is_none()
+}
+
+/// The option or the key that leaves trials no freedom, if any does.
+fn obstacle(loads: &[Load], settings: &Settings) -> Option<String> {
     let key = |load: &Load| {
         let keys = [
             ("rate", load.rate.is_some()),
@@ -78,10 +94,19 @@ pub(super) fn check(loads: &[Load], settings: &Settings) -> Result<(), InputErro
         ("the paper's own protocol", settings.schedule != Schedule::Falling),
     ];
     let option = options.into_iter().find(|option| option.1).map(|(option, _)| option.to_owned());
-    match option.or_else(|| loads.iter().find_map(key)) {
+    option.or_else(|| loads.iter().find_map(key))
+}
+
+/// Refuses a run whose options leave trials no freedom.
+pub(super) fn check(loads: &[Load], settings: &Settings) -> Result<(), InputError> {
+    match obstacle(loads, settings) {
         Some(obstacle) => Err(InputError::new(format!(
             "{} sets every rate itself, and overloads links for moments; leave out {obstacle}",
-            if settings.map { "--map" } else { "a run with expect=" }
+            match loads.iter().any(|load| load.expect.is_some()) {
+                _ if settings.map => "--map",
+                true => "a run with expect=",
+                false => "a run with --expect-each or alone=",
+            }
         ))),
         None => Ok(()),
     }
@@ -119,7 +144,41 @@ impl fmt::Debug for Mapper {
     }
 }
 
+fn prober(loads: &[Load], flows: &[FlowPlan], settings: &Settings, manner: Manner) -> Prober {
+    let flows = Flows::new(flows, loads.len());
+    let tester = Tester::new(Running::default(), flows, loads.len(), settings.duration, manner);
+    let mut prober = Prober::new(tester, loads.iter().map(|load| load.value).collect());
+    let all = |cap: Rate| Constraint {
+        targets: (0..loads.len()).collect(),
+        pps: cap.pps(settings.frame_size),
+    };
+    prober.known.own_limits.extend(settings.max_rate.map(|cap| (all(cap), OwnLimit::Cap)));
+    prober
+}
+
+fn course(
+    loads: &[Load],
+    settings: &Settings,
+    prober: Prober,
+    priors: Vec<Prior>,
+    blocks: Vec<Block>,
+) -> Course {
+    let explorer = Explorer::new(prober, priors, POLL_BITS / settings.frame_size.bits());
+    let names = loads.iter().map(|load| load.name.clone()).collect();
+    Course::new(explorer, Aim::new(loads, settings), names, settings.duration, blocks)
+}
+
 impl Mapper {
+    /// For a step under the rule on `flows`; see [`runs_between_rules`].
+    pub(super) fn between_rules(loads: &[Load], flows: &[FlowPlan], settings: Settings) -> Self {
+        let prober = prober(loads, flows, &settings, Manner::GENTLE);
+        let running = prober.tester.running.clone();
+        let prior = |load: &Load| Prior { pps: 0.0, may_widen: load.flows.is_none() };
+        let course =
+            course(loads, &settings, prober, loads.iter().map(prior).collect(), Vec::new());
+        Self { running, course: Box::pin(course.run_between_rules(settings)), chart: None }
+    }
+
     /// With its step on `flows`, after a run under the rule that gave `first`, and `survey`.
     pub(super) fn new(
         loads: &[Load],
@@ -129,19 +188,8 @@ impl Mapper {
         survey: &Survey,
     ) -> (Self, Step) {
         flows.iter_mut().for_each(|flow| flow.fixed = Some(0.0));
-        let running = Running::default();
-        let tester = Tester::new(
-            running.clone(),
-            Flows::new(&flows, loads.len()),
-            loads.len(),
-            settings.duration,
-        );
-        let mut prober = Prober::new(tester, loads.iter().map(|load| load.value).collect());
-        let limits = &mut prober.known.own_limits;
-        let all = |cap| Constraint { targets: (0..loads.len()).collect(), pps: cap };
-        limits.extend(
-            settings.max_rate.map(|cap| (all(cap.pps(settings.frame_size)), OwnLimit::Cap)),
-        );
+        let mut prober = prober(loads, &flows, &settings, Manner::THOROUGH);
+        let (running, limits) = (prober.tester.running.clone(), &mut prober.known.own_limits);
         // A target that others starve falls silent too, and gets little afterwards.
         let rates = |block: &Block| first.targets[block.target].rates;
         let is_guard = |block: &&Block| {
@@ -167,12 +215,7 @@ impl Mapper {
             may_widen: load.flows.is_none(),
         };
         let priors = loads.iter().zip(&first.targets).map(prior).collect();
-        let explorer = Explorer::new(prober, priors, POLL_BITS / settings.frame_size.bits());
-        let names = loads.iter().map(|load| load.name.clone()).collect();
-        let course = Box::pin(
-            Course::new(explorer, Aim::new(loads, &settings), names, settings.duration, blocks)
-                .run(),
-        );
+        let course = Box::pin(course(loads, &settings, prober, priors, blocks).run());
         let step = Step {
             steer_every: Some(Checks::steer_every(flows.len()) / 2.0),
             ..Step::measure(settings, flows)
@@ -199,12 +242,27 @@ impl Mapper {
         std::mem::take(&mut self.running.exchange().changes)
     }
 
-    /// Adds what the trials found to what their step observed.
-    pub(super) fn finish(mut self, observed: &mut Observed) {
-        observed.interrupted &= self.chart.is_none();
+    /// Whether others keep a queue standing, so that a rule which heeds delay would get next to nothing.
+    pub(super) fn insists(&self) -> bool {
+        self.running.exchange().insists
+    }
+
+    /// Whether it has ended the load itself.
+    pub(super) fn has_ended(&self) -> bool {
+        self.chart.is_some()
+    }
+
+    /// Makes no more trials, and returns what they have found.
+    pub(super) fn into_chart(mut self) -> Chart {
         self.running.exchange().is_over = true;
         self.resume();
-        let mut chart = self.chart.expect("no trial waits once the step is over");
+        self.chart.expect("no trial waits once the step is over")
+    }
+
+    /// Adds what the trials found to what their step observed.
+    pub(super) fn finish(self, observed: &mut Observed) {
+        observed.interrupted &= !self.has_ended();
+        let mut chart = self.into_chart();
         if observed.interrupted {
             chart.gap = Some(MapGap::Interrupted);
         }

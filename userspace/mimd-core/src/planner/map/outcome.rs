@@ -37,9 +37,15 @@ pub(super) struct Passage {
     pub(super) passed: f64,
     /// That of `passed`.
     pub(super) variance: f64,
+    /// The deviation of the part of it that is due to jitter, which all flows behind a link share.
+    pub(super) timing: f64,
     /// Those whose fate is known, and the lost ones among them.
     pub(super) packets: f64,
     pub(super) lost: f64,
+    /// The packets that passed before those, beyond what the rate accounts for: a token bucket's.
+    pub(super) head_start: f64,
+    /// The mean seconds that they waited in queues, where delay is a price. It suggests, and proves nothing.
+    pub(super) wait: f64,
     pub(super) flows: Vec<FlowRates>,
 }
 
@@ -79,6 +85,7 @@ impl Passage {
             *own += weight * (other - *own);
         }
         self.variance = (1.0 - weight).powi(2) * self.variance + weight.powi(2) * other.variance;
+        self.timing = ((1.0 - weight) * self.timing).hypot(weight * other.timing);
         (self.packets, self.lost) = (self.packets + other.packets, self.lost + other.lost);
     }
 }
@@ -123,7 +130,8 @@ impl Outcome {
 
     /// The standard deviation of the total.
     pub(super) fn deviation(&self) -> f64 {
-        (self.sum(|passage| passage.variance) + self.wavering.powi(2)).sqrt()
+        let own = self.sum(|passage| passage.variance - passage.timing.powi(2));
+        (own + self.sum(|passage| passage.timing).powi(2) + self.wavering.powi(2)).sqrt()
     }
 
     /// How far the total may be from that of another trial, with the same link full in both.

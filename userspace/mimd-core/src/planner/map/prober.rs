@@ -2,14 +2,15 @@
 
 use super::{
     known::{Known, Link, refutes},
+    manner::Manner,
     outcome::{Offer, Outcome, scaled, total},
     running::Halt,
     trial::Tester,
 };
 use crate::{
     background::Background,
-    evidence::{ChartedLink, ChartedTarget},
-    packing::Constraint,
+    evidence::{ChartedLink, ChartedTarget, Softness},
+    packing::{self, Constraint},
 };
 
 /// A shortfall from this share on is an overload, and one from this share on is worth explaining.
@@ -23,9 +24,6 @@ const SILENT: f64 = 0.02;
 const NEAR_MISS: f64 = 0.8;
 /// The share of what they delivered that targets send to show their background loss.
 const CALM: f64 = 0.6;
-/// That loss should be known to this share of a total, but is sampled for no longer than so many seconds.
-const BACKGROUND_ERROR: f64 = 0.002;
-const LONGEST_CALM: f64 = 2.0;
 /// The share of a link that light load to all its targets takes at most.
 const CROWD: f64 = 0.4;
 /// A bundle's other targets are sent so many times its capacity.
@@ -34,6 +32,8 @@ const GUESTS_ALONE: f64 = 1.4;
 pub(super) const MOST_STRETCH: f64 = 8.0;
 /// So many packets without loss count as a sample of it, whatever the load.
 const UNSCATHED: f64 = 500.0;
+/// A value that is raised by this factor wins ties, and nothing else.
+const FAVOUR: f64 = 1.001;
 /// What a trial of nothing takes.
 const EMPTY_SECONDS: f64 = 0.01;
 
@@ -50,6 +50,8 @@ pub(super) struct Prober {
     pub(super) highest: Vec<f64>,
     pub(super) survived: Vec<f64>,
     pub(super) reached: Vec<f64>,
+    /// By target, the highest rate at which nothing was held back.
+    pub(super) unhindered: Vec<f64>,
     /// The trial that delivered the most value.
     pub(super) best: Outcome,
     /// Trials that refuted a link, and would again.
@@ -66,6 +68,7 @@ impl Prober {
             highest: vec![0.0; values.len()],
             survived: vec![0.0; values.len()],
             reached: vec![0.0; values.len()],
+            unhindered: vec![0.0; values.len()],
             best: Outcome::default(),
             witnesses: Vec::new(),
             values,
@@ -80,6 +83,36 @@ impl Prober {
     /// Whether the link that `outcome` fills took more flows to fill.
     pub(super) fn is_bundle(&self, outcome: &Outcome) -> bool {
         outcome.targets.keys().any(|&target| self.tester.flows.is_widened(target))
+    }
+
+    /// Whether other traffic, or something like it, keeps some link from being measured.
+    pub(super) fn has_met_others(&self) -> bool {
+        self.targets
+            .iter()
+            .filter_map(|target| target.soft)
+            .any(|soft| soft.kind != Softness::Uneven)
+    }
+
+    /// Whether any target has needed more flows.
+    pub(super) fn has_widened(&self) -> bool {
+        self.live().any(|target| self.tester.flows.is_widened(target))
+    }
+
+    /// The best rates within `links` and our own limits. Equal targets share evenly, unless some needed
+    /// more flows: only those are known to fill their links.
+    pub(super) fn rates_to_hold<'a>(
+        &'a self,
+        links: impl Iterator<Item = &'a Constraint>,
+    ) -> Option<Offer> {
+        let constraints = Vec::from_iter(links.chain(self.known.limits()));
+        let is_widened = |target: usize| self.tester.flows.is_widened(target);
+        if !self.has_widened() {
+            return Some(packing::solve_evenly(&self.values, &constraints)?.spread());
+        }
+        let favoured =
+            |(target, value): (usize, &f64)| value * if is_widened(target) { FAVOUR } else { 1.0 };
+        let values = Vec::from_iter(self.values.iter().enumerate().map(favoured));
+        Some(packing::solve(&values, constraints)?.spread())
     }
 
     /// Tries `offer`, and again for longer unless its total is known to within `pps`.
@@ -127,10 +160,14 @@ impl Prober {
     }
 
     fn note(&mut self, outcome: &Outcome) {
+        let fewest = if self.tester.manner.is_brief { 0.0 } else { UNSCATHED };
         for (&target, passage) in &outcome.targets {
             self.reached[target] = self.reached[target].max(passage.passed.min(passage.offered));
+            if passage.shortfall() < OVERLOADED {
+                self.unhindered[target] = self.unhindered[target].max(passage.offered);
+            }
             let background = &mut self.tester.background[target];
-            if passage.lost <= 0.0 && background.lost <= 0.0 && passage.packets >= UNSCATHED {
+            if passage.lost <= 0.0 && background.lost <= 0.0 && passage.packets >= fewest {
                 background.sent += passage.packets;
             }
         }
@@ -149,7 +186,12 @@ impl Prober {
             // Others may have kept some of its load from a guard, and a guard takes a while to see a slight excess.
             let mut survived =
                 NEAR_MISS * if outcome.targets.len() == 1 { pps } else { pps.min(passage.passed) };
-            if pps > self.survived[target] && passage.arrived < SILENT * passage.sent {
+            let is_heard = self.tester.manner.is_brief
+                && outcome.targets.len() > 1
+                && passage.flows.iter().any(|flow| {
+                    self.tester.flows.get(flow.index).progress.until >= outcome.time.end
+                });
+            if pps > self.survived[target] && passage.arrived < SILENT * passage.sent && !is_heard {
                 match self.tester.trial(&Offer::from([(target, pps)]), 1.0).await {
                     Ok(alone) if alone.total() > 0.0 => survived = pps,
                     Ok(_) => return Err(Halt::Silent(target)),
@@ -233,6 +275,7 @@ impl Prober {
         for _ in 0..TRIES {
             let mean = total(&light) / light.len() as f64;
             let stretch = (PACKETS / mean / self.tester.half_seconds(&light)).max(1.0);
+            let stretch = if self.tester.manner.is_brief { 1.0 } else { stretch };
             let outcome = self.trial(&light, stretch).await?;
             light = outcome.offer();
             let mut is_calm = true;
@@ -257,25 +300,55 @@ impl Prober {
         }
         for (&target, passage) in &last.targets {
             let (sent, lost) = (passage.packets, passage.lost.max(0.0));
-            self.tester.background[target] = Background { sent, lost, unscathed: 0.0 };
-            self.tester.flows.note_narrow(target, light[&target]);
+            let earlier = &mut self.tester.background[target];
+            *earlier = match self.tester.manner.is_brief {
+                true => {
+                    Background { sent: earlier.sent + sent, lost: earlier.lost + lost, ..*earlier }
+                }
+                false => Background { sent, lost, unscathed: 0.0 },
+            };
         }
-        self.light = light;
+        self.take_light_rates(light);
         Ok(())
+    }
+
+    pub(super) fn take_light_rates(&mut self, light: Offer) {
+        light.iter().for_each(|(&target, &pps)| self.tester.flows.note_narrow(target, pps));
+        self.light = light;
+    }
+
+    /// Lowers the light rate of a target that is alone in `overload`, if a token bucket had let too much of it
+    /// pass. Load up to that rate goes on its first flows alone, and would try no others.
+    pub(super) fn keep_light_under(&mut self, overload: &Outcome) {
+        for (&target, passage) in overload.targets.iter().filter(|_| overload.targets.len() == 1) {
+            if let Some(light) =
+                self.light.get_mut(&target).filter(|light| **light > CALM * passage.arrived)
+            {
+                *light = CALM * passage.arrived;
+                self.tester.flows.note_narrow(target, *light);
+            }
+        }
     }
 
     /// Samples the background loss of the targets of `outcome`, unless that is known well enough.
     pub(super) async fn sample_background(&mut self, outcome: &Outcome) -> Result<(), Halt> {
+        let Manner { background_error, longest_calm, .. } = self.tester.manner;
         let calm = scaled(&outcome.rates(|passage| passage.arrived), CALM);
         let variance = |(&target, pps): (&usize, &f64)| {
             let Background { sent, lost, .. } = self.tester.background[target];
             (lost + 1.0) * (pps / sent.max(1.0) / total(&calm)).powi(2)
         };
-        if calm.iter().map(variance).sum::<f64>() <= BACKGROUND_ERROR.powi(2) {
+        let is_clean = |target: &usize| {
+            let Background { sent, lost, .. } = self.tester.background[*target];
+            sent > 0.0 && lost <= 0.0
+        };
+        if calm.iter().map(variance).sum::<f64>() <= background_error.powi(2)
+            || (self.tester.manner.is_brief && calm.keys().all(is_clean))
+        {
             return Ok(());
         }
         let loss = 1.0 - outcome.sum(|passage| passage.arrived) / outcome.total();
-        let seconds = (loss / BACKGROUND_ERROR.powi(2) / total(&calm)).min(LONGEST_CALM);
+        let seconds = (loss / background_error.powi(2) / total(&calm)).min(longest_calm);
         let stretch = (seconds / 2.0 / self.tester.half_seconds(&calm)).max(0.6);
         for (target, passage) in self.tester.trial(&calm, stretch).await?.targets {
             self.tester.background[target].sent += passage.packets;

@@ -19,6 +19,8 @@ pub(super) enum Halt {
     Sender(f64),
     /// A target does not answer.
     Silent(usize),
+    /// One that was alone got nothing through at the end of a trial, at this rate.
+    Blocked(usize, f64),
     /// A link no longer carries what it did.
     Changed,
     /// What the experiment took for granted has just been refuted.
@@ -32,6 +34,8 @@ pub(super) struct Exchange {
     pub(super) counts: Vec<(FlowPlan, FlowProgress)>,
     pub(super) changes: Vec<Change>,
     pub(super) is_over: bool,
+    /// See [`Mapper::insists`](super::Mapper::insists).
+    pub(super) insists: bool,
 }
 
 #[derive(Debug, Clone, Default)]

@@ -3,6 +3,7 @@
 use super::{
     attempt::Attempt,
     flows::Flows,
+    manner::Manner,
     outcome::{BEYOND_CHANCE, Offer, Outcome, Passage, total},
     running::{Halt, Running},
 };
@@ -10,27 +11,44 @@ use crate::background::Background;
 
 /// The longest wait for token buckets to run empty.
 pub(super) const LONGEST_CREDIT: f64 = 3.0;
+/// A primer is this share of what its targets delivered, for at least so many seconds.
+pub(super) const PRIMER: f64 = 0.5;
+const PRIMING: f64 = 0.012;
+/// From so many on, it is not lengthened on suspicion.
+const LONGEST_PRIMING: f64 = 0.1;
 /// A trial whose halves differ is run up to so many times.
 const TRIES: usize = 4;
 /// Halves that differ by this share, besides chance, are the same.
 const STEADY: f64 = 0.01;
-/// A sender that is held up for this share of a trial spoils it, and so does one that sheds this share.
-const STALLED: f64 = 0.1;
+/// A sender that is held up time and again is allowed so many times as much with each try, up to this share.
+const MORE_STALLED: f64 = 4.0;
+const MOST_STALLED: f64 = 0.1;
+/// One that sheds this share of a trial spoils it.
 const SHED: f64 = 0.02;
+/// No token bucket that runs empty leaves a second half under this share of the first.
+const BLOCKED: f64 = 0.02;
 #[derive(Debug)]
 pub(super) struct Tester {
     pub(super) running: Running,
     pub(super) flows: Flows,
+    pub(super) manner: Manner,
     /// By target.
     pub(super) background: Vec<Background>,
     /// No trial begins that would end after this.
     pub(super) deadline: f64,
     /// For how long token buckets have been seen to hide an overload.
     pub(super) credit: f64,
+    /// The targets whose trials open with more load, and how much more. That empties a token bucket and
+    /// starts a queue, for which a slight overload would take the whole trial.
+    pub(super) primer: Offer,
+    /// For how many seconds they do.
+    pub(super) priming: f64,
     /// When queues are rid of the last trial.
     pub(super) drained_at: f64,
     /// The highest total that the sender has kept up.
     pub(super) most_sent: f64,
+    /// The same by target.
+    most_sent_to: Vec<f64>,
     pub(super) trials: usize,
 }
 
@@ -49,16 +67,26 @@ impl Attempt {
 }
 
 impl Tester {
-    pub(super) fn new(running: Running, flows: Flows, targets: usize, deadline: f64) -> Self {
+    pub(super) fn new(
+        running: Running,
+        flows: Flows,
+        targets: usize,
+        deadline: f64,
+        manner: Manner,
+    ) -> Self {
         let background = vec![Background::default(); targets];
         Self {
             running,
             flows,
+            manner,
             background,
             deadline,
             credit: 0.0,
+            primer: Offer::new(),
+            priming: PRIMING,
             drained_at: 0.0,
             most_sent: 0.0,
+            most_sent_to: vec![0.0; targets],
             trials: 0,
         }
     }
@@ -89,6 +117,33 @@ impl Tester {
         Ok(())
     }
 
+    pub(super) fn drop_primer(&mut self) {
+        (self.primer, self.priming) = (Offer::new(), PRIMING);
+    }
+
+    /// Lengthens the primer, since a token bucket has hidden a whole trial's overload. Returns whether it could.
+    pub(super) fn prime_longer(&mut self) -> bool {
+        let may_grow = !self.primer.is_empty() && self.priming < LONGEST_PRIMING;
+        self.priming *= if may_grow { 3.0 } else { 1.0 };
+        may_grow
+    }
+
+    /// Has the primer last long enough for the token bucket that ran empty in the first half of `attempt`.
+    fn prime_for(&mut self, attempt: &Attempt) {
+        let [first, second] = &attempt.halves;
+        let half = (first.time.end - first.time.start) / 2.0;
+        let hidden = (first.total() - second.total()) * half;
+        self.priming =
+            (self.priming + 2.0 * hidden / (PRIMER * second.total())).min(LONGEST_CREDIT);
+    }
+
+    /// Cuts the primer down to the token bucket that showed in `outcome`. More would be lost or, behind
+    /// priorities, starve other targets for long.
+    pub(super) fn fit_primer(&mut self, outcome: &Outcome) {
+        let bucket = outcome.sum(|passage| passage.head_start).max(0.0);
+        self.priming = self.priming.min(bucket / total(&self.primer) + PRIMING / 6.0);
+    }
+
     /// Has later trials wait for longer, since one of `seconds` hid an overload.
     pub(super) fn allow_for_credit(&mut self, seconds: f64) {
         self.credit = (self.credit + seconds).min(LONGEST_CREDIT);
@@ -100,6 +155,15 @@ impl Tester {
         let (mut unsteady, mut fell, mut shed) = (Vec::<(f64, Outcome)>::new(), false, 0);
         while unsteady.len() < TRIES {
             let attempt = self.attempt(&dealt, stretch).await?;
+            let [first, second] = &attempt.halves;
+            if let Some((&target, &pps)) = offer.first_key_value().filter(|_| offer.len() == 1)
+                && self.manner.is_brief
+                && pps > self.most_sent_to[target]
+                && second.total() < BLOCKED * first.total()
+                && attempt.whole.stalled + attempt.shed < self.manner.stalled
+            {
+                return Err(Halt::Blocked(target, pps));
+            }
             if attempt.shed > SHED {
                 shed += 1;
                 // The same total may have passed before, on a machine that had less else to do.
@@ -108,9 +172,25 @@ impl Tester {
                 }
                 continue;
             }
-            let (drift, Attempt { whole, .. }) = (attempt.drift(), attempt);
-            if drift == 0.0 && whole.stalled < STALLED {
+            let drift = attempt.drift();
+            let is_alone = self.manner.is_brief
+                && offer.len() == 1
+                && attempt.whole.stalled < self.manner.stalled;
+            if is_alone && drift > 0.0 && attempt.halves[1].overload() > 0.0 {
+                self.prime_for(&attempt);
+                // A search only needs to know that a link is full.
+                if stretch <= self.manner.search_stretch {
+                    let [_, second] = attempt.halves;
+                    return Ok(second);
+                }
+            }
+            let whole = attempt.whole;
+            let stalled = self.manner.stalled * MORE_STALLED.powi(unsteady.len() as i32);
+            if drift == 0.0 && whole.stalled < stalled.min(MOST_STALLED) {
                 self.most_sent = self.most_sent.max(total(offer));
+                offer.iter().for_each(|(&target, &pps)| {
+                    self.most_sent_to[target] = self.most_sent_to[target].max(pps)
+                });
                 return Ok(whole);
             }
             if std::mem::replace(&mut fell, drift > 0.0) && fell && self.credit < LONGEST_CREDIT {

@@ -15,6 +15,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use mimd_core::{
     evidence::TargetFault,
     session::{Change, Planner, Purpose, Step},
+    settings::{Pricing, Settings},
     summary::Contact,
 };
 use next_hops::NextHops;
@@ -105,15 +106,16 @@ impl Supervisor<'_, '_> {
         loop {
             // Samples carry the kernel's time of arrival, so only acks and handshakes are urgent.
             let is_urgent = self.transport.acks_use_sockets() || !duties.openings.is_empty();
+            let due_at = self.next_steering(duties).map_or(tick_at, |time| time.min(tick_at));
             let pause = if is_urgent {
                 GATHERING
             } else {
-                tick_at.saturating_duration_since(Instant::now())
+                due_at.saturating_duration_since(Instant::now())
             };
             if ended.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
                 return;
             }
-            self.read_replies(duties, tick_at.saturating_duration_since(Instant::now()));
+            self.read_replies(duties, due_at.saturating_duration_since(Instant::now()));
             if Instant::now() >= tick_at {
                 (ticks, tick_at) = (ticks + 1, Instant::now() + TICK);
                 duties.sampler.tick(&self.connections.socket, self.transport);
@@ -127,6 +129,15 @@ impl Supervisor<'_, '_> {
                 self.connections.no_more_flows.get_or_insert_with(|| format!("{error:#}"));
             }
         }
+    }
+
+    /// When the planner is to steer next, if it should not wait for a tick: short trials follow each other closely.
+    fn next_steering(&self, duties: &Duties) -> Option<Instant> {
+        let Settings { price, duration, .. } = self.step.settings;
+        let is_pending = price == Pricing::Auto
+            && self.counts.is_some()
+            && duties.steer_at.max(self.begins.elapsed().as_secs_f64()) < duration;
+        is_pending.then(|| self.begins + Duration::from_secs_f64(duties.steer_at))
     }
 
     fn read_replies(&mut self, duties: &mut Duties, timeout: Duration) {

@@ -45,12 +45,7 @@ fn loss_of(guest: &Passage, shortfall: f64) -> Loss {
 impl Search<'_> {
     /// In a shared queue, those on the link lose alike, which one trial shows of any number of guests.
     /// Returns the targets that this leaves in doubt.
-    pub(super) async fn by_loss(&mut self) -> Result<Vec<usize>, Halt> {
-        let others: Vec<usize> =
-            self.prober.live().filter(|&target| !self.is_host(target)).collect();
-        if others.is_empty() {
-            return Ok(others);
-        }
+    pub(super) async fn by_loss(&mut self, others: Vec<usize>) -> Result<Vec<usize>, Halt> {
         // The second try is gentler, in case the first overflowed a slightly wider link too.
         for (push, part) in [(PUSH, 1.0), (HOLD, 0.3)] {
             let light = |&guest: &usize| {

@@ -3,6 +3,7 @@
 //! A target that is left out only loosens the upper bound, and one that is wrongly taken in makes it too
 //! low. So in doubt a target stays out.
 
+mod by_hints;
 mod by_loss;
 
 use super::{
@@ -24,30 +25,20 @@ const ALIKE: std::ops::Range<f64> = 0.5..2.5;
 /// Hosts that make way give up this share of what their guests send, and so many are taken in at once.
 const GIVEN_UP: f64 = 0.5;
 const MOST_AT_ONCE: usize = 6;
+/// Hints need each guest to show in the total, and so serve for no more than so many.
+const MOST_HINTED: usize = 3 * MOST_AT_ONCE;
 /// A guest that the hosts starve is tried alone, at so many times the capacity.
 const ALONE: f64 = 1.5;
 
 /// The targets that were shown to cross the link, hosts included, in order.
 pub(super) async fn find(prober: &mut Prober, filled: &Filled) -> Result<Vec<usize>, Halt> {
     let mut search = Search { prober, filled, members: Vec::new(), starved: Vec::new() };
-    let doubtful = search.by_loss().await?;
-    let candidates = search.by_displacement(doubtful).await?;
-    search.admit(candidates).await?;
-    // A known link of this capacity may be this one, seen in part.
-    let near = 2.0 * filled.outcome.tolerance();
-    let alike = search.prober.known.measured().filter(|link| (link.pps - filled.pps).abs() < near);
-    let alike: Vec<Vec<usize>> = alike.map(|link| link.targets.clone()).collect();
-    for mut targets in alike {
-        let count = targets.len();
-        targets.retain(|&target| !search.has(target));
-        if (1..count).contains(&targets.len()) && search.passes_together(&targets).await? {
-            search.members.extend(targets);
+    match search.run().await {
+        // A part of a link's targets bounds the total too.
+        Err(Halt::OutOfTime) if search.prober.tester.manner.is_brief => {
+            search.members.retain(|member| !search.starved.contains(member));
         }
-    }
-    for guest in search.members.clone() {
-        if search.starved.contains(&guest) && search.passes_more_alone(guest).await? {
-            search.members.retain(|&member| member != guest);
-        }
+        end => end?,
     }
     let mut targets: Vec<usize> =
         filled.outcome.targets.keys().copied().chain(search.members).collect();
@@ -65,6 +56,35 @@ struct Search<'a> {
 }
 
 impl Search<'_> {
+    async fn run(&mut self) -> Result<(), Halt> {
+        let others = Vec::from_iter(self.prober.live().filter(|&target| !self.is_host(target)));
+        let doubtful = match self.prober.tester.manner.is_brief && others.len() <= MOST_HINTED {
+            _ if others.is_empty() => others,
+            true => self.by_hints(others).await?,
+            false => self.by_loss(others).await?,
+        };
+        let candidates = self.by_displacement(doubtful).await?;
+        self.admit(candidates).await?;
+        // A known link of this capacity may be this one, seen in part.
+        let near = 2.0 * self.filled.outcome.tolerance();
+        let alike =
+            self.prober.known.measured().filter(|link| (link.pps - self.filled.pps).abs() < near);
+        let alike: Vec<Vec<usize>> = alike.map(|link| link.targets.clone()).collect();
+        for mut targets in alike {
+            let count = targets.len();
+            targets.retain(|&target| !self.has(target));
+            if (1..count).contains(&targets.len()) && self.passes_together(&targets).await? {
+                self.members.extend(targets);
+            }
+        }
+        for guest in self.members.clone() {
+            if self.starved.contains(&guest) && self.passes_more_alone(guest).await? {
+                self.members.retain(|&member| member != guest);
+            }
+        }
+        Ok(())
+    }
+
     fn is_host(&self, target: usize) -> bool {
         self.filled.outcome.targets.contains_key(&target)
     }
@@ -103,8 +123,19 @@ impl Search<'_> {
     /// On any link that never idles, a guest adds nothing to the total. Groups that add all of their
     /// load are off it, and the others are halved. Returns those that added nothing.
     async fn by_displacement(&mut self, targets: Vec<usize>) -> Result<Vec<usize>, Halt> {
-        let (mut groups, mut found) = (vec![targets], Vec::new());
-        while let Some(mut group) = groups.pop().filter(|group| !group.is_empty()) {
+        // A first half that is tried tells the number of members in the second, which waits with their sum.
+        let (mut groups, mut found) = (vec![(targets, None::<(usize, usize)>)], Vec::new());
+        while let Some((mut group, whole)) = groups.pop().filter(|group| !group.0.is_empty()) {
+            if let Some((members, found_before)) = whole {
+                match (members + found_before).checked_sub(found.len()) {
+                    Some(0) => continue,
+                    Some(left) if left == group.len() => {
+                        found.append(&mut group);
+                        continue;
+                    }
+                    _ => {}
+                }
+            }
             let offer = self.with(self.hosts(HOLD), self.even(&group));
             let added: f64 = group.iter().map(|guest| offer[guest]).sum();
             let resolution = (added / group.len() as f64).max(GUEST * self.filled.pps) / 1.5;
@@ -116,8 +147,12 @@ impl Search<'_> {
             {
                 found.append(&mut group);
             } else if group.len() > 1 {
-                groups.push(group.split_off(group.len() / 2));
-                groups.push(group);
+                let each = added / group.len() as f64;
+                let is_counted = self.prober.tester.manner.is_brief && tolerance < each / 2.0;
+                let whole =
+                    is_counted.then_some((((added - gain) / each).round() as usize, found.len()));
+                groups.push((group.split_off(group.len() / 2), whole));
+                groups.push((group, None));
             }
         }
         Ok(found)
@@ -125,15 +160,18 @@ impl Search<'_> {
 
     /// Takes in those `candidates` that cross the link together. Each may hold the hosts back at another.
     async fn admit(&mut self, candidates: Vec<usize>) -> Result<(), Halt> {
-        for chunk in candidates.chunks(MOST_AT_ONCE) {
-            if self.passes_together(chunk).await? {
-                self.members.extend(chunk);
-                continue;
-            }
-            for &candidate in chunk.iter().filter(|_| chunk.len() > 1) {
-                if self.passes_together(&[candidate]).await? {
-                    self.members.push(candidate);
-                }
+        let mut groups = Vec::from_iter(candidates.chunks(MOST_AT_ONCE).rev());
+        while let Some(group) = groups.pop() {
+            if self.passes_together(group).await? {
+                self.members.extend(group);
+            } else if group.len() > 1 {
+                // Hints come with the surest first.
+                let size = if self.prober.tester.manner.is_brief {
+                    group.len() - group.len() / 3 - usize::from(group.len() == 2)
+                } else {
+                    1
+                };
+                groups.extend(group.chunks(size).rev());
             }
         }
         Ok(())
@@ -175,9 +213,8 @@ impl Search<'_> {
             if resolution < self.filled.outcome.tolerance() / 2.0 {
                 break;
             }
-            let outcome = self.mix(&guests, GIVEN_UP, resolution).await?;
-            let has_lost =
-                outcome.of(|target| !self.is_host(target)).sum(Passage::deficit) > resolution / 2.0;
+            let outcome = self.mix(&guests, self.given_up(&guests), resolution).await?;
+            let has_lost = self.lost_elsewhere(&outcome) > resolution / 2.0;
             // What guests lose without the hosts says nothing of this link.
             let control =
                 if has_lost { self.prober.trial(&guests, 1.0).await? } else { Outcome::default() };
@@ -219,6 +256,21 @@ impl Search<'_> {
         Ok(false)
     }
 
+    /// The rate that the guests of `outcome` may have lost at other links. A single host that is held back
+    /// shows what a full link of its own takes: any such link carries as much as this one.
+    fn lost_elsewhere(&self, outcome: &Outcome) -> f64 {
+        let hosts = outcome.of(|target| self.is_host(target));
+        let is_shown = self.prober.tester.manner.is_brief
+            && hosts.targets.len() == 1
+            && !self.is_bundle()
+            && hosts.overload() > 0.0;
+        let guests = outcome.of(|target| !self.is_host(target));
+        match is_shown {
+            true => guests.sum(|guest| (guest.deficit() - hosts.shortfall() * guest.sent).max(0.0)),
+            false => guests.sum(Passage::deficit),
+        }
+    }
+
     /// Whether `guest` gets more than the link carries, on as many flows as filled that.
     async fn passes_more_alone(&mut self, guest: usize) -> Result<bool, Halt> {
         let (prober, pps) = (&mut *self.prober, self.filled.pps);
@@ -236,7 +288,14 @@ impl Search<'_> {
     /// Whether the total of `outcome` is the link's, to within `resolution`.
     fn is_capacity(&self, outcome: &Outcome, resolution: f64, may_idle: bool) -> bool {
         let (gain, tolerance) = (outcome.total() - self.filled.pps, outcome.tolerance());
+        // What a stall took from the link's total may be just what a guest that is off it has added.
+        let hidden = if self.prober.tester.manner.is_brief {
+            1.5 * outcome.stalled * self.filled.pps
+        } else {
+            0.0
+        };
         tolerance <= 1.2 * resolution
+            && gain + hidden < 1.5 * resolution
             && gain < tolerance.min(resolution)
             && (gain > -tolerance || may_idle)
     }
@@ -244,6 +303,13 @@ impl Search<'_> {
     /// As much of `guests` as known links have room for, once the hosts make way.
     fn within_known(&self, guests: Offer) -> Offer {
         self.prober.known.fitted(guests.clone(), &self.making_way(&guests, GIVEN_UP), 0.7, 0.01)
+    }
+
+    /// The share of what `guests` send that the hosts give up. The rest overloads the link.
+    fn given_up(&self, guests: &Offer) -> f64 {
+        let is_gentle = self.prober.tester.manner.is_brief && !self.is_bundle();
+        let overload = (GUEST * self.filled.pps).max(3.0 * self.filled.outcome.tolerance());
+        if is_gentle { (1.0 - overload / total(guests)).max(0.0) } else { GIVEN_UP }
     }
 
     /// The hosts' rates where they give up a `share` of what `guests` send.
@@ -257,8 +323,9 @@ impl Search<'_> {
         let mut offer = self.making_way(guests, share);
         offer.extend(guests);
         // A slight overload takes long to empty a token bucket.
-        let stretch = ((PUSH - 1.0) / 2.0 * self.filled.pps / (total(&offer) - self.filled.pps))
-            .clamp(1.0, 3.0);
+        let stretch = (PUSH - 1.0) / 2.0 * self.filled.pps / (total(&offer) - self.filled.pps);
+        let stretch =
+            if self.prober.tester.manner.is_brief { 1.0 } else { stretch.clamp(1.0, 3.0) };
         self.prober.resolve(&offer, stretch, resolution).await
     }
 }

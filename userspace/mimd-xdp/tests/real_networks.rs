@@ -247,6 +247,21 @@ fn a_guard_that_never_lifts_is_named_with_the_cure() {
 }
 
 #[test]
+fn a_path_that_goes_down_for_a_moment_is_neither_unfair_nor_guarded() {
+    // The challenge runs in these seconds, and its pushes are rises too.
+    for (at, seed) in (0..45).map(|step| (1.4 + 0.02 * f64::from(step), step as u64)) {
+        let toml = format!(
+            "link = [{{ name = 'l', capacity = '5kpps', queue = 64 }}, {{ name = 'cable', capacity = '500kpps', queue = 4, \
+             changes = [{{ at = '{at}s', capacity = '1pps' }}, {{ at = '{}s', capacity = '500kpps' }}] }}]
+             path = [{{ name = 'a', links = ['l', 'cable'] }}, {{ name = 'b', links = ['l', 'cable'] }}]",
+            at + 0.5
+        );
+        let result = run(&toml, seed, |settings| settings.duration = 5.0);
+        assert_eq!((kinds(&result), result.upper_bound_pps), (vec![], None), "at {at} s");
+    }
+}
+
+#[test]
 fn met_says_for_how_long_and_burst_credit_that_runs_out_is_not_met() {
     let with = |burst: u32| {
         let toml = one_link("10kpps", &["max = '30kpps'"]) + &format!("burst = {burst}");

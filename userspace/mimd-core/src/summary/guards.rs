@@ -1,10 +1,39 @@
-//! Tells a flood guard from what is as silent: a reflector that died or stood still, and a target that
-//! others starve.
+//! Tells a flood guard from what is as silent: a reflector that died or stood still, a path that went down,
+//! and a target that others starve.
+
+use std::collections::HashSet;
 
 use super::{Observed, limit};
-use crate::evidence::{Block, TargetFault};
+use crate::{
+    control::OPENING_ENDS,
+    evidence::{Block, TargetFault},
+};
+
+/// An outage is dated by a flow's last ack, so the same one may begin so many seconds apart for two flows.
+const SAME_MOMENT: f64 = 0.05;
 
 impl Observed {
+    /// By target, whether it fell silent at the same moment as another. A guard blocks one destination at a
+    /// time, except in the opening, where the rates of all `blocks` rose alike.
+    fn went_down_together(&self, blocks: &[Block]) -> Vec<bool> {
+        let opening_ends = OPENING_ENDS * self.settings.scheduled_seconds() + SAME_MOMENT;
+        let blocked: HashSet<usize> = blocks.iter().map(|block| block.target).collect();
+        let mut starts = Vec::new();
+        for (target, times) in self.outage_starts().into_iter().enumerate() {
+            starts.extend(times.into_iter().map(|time| (time, target)));
+        }
+        starts.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let mut together = vec![false; self.targets.len()];
+        for moment in starts.chunk_by(|a, b| b.0 - a.0 < SAME_MOMENT) {
+            let rose_alike =
+                moment[0].0 < opening_ends && moment.iter().all(|start| blocked.contains(&start.1));
+            if !rose_alike && moment.iter().any(|start| start.1 != moment[0].1) {
+                moment.iter().for_each(|&(_, target)| together[target] = true);
+            }
+        }
+        together
+    }
+
     /// Marks the `blocks` for which only a guard is left as a cause: the same reflector answered
     /// afterwards, neither host dropped the load itself, and other targets did not take its place.
     ///
@@ -15,10 +44,12 @@ impl Observed {
         let has_rivals =
             self.flows.iter().any(|flow| flow.plan.target != self.flows[0].plan.target);
         let lost = self.lost_by_target();
+        let went_down = self.went_down_together(blocks);
         for block in blocks {
             let contact = &mut self.targets[block.target];
             let is_unexplained = !is_ours
                 && !is_unfair
+                && !went_down[block.target]
                 && contact.refusal.is_none()
                 && !contact.dropped_some_of(lost[block.target])
                 && contact.faults.iter().all(|fault| {

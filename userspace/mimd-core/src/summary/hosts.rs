@@ -1,5 +1,7 @@
 //! What the hosts themselves did to a test: load that stayed in one, passed its shaper by, or met another run.
 
+use std::ops::Range;
+
 use super::{Contact, Observed, limit, nic};
 use crate::{
     evidence::{Discovery, Doubt, End, Fairness, RunFault, Scouting, Survey},
@@ -29,6 +31,16 @@ impl Observed {
         lost.into_iter().map(|packets| packets as u64).collect()
     }
 
+    /// By target, the times from which next to nothing of some flow arrived.
+    pub(super) fn outage_starts(&self) -> Vec<Vec<f64>> {
+        let mut starts = vec![Vec::new(); self.targets.len()];
+        for flow in &self.flows {
+            starts[flow.plan.target]
+                .extend(flow.gaps.iter().chain(&flow.outage).map(|time| time.start));
+        }
+        starts
+    }
+
     /// Forgets what `survey` made of the targets whose packets a host lost. To a challenge they look held
     /// back by the others, and to scouts their flows look limited.
     pub(super) fn discount(&self, survey: &mut Survey) {
@@ -41,7 +53,14 @@ impl Observed {
             *scouting = Scouting::default();
         }
         if let Fairness::Unfair(wronged) = &mut survey.fairness {
-            wronged.retain(|&target| !troubled[target]);
+            // An outage in the challenge, or in the time after it that tells who is starved again, looks the same.
+            // But whoever starves others goes on getting through.
+            let Range { start, end } = survey.challenged.clone().unwrap_or_default();
+            let (outages, watched) = (self.outage_starts(), start..2.0 * end - start);
+            let went_down =
+                |target: usize| outages[target].iter().any(|time| watched.contains(time));
+            let all_went_down = self.flows.iter().all(|flow| went_down(flow.plan.target));
+            wronged.retain(|&target| !troubled[target] && !all_went_down);
             if wronged.is_empty() {
                 survey.fairness = Fairness::Unfinished;
             }

@@ -238,6 +238,15 @@ fn a_link_that_changes_once_is_measured_anew() {
 }
 
 #[test]
+fn a_fall_at_the_end_leaves_the_bound_and_lists_no_link_that_is_gone() {
+    for at in ["8s", "9.85s"] {
+        let change = format!("queue = 64\nchanges = [{{ at = '{at}', capacity = '4kpps' }}]");
+        let result = plain(&(one_link("10kpps", &["", ""]) + &change));
+        assert!((10_000.0..10_400.0).contains(&result.upper_bound_pps.unwrap()), "{at}");
+    }
+}
+
+#[test]
 fn a_rate_that_held_for_under_a_second_is_not_met() {
     let result = run(&one_link("10kpps", &[""]), |settings| settings.duration = 1.0);
     assert!(result.rates.delivered_pps > 9000.0, "{:?}", result.rates);

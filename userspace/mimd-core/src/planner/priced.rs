@@ -28,7 +28,7 @@ const AFTER_REOPENING: f64 = 4.0;
 enum Trials {
     /// The run's options leave them no freedom.
     RuledOut,
-    Due(Mapper),
+    Due(Box<Mapper>),
     /// New flows have taken the places of those that the trials used.
     CalledOff {
         chart: Box<Chart>,
@@ -59,7 +59,7 @@ impl Priced {
             silences: Silences::new(loads.len(), !has_trials),
             ports: Ports::new(flows).after(map::MOST_SPARES),
             trials: match has_trials {
-                true => Trials::Due(Mapper::between_rules(loads, flows, settings)),
+                true => Trials::Due(Mapper::between_rules(loads, flows, settings).into()),
                 false => Trials::RuledOut,
             },
             pause: None,

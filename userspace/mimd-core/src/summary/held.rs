@@ -23,10 +23,10 @@ pub(super) fn summarize(mut run: Observed, chart: &Chart) -> RunResult {
     let timeline = Timeline::new(&run);
     let mut result = run.measurements(&timeline);
     let values = map::values(&result);
-    // Links that have shrunk since their trials are no longer those of the network.
-    let outdated = (timeline.fell && timeline.changed_at.is_some() && !chart.links.is_empty())
-        .then(|| chart.outdated());
-    let chart = outdated.as_ref().unwrap_or(chart);
+    // Links that have shrunk since their trials are no longer the network's, but they still bound it.
+    let has_shrunk = timeline.fell && timeline.changed_at.is_some() && timeline.dip.is_none();
+    let (measured, outdated) = (chart, has_shrunk.then(|| chart.outdated()));
+    let chart = outdated.as_ref().unwrap_or(measured);
     for (target, charted) in result.targets.iter_mut().zip(&chart.targets) {
         target.alone_pps = charted.alone_pps;
     }
@@ -40,7 +40,7 @@ pub(super) fn summarize(mut run: Observed, chart: &Chart) -> RunResult {
     discoveries.extend(guards.copied().map(Discovery::FloodGuard));
     result.findings = findings::worded(&run, &result, &discoveries);
     let bound =
-        despite_outages(&run, &mut result, |result| upper_bound(&run, result, chart, &values));
+        despite_outages(&run, &mut result, |result| upper_bound(&run, result, measured, &values));
     result.set_upper_bound(bound);
     result.suggested_duration_s = suggested_duration(&result, chart);
     result.weigh_fairness();

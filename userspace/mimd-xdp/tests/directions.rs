@@ -63,7 +63,9 @@ fn a_result_of_both_ways_opens_again_and_shows_in_every_view() {
                     && view.contains("Reverse: load from the targets")
             );
         }
-        assert!(csv.lines().nth(1).unwrap().ends_with(",forward") && csv.ends_with(",reverse\n"));
+        assert!(
+            csv.lines().nth(1).unwrap().ends_with(",forward,,") && csv.ends_with(",reverse,,\n")
+        );
         judges::assert_metrics(&metrics);
         let totals = metrics
             .lines()

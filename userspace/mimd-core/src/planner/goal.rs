@@ -49,6 +49,11 @@ impl Goals {
         }
     }
 
+    /// Takes the run to be about to end, so that no more lulls are due.
+    pub(super) fn spare_the_rest(&mut self) {
+        self.duration = 0.0;
+    }
+
     pub(super) fn epsilon(&self) -> f64 {
         self.goal.as_ref().unwrap_or(&self.first).epsilon
     }

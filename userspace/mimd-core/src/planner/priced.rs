@@ -108,6 +108,9 @@ impl Priced {
             Change::Adjust(Adjustment::ResumeRule) => {
                 self.pause.iter_mut().for_each(|pause| pause.end = time);
                 self.silences.resume(time);
+                if self.settings.auto {
+                    self.goals.spare_the_rest();
+                }
             }
             _ => {}
         }

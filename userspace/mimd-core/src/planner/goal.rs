@@ -98,7 +98,9 @@ impl Goals {
         let is_due = time > calm_at + apart && time + apart < self.duration;
         // The opening's overshoot is no fall, and the last lull's counts may still be on their way.
         let is_based = calm_at > 0.0 && time > calm_at + seconds;
-        self.peak = if is_based { self.peak.max(total) } else { 0.0 };
+        // A flow at its cap asks for more than it sends.
+        let sent: f64 = flows().map(|flow| flow.rate.min(flow.acked_rate)).sum();
+        self.peak = if is_based { self.peak.max(sent) } else { 0.0 };
         // A target that priorities starve is heard in a lull.
         let is_starved = silent_from.is_some_and(|from| from > goal.lull.start) && time > calm_at;
         if is_starved || (goal.heeds_delay && (is_due || total < FALLEN * self.peak)) {
@@ -127,6 +129,7 @@ mod tests {
             let flow = FlowProgress {
                 until: time,
                 rate,
+                acked_rate: rate,
                 round_seconds,
                 low_load_until: 2.0,
                 ..Default::default()

@@ -26,8 +26,6 @@ pub enum Addition {
     ShortRunAllowance,
     TakeOffCheck,
     Scouts,
-    Challenge,
-    EvenSpacing,
 }
 
 impl Addition {
@@ -50,8 +48,6 @@ impl Addition {
         (Self::ShortRunAllowance, "short-run-allowance"),
         (Self::TakeOffCheck, "take-off-check"),
         (Self::Scouts, "scouts"),
-        (Self::Challenge, "challenge"),
-        (Self::EvenSpacing, "even-spacing"),
     ];
 }
 

@@ -97,24 +97,14 @@ fn solve_with<'a>(
 }
 
 impl Optimum {
-    /// Rates by target, with each group's total on as few targets as can take it.
-    pub(crate) fn concentrated(&self) -> BTreeMap<usize, f64> {
-        self.split(|_| 1.0)
-    }
-
-    /// The same with even shares.
+    /// Rates by target, with even shares of each group's total.
     pub(crate) fn spread(&self) -> BTreeMap<usize, f64> {
-        self.split(|waiting| 1.0 / waiting as f64)
-    }
-
-    /// Each target takes a `share` of what is left, which depends on how many have none yet.
-    fn split(&self, share: impl Fn(usize) -> f64) -> BTreeMap<usize, f64> {
         let mut rates = BTreeMap::new();
         for (targets, total) in &self.groups {
             let (mut targets, mut left) = (targets.clone(), *total);
             targets.sort_by(|&a, &b| self.most[a].total_cmp(&self.most[b]));
             for (served, &target) in targets.iter().enumerate() {
-                let pps = self.most[target].min(left * share(targets.len() - served));
+                let pps = self.most[target].min(left / (targets.len() - served) as f64);
                 left -= pps;
                 rates.extend((pps > 1e-9 * self.weighted_pps).then_some((target, pps)));
             }
@@ -169,7 +159,6 @@ mod tests {
     fn equal_targets_share_evenly_within_their_own_links() {
         let optimum = solve(&[1.0; 3], &[link(&[0, 1, 2], 12.0), link(&[1], 2.0)]).unwrap();
         assert_eq!(Vec::from_iter(optimum.spread()), [(0, 5.0), (1, 2.0), (2, 5.0)]);
-        assert_eq!(Vec::from_iter(optimum.concentrated()), [(0, 10.0), (1, 2.0)]);
     }
 
     #[test]

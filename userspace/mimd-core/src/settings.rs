@@ -46,7 +46,7 @@ pub enum Objective {
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Pricing {
-    /// Loss alone, as in the paper.
+    /// Loss alone, as in the paper. Results that do not say were so.
     #[default]
     Loss,
     /// Queueing delay, and loss where queues are too short for that.
@@ -83,9 +83,9 @@ impl fmt::Display for Direction {
 pub struct Settings {
     /// Seconds of load.
     pub duration: f64,
-    /// Whether to measure for longer and longer, in place of `duration`, until the result is clear.
+    /// Whether to go on until the result is clear, in place of `duration`.
     pub auto: bool,
-    /// Whether to find the links that targets share, within `duration` or, with `auto`, two minutes.
+    /// Whether to go on until every target has been tried alone, within `duration` or, with `auto`, two minutes.
     pub map: bool,
     /// What to make the most of.
     pub objective: Objective,
@@ -95,7 +95,7 @@ pub struct Settings {
     pub frame_size: FrameSize,
     /// How epsilon and beta are chosen.
     pub schedule: Schedule,
-    /// What steers the rates. The paper's protocols and runs with `start_at` go by loss whatever this says.
+    /// What steers the rates. The paper's protocols, and runs with `start_at` or `max_loss`, go by loss whatever this says.
     pub price: Pricing,
     /// A cap on the total over all targets.
     pub max_rate: Option<Rate>,
@@ -116,6 +116,9 @@ pub struct Settings {
     #[doc(hidden)]
     pub additions: Additions,
     pub(crate) fluid: bool,
+    /// Whether a planner gives all flows one goal. Without one, as where several senders cannot tell each
+    /// other theirs, the rule goes by loss on a falling epsilon, and Lemma 2 gives the upper bound.
+    pub(crate) has_goal: bool,
     /// A trial of `confirm`, which must never send faster than its rates.
     pub(crate) replay: bool,
 }
@@ -126,12 +129,12 @@ impl Settings {
     /// With `auto`: the seconds of the longest of them.
     pub const LONGEST_TRY: f64 = 80.0;
 
-    /// With `auto`: the seconds of all of them together, or of a map.
+    /// With `auto`: the seconds of all of them together, or of a run with trials.
     pub(crate) const LONGEST_RUN: f64 = 120.0;
 
-    /// Whether queueing delay is a price. Senders that cannot tell each other their goal must not use it.
-    pub(crate) fn prices_delay(&self) -> bool {
-        self.price == Pricing::Auto && self.schedule == Schedule::Falling && self.start_at.is_none()
+    /// Whether queueing delay is a price.
+    pub(crate) fn heeds_delay(&self) -> bool {
+        self.has_goal && self.price == Pricing::Auto
     }
 
     /// What `load` is to get when it alone is loaded, if it has such a contract.
@@ -139,11 +142,11 @@ impl Settings {
         load.alone.or(self.expect_each).map(|rate| rate.pps(self.frame_size))
     }
 
-    /// The seconds that the stages of the default schedule are shares of. Where delay is a price, a longer
-    /// run has more time for trials, and opens no more slowly.
+    /// The seconds that the stages of the default schedule are shares of. With a goal, a longer run has more time
+    /// for trials, and opens no more slowly.
     pub(crate) fn scheduled_seconds(&self) -> f64 {
-        const PRICED: f64 = 6.0;
-        if self.prices_delay() { self.duration.min(PRICED) } else { self.duration }
+        const WITH_A_GOAL: f64 = 5.0;
+        if self.has_goal { self.duration.min(WITH_A_GOAL) } else { self.duration }
     }
 
     /// How many runs share the risk that an upper bound is too low.
@@ -162,7 +165,7 @@ impl Default for Settings {
             direction: Direction::Forward,
             frame_size: FrameSize::default(),
             schedule: Schedule::Falling,
-            price: Pricing::Loss,
+            price: Pricing::Auto,
             max_rate: None,
             max_loss: None,
             expect: None,
@@ -172,6 +175,7 @@ impl Default for Settings {
             start_at: None,
             additions: Additions::default(),
             fluid: false,
+            has_goal: false,
             replay: false,
         }
     }

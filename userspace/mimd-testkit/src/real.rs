@@ -32,18 +32,18 @@ pub fn real_networks() -> Vec<RealNetwork> {
         all.push(case(
             &format!("Bundle of {members}"),
             link("16kpps", &[""], &format!("members = {members}")),
-            0.95,
+            0.98,
             limit,
-            None,
+            Some(1.1),
         ));
     }
     for (share, each) in [("quarter", 4000), ("tenth", 1600)] {
         all.push(case(
             &format!("A {share} for each flow"),
             link("16kpps", &[""], &format!("flow_limit = '{each}pps'")),
-            0.95,
+            0.98,
             limit,
-            None,
+            Some(1.1),
         ));
     }
     all.push(case(
@@ -58,14 +58,7 @@ pub fn real_networks() -> Vec<RealNetwork> {
             &PARKING_LOT.replace("15kpps", "12kpps"),
             &format!("discipline = '{discipline}'"),
         );
-        all.push(case(
-            &format!("Parking lot, {discipline}"),
-            toml,
-            // The long path alone, where it is served first.
-            0.45,
-            Some("unfair-loss"),
-            None,
-        ));
+        all.push(case(&format!("Parking lot, {discipline}"), toml, 0.985, None, Some(1.04)));
     }
     for queue in [16, 64] {
         for (load, paths) in
@@ -81,19 +74,20 @@ pub fn real_networks() -> Vec<RealNetwork> {
             ));
         }
     }
-    all.push(case("Policer, burst of 5", link("10kpps", &[""], "burst = 5"), 0.95, None, None));
+    all.push(case(
+        "Policer, burst of 5",
+        link("10kpps", &[""], "burst = 5"),
+        0.98,
+        None,
+        Some(1.1),
+    ));
     let sky = link("20Mbit", &["delay = '280ms'"], "delay = '280ms'\nqueue = '100ms'");
-    all.push(case("Satellite, 560 ms", sky, 0.9, None, None));
-    for (side, above) in [("above", 13), ("below", 7)] {
+    all.push(case("Satellite, 560 ms", sky, 0.98, None, Some(1.1)));
+    // No push lasts long enough to set off a guard that is above the link.
+    for (side, above, finding) in [("above", 13, None), ("below", 7, Some("flood-guard"))] {
         let guard =
             link("10kpps", &[""], &format!("guard = {{ above = '{above}kpps', blocks = '3s' }}"));
-        all.push(case(
-            &format!("Guard 30% {side} the link"),
-            guard,
-            0.85,
-            Some("flood-guard"),
-            None,
-        ));
+        all.push(case(&format!("Guard 30% {side} the link"), guard, 0.9, finding, None));
     }
     all
 }

@@ -131,10 +131,33 @@ fn contracts_show_in_every_output_and_outlast_a_new_total() {
 #[test]
 fn reference_networks_get_fair_rates() {
     for reference in reference_scenarios() {
-        let fair = fair(&reference.toml, false).proportional.unwrap();
-        let share = fair.geometric_mean_pps / fair.optimum_geometric_mean_pps.unwrap();
-        let least = if reference.fits_lab() { 0.98 } else { 0.99 };
-        assert!((least..1.003).contains(&share), "{}: {share}", reference.name);
+        // Trials take most of 10 s on the largest networks.
+        for (duration, least) in
+            [(10.0, if reference.fits_lab() { 0.99 } else { 0.97 }), (20.0, 0.99)]
+        {
+            let options = |settings: &mut Settings| {
+                (settings.objective, settings.duration) = (Objective::Proportional, duration)
+            };
+            let fair = run(&reference.toml, options).proportional.unwrap();
+            let share = fair.geometric_mean_pps / fair.optimum_geometric_mean_pps.unwrap();
+            assert!((least..1.003).contains(&share), "{}: {share}", reference.name);
+        }
+    }
+}
+
+#[test]
+fn a_chain_of_four_links_is_shared_fairly() {
+    let toml = "link = [{ name = 'a', capacity = '12kpps' }, { name = 'b', capacity = '8kpps' },
+                        { name = 'c', capacity = '15kpps' }, { name = 'd', capacity = '10kpps' }]
+        path = [{ name = 'all', links = ['a', 'b', 'c', 'd'] }, { name = 'middle', links = ['b', 'c'] },
+                { name = 'a', links = ['a'] }, { name = 'b', links = ['b'] },
+                { name = 'c', links = ['c'] }, { name = 'd', links = ['d'] }]";
+    for toml in [toml.to_owned(), toml.replace("pps' }", "pps', queue = 64 }")] {
+        let fair = fair(&toml, false).proportional.unwrap();
+        assert!(
+            fair.geometric_mean_pps > 0.99 * fair.optimum_geometric_mean_pps.unwrap(),
+            "{fair:?}"
+        );
     }
 }
 
@@ -143,7 +166,7 @@ fn more_flows_get_no_larger_share_and_the_cost_is_told() {
     let result = fair(&PARKING_LOT.replace("name = \"left\"", "name = 'left'\nflows = 8"), false);
     assert_rates(&result, &[5000.0, 10_000.0, 10_000.0], 0.08);
     assert!((0.15..0.18).contains(&result.proportional.unwrap().cost.unwrap()));
-    assert_eq!(result.upper_bound_pps, None);
+    assert!(result.upper_bound_pps.is_some_and(|pps| (30_000.0..31_200.0).contains(&pps)));
 }
 
 #[test]

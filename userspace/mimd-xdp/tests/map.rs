@@ -164,7 +164,7 @@ fn trials_keep_under_a_guard() {
 }
 
 #[test]
-fn a_map_that_is_cut_short_or_of_a_changing_network_is_partial_and_never_wrong() {
+fn a_map_that_is_cut_short_is_partial_and_one_of_a_changing_network_is_made_anew() {
     let hidden = reference_scenarios()
         .into_iter()
         .find(|reference| reference.name == "hidden-switch")
@@ -180,7 +180,7 @@ fn a_map_that_is_cut_short_or_of_a_changing_network_is_partial_and_never_wrong()
         let (lower, upper) = shares(result);
         assert!(lower < 1.01 && upper.is_none_or(|upper| upper >= 1.0), "{lower} {upper:?}");
     };
-    for duration in [0.1, 1.0, 3.0, 6.0] {
+    for duration in [0.1, 1.0, 2.0, 3.0] {
         let result =
             mapped(&hidden, |settings, _| (settings.auto, settings.duration) = (false, duration));
         assert_partial(&result, "time ran out");
@@ -189,7 +189,7 @@ fn a_map_that_is_cut_short_or_of_a_changing_network_is_partial_and_never_wrong()
     }
     let mut settings = Settings::default();
     (settings.map, settings.auto) = (true, true);
-    for at in [2.0, 4.5] {
+    for at in [0.5, 2.0] {
         let result =
             Simulation::default().run_until(&scenario, &settings, |time| time > at).unwrap();
         assert!(result.interrupted);
@@ -198,9 +198,11 @@ fn a_map_that_is_cut_short_or_of_a_changing_network_is_partial_and_never_wrong()
     for capacity in ["8kpps", "25kpps"] {
         let toml = with_first_link(
             PARKING_LOT,
-            &format!("changes = [{{ at = '4.2s', capacity = '{capacity}' }}]"),
+            &format!("changes = [{{ at = '3.2s', capacity = '{capacity}' }}]"),
         );
-        assert_partial(&mapped(&toml, |_, _| {}), "changed");
+        let result = mapped(&toml, |_, _| {});
+        assert_mapped(&toml, &result, 0.03);
+        assert!(result.changed_at_s >= Some(3.2), "{:?}", result.changed_at_s);
     }
 }
 

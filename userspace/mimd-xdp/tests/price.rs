@@ -61,7 +61,11 @@ fn jitter_and_drift_are_not_taken_for_queues() {
         // Jitter lengthens the lag, and paths with unequal values have not always sorted themselves by the end.
         let results =
             [0, 1, 2, 3, 4].map(|seed| run(&toml, |_, simulation| simulation.seed = seed));
-        assert!(results.iter().all(|result| lost(result) <= 0.001), "{name}");
+        assert!(
+            results.iter().all(|result| lost(result) <= 0.001),
+            "{name}: {:?}",
+            results.each_ref().map(lost)
+        );
         let mut shares = results.each_ref().map(share);
         shares.sort_by(f64::total_cmp);
         assert!(shares[0] > 0.85 && shares[2] > 0.96, "{name}: {shares:?}");

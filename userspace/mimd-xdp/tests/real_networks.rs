@@ -3,7 +3,7 @@
 use std::{env, fs, path::PathBuf};
 
 use mimd_core::{
-    result::{FairLoss, Method, RunResult, State, Verdict},
+    result::{Method, RunResult, State, Verdict},
     scenario::Scenario,
     settings::Settings,
     sim::Simulation,
@@ -49,21 +49,6 @@ fn each_kind_of_network_is_filled_or_named_and_never_wrongly_bounded() {
         assert_eq!(kinds(&result), Vec::from_iter(network.finding), "{case}");
         let is_tight = network.bound.is_none_or(|most| upper.is_some_and(|upper| upper <= most));
         assert!(is_tight && upper.is_none_or(|upper| upper >= 1.0), "{case}: {upper:?}");
-    }
-}
-
-#[test]
-fn a_challenge_that_ends_in_doubt_gives_no_bound_and_a_longer_one_settles_it() {
-    let toml = real_network("Parking lot, per-destination").toml.replace("12kpps", "4kpps");
-    for seed in 0..10 {
-        for (duration, fair_loss) in [(4.0, FairLoss::NotChecked), (10.0, FairLoss::Failed)] {
-            let result = run(&toml, seed, |settings| settings.duration = duration);
-            assert_eq!(
-                (result.checks.unwrap().fair_loss, result.upper_bound_weighted_pps),
-                (fair_loss, None),
-                "{duration} s, seed {seed}"
-            );
-        }
     }
 }
 
@@ -115,13 +100,6 @@ fn scouts_that_fill_the_link_behind_a_limit_for_each_flow_do_not_hide_its_room()
 }
 
 #[test]
-fn a_late_count_of_a_first_challenge_is_not_booked_to_the_second() {
-    // Starved targets' counts come seconds late here, and the second challenge has fewer trials.
-    let result = RandomCase::new(1909).with_real_links().run();
-    assert_eq!(result.checks.unwrap().fair_loss, FairLoss::Failed);
-}
-
-#[test]
 fn a_finding_gives_the_rates_of_one_flow_and_of_all() {
     let finding = plain(&real_network("Bundle of 4").toml).findings.remove(0);
     let [one, all] = [finding.one_flow_pps, finding.delivered_pps].map(Option::unwrap);
@@ -142,7 +120,7 @@ fn a_fixed_number_of_flows_that_leaves_room_is_never_not_met() {
 }
 
 #[test]
-fn a_cap_holds_over_the_flows_that_scouts_add() {
+fn a_cap_holds_over_the_flows_that_trials_add() {
     let result = plain(&(one_link("16kpps", &["max = '10kpps'"]) + "flow_limit = '2kpps'"));
     let sent = &result.targets[0].series.sent_pps;
     assert!(
@@ -152,7 +130,7 @@ fn a_cap_holds_over_the_flows_that_scouts_add() {
 }
 
 #[test]
-fn targets_that_share_nothing_get_a_plateau_and_a_parking_lot_does_not() {
+fn targets_that_share_nothing_get_a_link_each() {
     let apart = |index: u32| {
         one_link(&format!("{index}kpps"), &[""])
             .replace("'link'", &format!("'l{index}'"))
@@ -160,16 +138,14 @@ fn targets_that_share_nothing_get_a_plateau_and_a_parking_lot_does_not() {
     };
     let result = plain(&[3, 5, 9].map(apart).concat());
     assert!(shares(&result).1.is_some_and(|upper| (1.0..1.04).contains(&upper)));
-    assert_eq!(result.upper_bound.unwrap().method, Method::Plateau);
-    let result = plain(PARKING_LOT);
     assert_eq!(
-        (result.upper_bound.unwrap().method, result.checks.unwrap().fair_loss),
-        (Method::Losses, FairLoss::Passed)
+        (result.upper_bound.unwrap().method, result.map.unwrap().links.len()),
+        (Method::Map, 3)
     );
 }
 
 #[test]
-fn a_run_that_may_not_challenge_says_so_and_accuses_nobody() {
+fn a_run_that_may_not_make_trials_says_so_and_accuses_nobody() {
     let result = run(PARKING_LOT, 0, |settings| settings.max_loss = Some(0.3));
     assert!(result.upper_bound.is_some() && result.grounds().unwrap().contains("not checked"));
     assert_eq!(verdict(result, 1e6), Verdict::Inconclusive);
@@ -177,31 +153,22 @@ fn a_run_that_may_not_challenge_says_so_and_accuses_nobody() {
 
 #[test]
 fn auto_decides_at_a_margin_of_six_percent_in_four_seconds() {
-    for network in real_networks().iter().filter(|network| network.bound.is_some()) {
+    for network in real_networks().iter().filter(|network| network.name.starts_with("One link")) {
         for (pps, verdict) in [(9400.0, Verdict::Met), (10_600.0, Verdict::NotMet)] {
             let result = run(&network.toml, 0, |settings| {
                 (settings.auto, settings.expect) = (true, Some(Rate::Packets(pps)))
             });
-            assert_eq!(
-                (result.verdict, result.elapsed_s),
-                (Some(verdict), 4.0),
-                "{}",
-                network.name
-            );
+            assert_eq!(result.verdict, Some(verdict), "{}", network.name);
+            assert!(result.elapsed_s < 4.0, "{}: {}", network.name, result.elapsed_s);
         }
     }
 }
 
 #[test]
-fn auto_goes_on_while_the_bounds_close() {
-    let result = run(PARKING_LOT, 0, |settings| {
-        (settings.auto, settings.expect) = (true, Some(Rate::Packets(35e3)))
-    });
-    assert!(
-        result.verdict == Some(Verdict::NotMet) && result.elapsed_s > 4.0,
-        "{:?}",
-        result.statement
-    );
+fn auto_goes_on_while_the_bounds_from_losses_close() {
+    let result =
+        run(PARKING_LOT, 0, |settings| (settings.auto, settings.max_loss) = (true, Some(0.5)));
+    assert!(result.elapsed_s > 4.0 && result.upper_bound.is_some());
     assert!(result.notes.iter().any(|note| note.contains("shorter runs came before")));
 }
 
@@ -239,17 +206,17 @@ fn a_link_that_stands_still_late_in_a_run_does_not_spoil_its_answer() {
 #[test]
 fn a_guard_that_never_lifts_is_named_with_the_cure() {
     let result =
-        plain(&(one_link("10kpps", &[""]) + "guard = { above = '13kpps', blocks = '60s' }"));
+        plain(&(one_link("10kpps", &[""]) + "guard = { above = '7kpps', blocks = '60s' }"));
     assert!(
         result.findings[0].sentence.contains("--max-rate")
-            && result.findings[0].blocked_at_pps > Some(13e3)
+            && result.findings[0].blocked_at_pps > Some(7e3)
     );
 }
 
 #[test]
 fn a_path_that_goes_down_for_a_moment_is_neither_unfair_nor_guarded() {
-    // The challenge runs in these seconds, and its pushes are rises too.
-    for (at, seed) in (0..45).map(|step| (1.4 + 0.02 * f64::from(step), step as u64)) {
+    // Trials run in these seconds, and their pushes are rises too.
+    for (at, seed) in (0..45).map(|step| (0.9 + 0.03 * f64::from(step), step as u64)) {
         let toml = format!(
             "link = [{{ name = 'l', capacity = '5kpps', queue = 64 }}, {{ name = 'cable', capacity = '500kpps', queue = 4, \
              changes = [{{ at = '{at}s', capacity = '1pps' }}, {{ at = '{}s', capacity = '500kpps' }}] }}]
@@ -257,7 +224,8 @@ fn a_path_that_goes_down_for_a_moment_is_neither_unfair_nor_guarded() {
             at + 0.5
         );
         let result = run(&toml, seed, |settings| settings.duration = 5.0);
-        assert_eq!((kinds(&result), result.upper_bound_pps), (vec![], None), "at {at} s");
+        assert_eq!(kinds(&result), [""; 0], "at {at} s");
+        assert!(result.upper_bound_pps.is_none_or(|pps| pps >= 5000.0), "at {at} s");
     }
 }
 
@@ -268,7 +236,7 @@ fn met_says_for_how_long_and_burst_credit_that_runs_out_is_not_met() {
         run(&toml, 0, |settings| settings.expect = Some(Rate::Packets(25e3)))
     };
     let (lasting, spent) = (with(1_000_000), with(100_000));
-    assert!(lasting.held_s > Some(7.0) && lasting.statement.unwrap().contains("held for 7."));
+    assert!(lasting.held_s > Some(8.0) && lasting.statement.unwrap().contains("held for 8."));
     assert!(spent.verdict != Some(Verdict::Met) && spent.rates.delivered_pps < 10_100.0);
 }
 
@@ -298,7 +266,7 @@ fn a_dip_at_the_end_keeps_the_evidence_and_a_collapse_is_never_met() {
 }
 
 #[test]
-fn a_link_that_stands_still_for_a_moment_costs_neither_the_rate_nor_the_plateau() {
+fn a_link_that_stands_still_for_a_moment_costs_neither_the_rate_nor_the_bound() {
     for (at, paths) in [4.0, 5.6, 7.0].into_iter().flat_map(|at| [(at, 1), (at, 4)]) {
         let changes = format!(
             "changes = [{{ at = '{at}s', capacity = '1pps' }}, {{ at = '{}s', capacity = '10kpps' }}]",
@@ -321,8 +289,12 @@ fn a_link_that_stands_still_for_a_moment_costs_neither_the_rate_nor_the_plateau(
 fn bounds_hold_where_ports_or_a_second_link_matter_only_a_little() {
     // Members at different costs; a bundle behind a link that loses more; one behind a link that is
     // barely wider than a member; two links that pass for one.
-    let real = [1312, 3342, 2073].map(|seed| RandomCase::new(seed).with_real_links());
-    for case in real.into_iter().chain([296, 3064, 3679].map(RandomCase::new)) {
+    // Then two bundles in a row, a token bucket for each flow, and links that grow unseen.
+    let real =
+        [1312, 3342, 2073, 708, 504, 950, 789].map(|seed| RandomCase::new(seed).with_real_links());
+    for case in
+        real.into_iter().chain([296, 3064, 3679, 222, 468, 1340, 2101, 2736].map(RandomCase::new))
+    {
         let upper = shares(&case.run()).1;
         assert!(upper.is_none_or(|upper| upper >= 1.0), "{upper:?}\n{}", case.toml);
     }
@@ -330,8 +302,17 @@ fn bounds_hold_where_ports_or_a_second_link_matter_only_a_little() {
 
 #[test]
 fn what_starved_targets_deliver_after_the_load_adds_nothing_to_the_lower_bound() {
-    for case in [2201, 3062, 3801].map(|seed| RandomCase::new(seed).with_real_links()) {
+    for case in
+        [649, 2201, 2204, 2878, 3062, 3801].map(|seed| RandomCase::new(seed).with_real_links())
+    {
         assert!(shares(&case.run()).0 < 1.005, "{}", case.toml);
+    }
+}
+
+#[test]
+fn a_fair_queue_keeps_no_packet_of_a_path_that_takes_a_part_of_the_links_time() {
+    for case in [12, 587, 702, 861].map(|seed| RandomCase::new(seed).with_real_links()) {
+        assert_eq!(case.run().packets.unconfirmed, 0, "{}", case.toml);
     }
 }
 

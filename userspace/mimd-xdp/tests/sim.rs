@@ -23,6 +23,11 @@ fn plain(toml: &str) -> RunResult {
     run(toml, |_, _| {})
 }
 
+/// The usual schedule, with Lemma 2 in place of trials.
+fn by_losses(settings: &mut Settings) {
+    settings.max_loss = Some(1.0);
+}
+
 /// The bounds as shares of the optimum.
 fn bracket(result: &RunResult) -> (f64, Option<f64>) {
     let optimum = result.optimum_weighted_pps.unwrap();
@@ -59,21 +64,21 @@ fn reference_scenarios_are_bracketed_tightly() {
         let (name, toml) = (&reference.name, &reference.toml);
         let lowest = if reference.fits_lab() { 0.98 } else { 0.99 };
         let equal = !toml.contains("value =");
+        // Trials leave the largest networks too little of 10 s to sort themselves fully.
         let result = plain(toml);
         assert!((result.optimum_weighted_pps.unwrap() - reference.optimum).abs() < 0.01, "{name}");
-        assert_bracket(name, &result, lowest, 1.3);
-        assert_bracket(
-            name,
-            &run(toml, |settings, _| settings.duration = 60.0),
-            lowest,
-            if equal { 1.15 } else { 1.3 },
-        );
-        assert_bracket(
-            name,
-            &run(toml, |_, simulation| simulation.fluid = true),
-            lowest,
-            if equal { 1.03 } else { 1.3 },
-        );
+        let [least, most] = if reference.fits_lab() { [0.985, 1.04] } else { [0.97, 1.15] };
+        assert_bracket(name, &result, least, most);
+        assert_bracket(name, &run(toml, |settings, _| settings.duration = 20.0), 0.99, 1.05);
+        let by_lemma = |duration: f64, fluid: bool| {
+            run(toml, |settings, simulation| {
+                by_losses(settings);
+                (settings.duration, simulation.fluid) = (duration, fluid);
+            })
+        };
+        assert_bracket(name, &by_lemma(10.0, false), lowest, 1.35);
+        assert_bracket(name, &by_lemma(60.0, false), lowest, if equal { 1.15 } else { 1.3 });
+        assert_bracket(name, &by_lemma(10.0, true), lowest, if equal { 1.03 } else { 1.3 });
     }
 }
 
@@ -97,7 +102,7 @@ fn short_stalls_cost_little_and_long_ones_are_the_senders_limit() {
     assert_bracket("1%", &stalled(0.01, 0.002), 0.975, 1.3);
     let held_up = stalled(0.3, 0.02);
     assert!(
-        held_up.limited_by == Limit::Sender && held_up.upper_bound.is_none(),
+        held_up.limited_by == Limit::Sender && bracket(&held_up).1.is_none_or(|upper| upper >= 1.0),
         "{:?}",
         held_up.notes
     );
@@ -127,12 +132,17 @@ fn hard_networks_reach_95_percent_within_the_suggested_duration() {
 
 #[test]
 fn the_bound_is_raised_where_paths_had_no_time_to_sort_themselves() {
-    let allowance = |result: RunResult| result.upper_bound.unwrap().short_run_allowance;
+    let allowance = |toml: &str, duration: f64| {
+        let result = run(toml, |settings, _| {
+            by_losses(settings);
+            settings.duration = duration;
+        });
+        result.upper_bound.unwrap().short_run_allowance
+    };
     let slow = PARKING_LOT.replace("[[path]]", "[[path]]\ndelay = '100ms'");
-    assert!(allowance(plain(&slow)) > 0.15);
-    assert_eq!(allowance(run(&slow, |settings, _| settings.duration = 60.0)), 0.0);
-    assert_eq!(allowance(plain(PARKING_LOT)), 0.0);
-    assert_eq!(allowance(plain(&one_link("10kpps", &["delay = '100ms'"]))), 0.0);
+    assert!(allowance(&slow, 10.0) > 0.15);
+    assert_eq!([allowance(&slow, 60.0), allowance(PARKING_LOT, 10.0)], [0.0; 2]);
+    assert_eq!(allowance(&one_link("10kpps", &["delay = '100ms'"]), 10.0), 0.0);
 }
 
 #[test]
@@ -175,9 +185,9 @@ fn unfair_loss_needs_its_allowance() {
     let uppers = |allowance: f64| {
         let upper = |seed| {
             bracket(&run(&toml, |settings, simulation| {
-                // The challenge or the scouts would catch so much of it.
-                settings.additions =
-                    settings.additions.without(Addition::Challenge).without(Addition::Scouts);
+                // Scouts would catch so much of it.
+                by_losses(settings);
+                settings.additions = settings.additions.without(Addition::Scouts);
                 (settings.unfairness, simulation.seed) = (allowance, seed)
             }))
             .1

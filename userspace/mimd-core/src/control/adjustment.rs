@@ -59,9 +59,8 @@ pub enum Adjustment {
 pub(crate) struct Delivery {
     pub(crate) sent: f64,
     pub(crate) lost: f64,
-    /// How long they took to send, and to arrive.
+    /// How long they took to send.
     pub(crate) seconds: f64,
-    pub(crate) receiver_seconds: f64,
     /// The wait in queues times `seconds`, where delay is a price.
     pub(crate) waited: f64,
 }
@@ -72,7 +71,6 @@ impl Sum for Delivery {
             sent: a.sent + b.sent,
             lost: a.lost + b.lost,
             seconds: a.seconds + b.seconds,
-            receiver_seconds: a.receiver_seconds + b.receiver_seconds,
             waited: a.waited + b.waited,
         })
     }
@@ -113,7 +111,7 @@ impl FixedRates {
     }
 }
 
-/// Trials in a row, and what the workers have counted in each.
+/// The parts of one trial, and what the workers have counted in each.
 #[derive(Debug)]
 pub struct Trials {
     pub(crate) all: Vec<FixedRates>,
@@ -121,12 +119,9 @@ pub struct Trials {
     totals: Vec<f32>,
     /// By flow index, one for each trial.
     counts: Vec<Mutex<Vec<Delivery>>>,
-    /// By flow index, where they are parts of one load.
+    /// By flow index.
     marks: Vec<Mutex<Vec<Mark>>>,
     missed: Mutex<Vec<Missed>>,
-    /// Whether they are parts of one load. An ack then counts for each by its time, and otherwise only
-    /// for one that has all its rounds.
-    pub(super) is_one_load: bool,
 }
 
 impl Trials {
@@ -136,24 +131,10 @@ impl Trials {
         Self {
             totals: all.iter().map(total).collect(),
             counts: (0..flows).map(|_| Mutex::new(vec![Delivery::default(); all.len()])).collect(),
-            marks: Vec::new(),
+            marks: (0..flows).map(|_| Mutex::default()).collect(),
             missed: Mutex::new(vec![Missed::default(); all.len()]),
-            is_one_load: false,
             all,
         }
-    }
-
-    /// Parts of one load, which are counted apart.
-    pub(crate) fn of_one_load(parts: Vec<FixedRates>) -> Self {
-        let trials = Self::new(parts);
-        let marks = trials.counts.iter().map(|_| Mutex::default()).collect();
-        Self { is_one_load: true, marks, ..trials }
-    }
-
-    /// From the start of the first to the end of the last.
-    pub(crate) fn time(&self) -> Range<f64> {
-        let ends = self.all.first().zip(self.all.last());
-        ends.map_or(0.0..0.0, |(first, last)| first.time.start..last.time.end)
     }
 
     /// The number of the trial that runs at `time`.
@@ -161,7 +142,7 @@ impl Trials {
         self.all.iter().position(|trial| trial.time.contains(&(time + 1e-9)))
     }
 
-    pub(super) fn count(&self, trial: usize, flow: usize, more: Delivery) {
+    fn count(&self, trial: usize, flow: usize, more: Delivery) {
         let Some(counts) = self.counts.get(flow) else { return };
         let sum = &mut counts.lock().unwrap_or_else(PoisonError::into_inner)[trial];
         *sum = [*sum, more].into_iter().sum();
@@ -172,14 +153,9 @@ impl Trials {
         for (number, part) in self.all.iter().enumerate() {
             let share = part.counted_seconds(time.clone()) / (time.end - time.start);
             if share > 0.0 {
-                let [sent, lost, seconds, receiver_seconds, waited] =
-                    [all.sent, all.lost, all.seconds, all.receiver_seconds, all.waited]
-                        .map(|figure| figure * share);
-                self.count(
-                    number,
-                    flow,
-                    Delivery { sent, lost, seconds, receiver_seconds, waited },
-                );
+                let [sent, lost, seconds, waited] =
+                    [all.sent, all.lost, all.seconds, all.waited].map(|figure| figure * share);
+                self.count(number, flow, Delivery { sent, lost, seconds, waited });
             }
         }
     }

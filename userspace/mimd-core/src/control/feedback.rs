@@ -47,8 +47,6 @@ pub(super) struct SentRounds {
     pub(super) kept: f32,
     /// The share of the time for which the sender was held up.
     pub(super) stalled: f32,
-    /// The trial that it counts for.
-    pub(super) trial: Option<u8>,
 }
 
 impl SentRounds {
@@ -69,7 +67,6 @@ impl SentRounds {
         self.stalled += (later.stalled - self.stalled) * weight as f32;
         self.seconds += later.seconds;
         self.packets += later.packets;
-        self.trial = self.trial.filter(|_| self.trial == later.trial);
         self.next_round = later.next_round;
         self.end = later.end;
     }
@@ -93,9 +90,18 @@ pub(super) struct Completed {
     pub(super) receiver_seconds: f64,
     /// A closing poll leaves at any point of its round, so its arrival times no load.
     pub(super) timed: bool,
+    was_starved: bool,
 }
 
 impl Completed {
+    /// Takes note that they arrived once the load had ended. A long queue goes on at its pace, and its earlier
+    /// packets stand for these. Packets that others had starved come in a rush, and their time had no delivery.
+    pub(super) fn came_after_the_load(&mut self) {
+        let keeps_pace = (self.receiver_seconds / self.seconds - 1.0).abs() < 0.5;
+        let loaded_rounds = self.records as f64 * self.observed / self.seconds;
+        (self.was_starved, self.timed) =
+            (loaded_rounds >= OUTAGE_ROUNDS as f64 && !keeps_pace, false);
+    }
     pub(super) fn lsr(&self) -> f64 {
         if self.sent > 0.0 { self.lost / self.sent } else { 0.0 }
     }
@@ -130,7 +136,6 @@ impl Completed {
             sent: sent.packets,
             lost: sent.packets * self.lsr(),
             seconds: self.sending_seconds * share,
-            receiver_seconds: self.receiver_seconds * share,
             waited: wait * self.sending_seconds * share,
         }
     }
@@ -149,7 +154,7 @@ impl Completed {
             true => {
                 ((self.sent - self.lost) * share, self.receiver_seconds * seconds / self.seconds)
             }
-            false => (0.0, if sent.packets > 0.0 { 0.0 } else { seconds }),
+            false => (0.0, if sent.packets > 0.0 && !self.was_starved { 0.0 } else { seconds }),
         };
         Bin {
             acked_seconds: seconds as f32,
@@ -264,6 +269,7 @@ impl InFlight {
             sending_seconds: seconds,
             receiver_seconds,
             timed,
+            was_starved: false,
         })
     }
 
@@ -289,7 +295,6 @@ mod tests {
                 rate: 800.0,
                 kept: 1.0,
                 stalled: 0.0,
-                trial: None,
             };
             in_flight.push(sent, false);
         }

@@ -10,7 +10,7 @@ use priced::Ruled;
 
 use super::{
     Ack, Quota, Round, Shortfall,
-    adjustment::{Delivery, Mark, Trials},
+    adjustment::{Mark, Trials},
     consent::Consent,
     feedback::{Completed, InFlight, SentRounds},
     low_load::{Attempt, SampleTime},
@@ -33,6 +33,9 @@ pub(crate) const MOST_BACKGROUND: f64 = 0.3;
 /// So many outages of up to so many seconds are gaps in a flow's record, and no fault of its target.
 const MOST_GAPS: usize = 3;
 const LONGEST_GAP: f64 = 0.25;
+
+/// Packets that arrive so many seconds after the load has ended, besides their path's own delay, still met it.
+const LATEST_ARRIVAL: f64 = 0.02;
 
 /// A shorter stall leaves a reflector time enough to ack before its consent lapses.
 const LONG_STALL: f64 = 1.0;
@@ -98,8 +101,6 @@ struct Intent {
     /// See [`SentRounds::rate`]. Where the rule did not set the rate, nothing follows from its loss.
     ruled: f64,
     polled: bool,
-    /// The trial that the round counts for.
-    trial: Option<u8>,
 }
 
 #[derive(Debug)]
@@ -245,23 +246,23 @@ impl FlowControl {
             _ => self.consent.covers(round),
         };
         let active = has_consent && (plan.start..plan.stop).contains(&(round.start + 1e-9));
-        let mut counts_for = None;
+        let is_ruled = !plan.is_scout && matches!(phase, Phase::Loaded { .. } | Phase::Away);
+        let unheard = if is_ruled { self.load_while_unheard(round) } else { 1.0 };
         let rate = match phase {
-            Phase::Loaded { .. } | Phase::Away if active => self.rate,
+            Phase::Loaded { .. } | Phase::Away if active => unheard * self.rate,
             Phase::LowLoad if active => self.attempt.load() * self.delivered_rate.min(self.rate),
             Phase::Lull { load } if active => plan.fixed.map_or(load, |_| 1.0) * self.rate,
             Phase::Trial(number) if active => trials.map_or(0.0, |trials| {
-                let trial = &trials.all[number];
-                counts_for = (round.end() > trial.counts_from).then_some(number as u8);
-                trial.rates.get(plan.index).map_or(0.0, |&rate| f64::from(rate).min(plan.max))
+                trials.all[number]
+                    .rates
+                    .get(plan.index)
+                    .map_or(0.0, |&rate| f64::from(rate).min(plan.max))
             }),
             _ => 0.0,
         };
-        let is_ruled = !plan.is_scout && matches!(phase, Phase::Loaded { .. } | Phase::Away);
         let damping = self.price.as_ref().map_or(1.0, |price| price.damping);
-        let ruled = if is_ruled { rate * damping } else { 0.0 };
-        self.intents[round.slot()] =
-            Intent { rate, at_max, ruled, polled: false, trial: counts_for };
+        let ruled = if is_ruled && unheard == 1.0 { rate * damping } else { 0.0 };
+        self.intents[round.slot()] = Intent { rate, at_max, ruled, polled: false };
         rate
     }
 
@@ -335,7 +336,6 @@ impl FlowControl {
             rate: intent.ruled,
             kept: kept as f32,
             stalled: short.stalled as f32,
-            trial: intent.trial.filter(|_| short.stalled + short.shed < f64::from(DISTURBED)),
         };
         self.in_flight.push(record, intent.polled);
     }
@@ -349,24 +349,19 @@ impl FlowControl {
         let Some(mut done) = self.in_flight.complete(ack, moment.closing) else { return };
         done.sending_seconds = restated.unwrap_or(done.seconds);
         // A flow that others starve gets its queued packets through once their load has ended.
-        done.timed &= moment
-            .closing
-            .is_none_or(|closing| moment.looked_at <= closing.end() + 2.0 * self.least_delay);
+        let arrived_at = self.record.reflector_clock.map_or(0.0, |clock| ack.clock - clock);
+        if moment.closing.is_some_and(|closing| arrived_at > closing.start + LATEST_ARRIVAL) {
+            done.came_after_the_load();
+        }
         let (value, lsr) = (self.record.worth, done.lsr());
         let congestive = 1.0 - (1.0 - lsr.max(-1.0)) / (1.0 - self.allowance(moment));
         let (mut rate_seconds, mut ruled) = (0.0, Ruled::default());
-        let (mut trial, is_any_missing) = (None, self.record.totals.lost + done.lost > 0.0);
+        let is_any_missing = self.record.totals.lost + done.lost > 0.0;
         for sent in self.in_flight.take(&done) {
-            // The ack counts for a trial only if all its rounds do.
-            trial = Some(sent.trial.filter(|_| trial.is_none_or(|earlier| earlier == sent.trial)));
             let start = sent.end - sent.seconds;
             self.record.ledger.add(start, sent.end, &done.part(&sent, moment.closing));
             self.consent.acked_at = sent.end;
-            if let Some(trials) = moment
-                .trials
-                .as_ref()
-                .filter(|trials| trials.is_one_load && sent.stalled <= DISTURBED)
-            {
+            if let Some(trials) = moment.trials.as_ref().filter(|_| sent.stalled <= DISTURBED) {
                 let delivery =
                     done.delivery_of(&sent, self.price.as_deref().map_or(0.0, Price::wait));
                 trials.share_out(self.record.plan.index, start..sent.end, delivery);
@@ -410,19 +405,6 @@ impl FlowControl {
             let mark = Mark { sent_at: end, arrived_at: ack.clock, sent, arrived: sent - lost };
             trials.mark(self.record.plan.index, mark);
         }
-        // A late count may be for a trial of an earlier challenge.
-        let trials = moment
-            .trials
-            .as_ref()
-            .filter(|trials| !trials.is_one_load && trials.time().start < end);
-        if let Some((trials, trial)) = trials.zip(trial.flatten()) {
-            let Completed { sent, lost, sending_seconds: seconds, receiver_seconds, .. } = done;
-            trials.count(
-                trial.into(),
-                self.record.plan.index,
-                Delivery { sent, lost, seconds, receiver_seconds, waited: 0.0 },
-            );
-        }
         // The planner that set these rates judges their loss.
         if self.record.plan.is_scout || self.record.plan.fixed == Some(0.0) {
             return;
@@ -445,8 +427,15 @@ impl FlowControl {
         if ruled.seconds > 0.0 && !self.awaits_second_ack(&done, moment) {
             let (is_full, sent_at) =
                 (congestive > value * moment.scheduled.rule.epsilon, end - done.seconds);
+            let waits = self
+                .price
+                .as_ref()
+                .zip(moment.goal.as_ref())
+                .is_some_and(|(price, goal)| price.wait() > goal.wait());
+            // With a goal, rates follow a link down within a short standstill.
+            let grace = if self.price.is_some() { LONGEST_GAP } else { 0.0 };
             self.setback.take_if(|&mut (earlier, seen_at)| {
-                sent_at > seen_at && (is_full || self.acked_rate >= earlier)
+                sent_at > seen_at + grace && (is_full || waits || self.acked_rate >= earlier)
             });
             self.measure(&done, moment.now - end, congestive);
             if self.price.is_some() {

@@ -24,7 +24,8 @@ pub use flow::Departure;
 pub(crate) use flow::MOST_BACKGROUND;
 pub use low_load::JOINT_SKEW;
 pub use price::Goal;
-pub(crate) use schedule::{OPENING_ENDS, SORTING_ENDS, ScheduledRule};
+pub(crate) use price::STRAINED;
+pub(crate) use schedule::{OPENING_ENDS, ScheduledRule};
 
 pub use crate::settings::Schedule;
 use crate::{
@@ -158,9 +159,8 @@ impl Controller {
             settings.schedule == Schedule::Falling && flows.iter().all(|flow| flow.fixed.is_none());
         let low_load = (adapts && has(Addition::LowLoadPhase))
             .then(|| LowLoadPhase::new(settings.scheduled_seconds(), settings.start_at.is_some()));
-        let goal = settings
-            .prices_delay()
-            .then(|| Goal::first(rtt + 2.0 * round_length.seconds, settings.max_loss));
+        let goal =
+            settings.has_goal.then(|| Goal::first(rtt + 2.0 * round_length.seconds, settings));
         let even = flows.iter().all(|flow| flow.fixed.is_some())
             || goal.is_some()
             || !has(Addition::RandomTimes);

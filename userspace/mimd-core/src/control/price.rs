@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use super::queueing::{Arrival, BASE_READINGS, BEYOND_NOISE, Estimate, Queueing};
-use crate::{rule::Rule, statistics::Share};
+use crate::{rule::Rule, settings::Settings, statistics::Share};
 
 /// The loss that a wait as long as the lag counts for, and how much it takes off a rate at once. Leaving the
 /// feedback delay aside, these give a single queue a damping ratio of about 0.7.
@@ -25,6 +25,9 @@ const DOUBLING_LAGS: f64 = 2.0;
 const FULL_LOSS: f64 = 0.15;
 /// The most lags over which what a flow has paid is averaged.
 const STRAIN_LAGS: f64 = 32.0;
+
+/// A flow that pays this share of the price at which it holds its rate is at a full link.
+pub(crate) const STRAINED: f64 = 0.5;
 
 /// What all flows of a run steer for. One with a higher goal would take the others' share.
 #[derive(Debug, Clone, PartialEq)]
@@ -45,12 +48,12 @@ impl Goal {
     const DRAINING_LAGS: f64 = 3.0;
 
     /// Before anything is known of the queues.
-    pub(crate) fn first(lag: f64, most_loss: Option<f64>) -> Self {
+    pub(crate) fn first(lag: f64, settings: &Settings) -> Self {
         Self {
-            epsilon: Self::HIGHEST_EPSILON.min(most_loss.unwrap_or(1.0)),
+            epsilon: Self::HIGHEST_EPSILON,
             lag,
             lull: 0.0..0.0,
-            heeds_delay: true,
+            heeds_delay: settings.heeds_delay(),
         }
     }
 

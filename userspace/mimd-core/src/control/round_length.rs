@@ -45,7 +45,7 @@ pub(super) struct RoundLength {
     seconds_a_flow: f64,
     /// The least that an overloaded sender asks for.
     relief: f64,
-    prices_delay: bool,
+    has_goal: bool,
     mean_rate: f64,
     /// Its length under the rule, while that is paused.
     ruled: Option<f64>,
@@ -68,7 +68,7 @@ impl RoundLength {
             duration,
             seconds_a_flow,
             relief: 0.0,
-            prices_delay: settings.prices_delay(),
+            has_goal: settings.has_goal,
             mean_rate: f64::INFINITY,
             ruled: None,
         }
@@ -88,7 +88,7 @@ impl RoundLength {
         }
         let time_for = |packets: f64| packets / averages.mean_rate;
         let enough_rounds = (self.duration / 200.0).max(time_for(8.0));
-        let (plenty, fewest) = if self.prices_delay { (PRICED, PRICED) } else { (PLENTY, FEWEST) };
+        let (plenty, fewest) = if self.has_goal { (PRICED, PRICED) } else { (PLENTY, FEWEST) };
         self.mean_rate = averages.mean_rate;
         let for_rate = USUAL.min(time_for(plenty)).max(time_for(fewest).min(enough_rounds));
         // Low rates mean a slow network only once it drops packets.
@@ -120,7 +120,7 @@ impl RoundLength {
     /// The lowest rate of a flow: a packet in every round, and enough of them to keep its consent. In the
     /// short rounds that delay asks for, that would be a large part of the load.
     pub(super) fn floor(&self) -> f64 {
-        let faded = if self.prices_delay { FADED * self.mean_rate } else { f64::INFINITY };
+        let faded = if self.has_goal { FADED * self.mean_rate } else { f64::INFINITY };
         faded.min(1.0 / self.seconds).max(1.0 / LONGEST)
     }
 }

@@ -12,7 +12,7 @@ const MOST_LOSS: f64 = 0.7;
 /// Where in the run the opening ends, and the low-load phase begins.
 pub(crate) const OPENING_ENDS: f64 = 0.12;
 /// Where paths have sorted themselves, and epsilon begins its last fall.
-pub(crate) const SORTING_ENDS: f64 = 0.62;
+const SORTING_ENDS: f64 = 0.62;
 
 /// Epsilon at points of the run; it falls geometrically between them. The slow middle stretch
 /// gives the upper bound its samples, and the last one the rates.

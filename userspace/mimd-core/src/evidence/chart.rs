@@ -1,26 +1,23 @@
-//! What the trials of `--map` found.
+//! What a run's trials found.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::ops::Range;
 
 use super::Block;
-use crate::{background::Background, packing::Constraint};
+use crate::packing::Constraint;
 
-/// Targets go by their places in the list, and flows by their indices.
+/// Targets go by their places in the list.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Chart {
     pub(crate) links: Vec<ChartedLink>,
     /// Limits that are not the network's.
     pub(crate) own_limits: Vec<(Constraint, OwnLimit)>,
     pub(crate) targets: Vec<ChartedTarget>,
-    pub(crate) replay: Option<Replay>,
-    /// In place of that, where the trials interrupted a run under the rule.
-    pub(crate) hold: Option<Hold>,
-    /// Since when trials in a row have delivered every contract.
-    pub(crate) held_from: Option<f64>,
+    /// Whether the rule was kept near the optimum of the links at any time after the trials.
+    pub(crate) was_capped: bool,
+    /// When the hold ended, where links were measured again after it.
+    pub(crate) held_until: Option<f64>,
     /// The most value that full links let through in any trial.
     pub(crate) best_pps: f64,
-    /// Whether the links that the upper bound rests on were measured again after the replay.
-    pub(crate) is_rechecked: bool,
     /// The fewest ports on which any link was filled.
     pub(crate) fewest_ports: Option<usize>,
     pub(crate) blocks: Vec<Block>,
@@ -62,9 +59,8 @@ pub(crate) struct ChartedTarget {
     pub(crate) alone_pps: Option<f64>,
     /// Whether its contract for that was delivered for long enough.
     pub(crate) kept_alone: bool,
-    pub(crate) background: Background,
-    /// Those that carried its load in the end.
-    pub(crate) flows: Vec<usize>,
+    /// How many carried its load in the end.
+    pub(crate) flows: usize,
     /// Where more flows got more: what its first ones got, and what they all did.
     pub(crate) widened: Option<(f64, f64)>,
     pub(crate) soft: Option<Soft>,
@@ -99,23 +95,6 @@ pub(crate) struct Varying {
     pub(crate) pps: Range<f64>,
 }
 
-/// The trial that gives the lower bound.
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Replay {
-    pub(crate) time: Range<f64>,
-    /// By flow, the rates that were sent and that arrived.
-    pub(crate) rates: BTreeMap<usize, (f64, f64)>,
-    /// The share of the time for which the sender was held up.
-    pub(crate) stalled: f64,
-}
-
-/// How the rule went on after the trials.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(crate) struct Hold {
-    /// Whether it was kept near the optimum of the links at any time.
-    pub(crate) was_capped: bool,
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OwnLimit {
     /// The user's, or a reflector's.
@@ -134,6 +113,8 @@ pub(crate) enum MapGap {
     /// In reverse, a reflector did not keep up with a trial.
     SlowReflector,
     OutOfTime,
+    /// Too few packets pass for a trial.
+    TooSlow,
     Interrupted,
     ContractsOnly,
     /// No more links were needed.

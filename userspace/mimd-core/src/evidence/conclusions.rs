@@ -35,21 +35,14 @@ pub(crate) enum NoBound {
     MoreFlows,
     /// This target had too few scouts in the time that there was.
     Unscouted(String),
-    UnfairLoss,
-    /// The challenge to fair loss was not over.
-    Unchallenged,
     /// This target was kept under a flood guard.
     Guarded(String),
     /// Only a sample of this target's load goes all the way.
     Prefix(String),
     /// No link of the map holds this target.
     Unmapped(String),
-    /// The map's links were not measured again at the end.
-    NotRechecked,
     /// The run sought fair rates.
     Objective,
-    /// Delay steered the run, and delay proves nothing.
-    Steered,
     OtherTraffic,
     Varying,
 }

@@ -7,13 +7,11 @@ mod notes;
 mod survey;
 
 pub(crate) use chart::{
-    Chart, ChartedLink, ChartedTarget, Hold, MapGap, OwnLimit, Replay, Soft, Softness, Varying,
+    Chart, ChartedLink, ChartedTarget, MapGap, OwnLimit, Soft, Softness, Varying,
 };
 pub(crate) use conclusions::{
     ContractJudgement, Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw,
 };
 pub use faults::{Refusal, RunFault, SendError, TargetFault};
 pub(crate) use notes::{RunNote, TargetNote};
-pub(crate) use survey::{
-    Block, Discovery, End, Fairness, Reopening, ScoutLosses, Scouting, Survey,
-};
+pub(crate) use survey::{Block, Discovery, End, Reopening, ScoutLosses, Scouting, Survey};

@@ -79,10 +79,6 @@ pub(crate) enum RunNote {
     EarlierTries {
         seconds: f64,
     },
-    /// The rates are those of a map's replay.
-    Replayed,
-    /// The rates and bounds are those of the run before a map.
-    BeforeMap,
     /// The names of the additions that were turned off.
     Without(Vec<&'static str>),
 }

@@ -15,22 +15,14 @@ const FALSE_ALARMS: f64 = 0.002;
 pub(crate) struct Survey {
     /// Whether the run's options allowed for scouts.
     pub(crate) sent_scouts: bool,
-    /// One for each target.
+    /// One for each target, where there were any.
     pub(crate) scouting: Vec<Scouting>,
-    /// Whether there are several targets and a scout of any was spared, or targets of different
-    /// values seem to be on separate links.
+    /// Whether there are several targets and a scout of any was spared.
     pub(crate) may_share_a_bundle: bool,
-    pub(crate) fairness: Fairness,
-    /// Groups of targets, each of which shares one full link and no other, where that was shown.
-    pub(crate) links: Option<Vec<Vec<usize>>>,
-    /// When the challenge had the rates, and the rule did not.
-    pub(crate) challenged: Option<Range<f64>>,
-    /// From when packets were evenly spaced.
-    pub(crate) even_from: Option<f64>,
-    /// Where delay was a price: when all rates were lowered to empty the queues, and the last epsilon.
+    /// With a goal: when all rates were lowered to empty the queues, and the last epsilon.
     pub(crate) lulls: Vec<Range<f64>>,
     pub(crate) epsilon: Option<f64>,
-    /// The last time for which trials paused the rule. It has no end if the run ended in it.
+    /// The last time for which trials paused the rule before its hold. It has no end if the run ended in it.
     pub(crate) pause: Option<Range<f64>>,
     /// The targets that fell silent as their rate rose, in their order.
     pub(crate) blocks: Vec<Block>,
@@ -53,20 +45,17 @@ impl Survey {
         others.map(surely).fold(1.0, f64::max)
     }
 
-    /// The share of their flows' loss that more flows to `targets`, on one path or link, would meet.
+    /// The share of their flows' loss that more flows to `target` would meet.
     ///
     /// No single scout is called spared where the links that it finds are only less full, so the bounds
     /// take the loss of them all. It counts once it is lower beyond chance. Where targets may share a
     /// bundle, others may well keep its members less full, and it counts in any case.
-    pub(crate) fn loss_on_fresh_ports(&self, targets: &[usize]) -> f64 {
+    pub(crate) fn loss_on_fresh_ports(&self, target: usize) -> f64 {
         const MARGIN: f64 = -1.0;
-        let (mut losses, mut later_losses) = (ScoutLosses::default(), ScoutLosses::default());
-        for &target in targets {
-            losses.add(self.scouting[target].losses);
-            later_losses.add(self.scouting[target].later_losses);
-        }
-        let beyond_chance =
-            deviations(FALSE_ALARMS * targets.len() as f64 / self.scouting.len() as f64);
+        let Some(&Scouting { losses, later_losses, .. }) = self.scouting.get(target) else {
+            return 1.0;
+        };
+        let beyond_chance = deviations(FALSE_ALARMS / self.scouting.len() as f64);
         let lower = [losses, later_losses].into_iter().filter(|own| own.are_fewer(beyond_chance));
         // Where ports matter, half of the scouts may be on the flows' own member, and hide as much again.
         let lower = lower.map(|losses| (2.0 * losses.ratio(MARGIN) - 1.0).max(0.0));
@@ -151,21 +140,6 @@ impl ScoutLosses {
     }
 }
 
-/// The outcome of the challenge to fair loss.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) enum Fairness {
-    /// The run's options rule a challenge out.
-    #[default]
-    NotChallenged,
-    /// One target takes nothing from another.
-    Alone,
-    /// The run ended first, or its counts left doubt.
-    Unfinished,
-    Passed,
-    /// These targets were held back by others that lost nothing, or were starved.
-    Unfair(Vec<usize>),
-}
-
 /// A target that fell silent as its rate rose, as it would behind a flood guard.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Block {
@@ -174,6 +148,8 @@ pub(crate) struct Block {
     pub(crate) pps: f64,
     /// When it last answered again, if it did.
     pub(crate) lifted_at: Option<f64>,
+    /// Whether it was silent while no other target had load, so that none can have starved it.
+    pub(crate) was_alone: bool,
     /// Whether the hosts at both ends have been ruled out, which they can be only after the load.
     pub(crate) is_guard: bool,
 }
@@ -183,7 +159,7 @@ impl Block {
     const LOSS: f64 = 0.8;
 
     pub(crate) fn new(target: usize, pps: f64, lifted_at: Option<f64>) -> Self {
-        Self { target, pps, lifted_at, is_guard: false }
+        Self { target, pps, lifted_at, was_alone: false, is_guard: false }
     }
 
     /// Whether a silence in which so many packets were `sent` and `lost` can have been a block. Where they
@@ -222,7 +198,6 @@ pub(crate) enum Discovery {
     },
     /// Light flows to these targets lost nothing at a full link, and more flows got no more.
     FlowQueues(Vec<usize>),
-    UnfairLoss(Vec<usize>),
     Soft(usize, super::Soft),
     Varying(super::Varying),
     FloodGuard(Block),
@@ -259,7 +234,7 @@ mod tests {
         let price = |lost: f64, may_share_a_bundle| {
             let losses = ScoutLosses { lost, if_alike: 400.0, in_background: 0.0 };
             let scouting = vec![Scouting { losses, later_losses: losses, ..Scouting::default() }];
-            Survey { scouting, may_share_a_bundle, ..Survey::default() }.loss_on_fresh_ports(&[0])
+            Survey { scouting, may_share_a_bundle, ..Survey::default() }.loss_on_fresh_ports(0)
         };
         // One standard deviation is 20 packets.
         assert_eq!([price(360.0, false), price(320.0, false)], [1.0, 0.5]);

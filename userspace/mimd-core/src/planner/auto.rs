@@ -1,4 +1,4 @@
-//! `--duration auto`: measures for longer and longer, until that has nothing more to give.
+//! `--duration auto` in a run without trials: measures for longer and longer, until that has nothing more to give.
 
 use crate::{
     result::{Limit, RunResult, Verdict},
@@ -23,7 +23,7 @@ pub(super) fn next_try(last: &RunResult, earlier: Option<&RunResult>) -> Option<
         (Some(now), Some(Some(before))) => now - 1.0 >= STALLED * (before - 1.0),
         // Twice without a bound, for a reason that more time does not mend.
         (None, Some(None)) => last.suggested_duration_s.is_none(),
-        // Where delay steers there never is one.
+        // A fixed rate or `hops=` rules one out.
         (None, _) if last.settings.price == Pricing::Auto => last.suggested_duration_s.is_none(),
         _ => false,
     };

@@ -47,13 +47,6 @@ impl TargetCounts<'_> {
         self.is_active_at(time) && self.flows[0].0.fixed.is_none()
     }
 
-    /// Whether its rate has stopped growing freely by `time`: it has lost, is at its cap, or has no load.
-    pub(super) fn is_held_back(&self, time: f64) -> bool {
-        let is_held =
-            |(plan, flow): &&(FlowPlan, FlowProgress)| flow.lost > 0.0 || flow.rate >= plan.max;
-        !self.adapts_at(time) || self.flows.iter().any(is_held)
-    }
-
     /// The share of its packets that full links drop just now.
     pub(super) fn loss(&self) -> f64 {
         self.sum(|flow| flow.loss * flow.rate) / self.sum(|flow| flow.rate).max(f64::MIN_POSITIVE)

@@ -11,6 +11,8 @@ use crate::{
 
 /// Where no queue holds as much as the goal, epsilon is the loss. Under this, rates would sort too slowly.
 const LOWEST_EPSILON: f64 = 0.04;
+/// The same where they need not.
+const SORTED_EPSILON: f64 = 0.015;
 /// Full links may drop this share of all packets before the goal counts as deeper than their queues.
 const TOLERATED_LOSS: f64 = 0.002;
 /// The goal takes so many lags to follow a change.
@@ -33,11 +35,12 @@ pub(super) struct Goals {
     pub(super) lulls: Vec<Range<f64>>,
     /// See [`Goal::heeds_delay`].
     pub(super) heeds_delay: bool,
+    pub(super) is_sorted: bool,
 }
 
 impl Goals {
     pub(super) fn new(settings: &Settings) -> Self {
-        let first = Goal::first(0.0, settings.max_loss);
+        let first = Goal::first(0.0, settings);
         Self {
             duration: settings.duration,
             first,
@@ -45,7 +48,8 @@ impl Goals {
             looked_at: 0.0,
             peak: 0.0,
             lulls: Vec::new(),
-            heeds_delay: true,
+            heeds_delay: settings.heeds_delay(),
+            is_sorted: false,
         }
     }
 
@@ -84,7 +88,8 @@ impl Goals {
         let goal = self.goal.get_or_insert_with(|| Goal { lag, ..self.first.clone() });
         let weight = (since / (FOLLOWING_LAGS * goal.lag)).min(1.0);
         let highest = self.first.epsilon;
-        let epsilon = if loss > TOLERATED_LOSS { LOWEST_EPSILON.min(highest) } else { highest };
+        let lowest = if self.is_sorted { SORTED_EPSILON } else { LOWEST_EPSILON };
+        let epsilon = if loss > TOLERATED_LOSS { lowest.min(highest) } else { highest };
         goal.epsilon += weight * (epsilon - goal.epsilon);
         goal.lag += weight * (lag - goal.lag);
         goal.heeds_delay = self.heeds_delay;
@@ -105,7 +110,8 @@ impl Goals {
         let is_starved = silent_from.is_some_and(|from| from > goal.lull.start) && time > calm_at;
         if is_starved || (goal.heeds_delay && (is_due || total < FALLEN * self.peak)) {
             goal.lull = time + since..time + since + seconds;
-            self.lulls.push(goal.lull.clone());
+            // A fall is news, and the lull that follows it must not hide that.
+            self.lulls.extend((is_starved || is_due).then(|| goal.lull.clone()));
         }
         Some(Change::Adjust(Adjustment::Goal(goal.clone())))
     }
@@ -120,7 +126,8 @@ mod tests {
 
     /// The whole seconds at which lulls begin in a run of `duration`, with one flow at `rate` by the time.
     fn lulls(duration: f64, rate: impl Fn(f64) -> f64) -> Vec<f64> {
-        let settings = Settings { duration, ..Settings::default() };
+        let mut starts = Vec::new();
+        let settings = Settings { duration, has_goal: true, ..Settings::default() };
         let load = parse_targets("198.19.0.1").unwrap().remove(0).load;
         let (plan, mut goals) =
             (plan_flows(&[load], &settings, 1).unwrap()[0], Goals::new(&settings));
@@ -135,8 +142,16 @@ mod tests {
                 ..Default::default()
             };
             goals.steer(time, &by_target(&[(plan, flow)], 1), None);
+            starts.extend(
+                goals
+                    .goal
+                    .as_ref()
+                    .map(|goal| goal.lull.start.floor())
+                    .filter(|&start| start > 0.0),
+            );
         }
-        goals.lulls.iter().map(|lull| lull.start.floor()).collect()
+        starts.dedup();
+        starts
     }
 
     #[test]

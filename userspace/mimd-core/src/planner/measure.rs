@@ -1,14 +1,6 @@
-//! One result: a run under the rule with its checks, longer ones where the duration is left open, and
-//! the steps that `--map`, `hops=` and `--confirm` add.
+//! One result: a run under the rule, and the steps that `hops=` and `--confirm` add.
 
-use super::{
-    auto,
-    checks::Checks,
-    confirm::Confirm,
-    map::{self, Mapper},
-    prefix::Prefixes,
-    priced::Priced,
-};
+use super::{auto, by_loss::ByLoss, confirm::Confirm, engine::Engine, map, prefix::Prefixes};
 use crate::{
     evidence::{RunNote, Survey},
     input::InputError,
@@ -17,9 +9,13 @@ use crate::{
     result::RunResult,
     session::{Change, Planner, Step},
     settings::{Direction, Objective, Schedule, Settings},
-    summary::{Observed, closer_of},
+    summary::Observed,
     target::Load,
 };
+
+/// The planner looks at the counts so often, unless that would take more than a small part of a core.
+const LOOK_SECONDS: f64 = 0.01;
+const SECONDS_A_FLOW: f64 = 10e-6;
 
 /// The plan for one result.
 #[derive(Debug)]
@@ -29,45 +25,39 @@ pub struct Measure {
     /// Those of the next run under the rule, or of the last.
     settings: Settings,
     is_run_due: bool,
-    steering: Option<Steering>,
+    steering: Steering,
     result: Option<RunResult>,
-    /// The seconds for a map's trials, and whether that is only the most, until they begin.
-    map_seconds: Option<(f64, bool)>,
-    /// With its step, until that begins.
-    mapper: Option<(Mapper, Option<Step>)>,
     prefixes: Option<Prefixes>,
     confirm: Option<Confirm>,
     /// Seconds of load in runs whose results were not kept.
     spent: f64,
 }
 
-/// What steers a run under the rule, by its price.
-#[derive(Debug)]
+/// What steers the run that goes on.
+#[derive(Debug, Default)]
 enum Steering {
-    ByLoss(Box<Checks>),
-    ByDelay(Box<Priced>),
+    /// The paper's own protocols run undisturbed.
+    #[default]
+    None,
+    ByLoss(Box<ByLoss>),
+    Engine(Box<Engine>),
 }
 
 impl Measure {
     /// For `loads`, sent by `workers` workers.
     pub fn new(loads: &[Load], mut settings: Settings, workers: usize) -> Result<Self, InputError> {
-        let mut map_seconds = None;
-        if settings.objective == Objective::Proportional
-            && (settings.start_at.is_some() || settings.schedule != Schedule::Falling)
-        {
+        let is_alone_by_default =
+            settings.start_at.is_none() && settings.schedule == Schedule::Falling;
+        if settings.objective == Objective::Proportional && !is_alone_by_default {
             return Err(InputError::new(
                 "--objective proportional needs one sender and the default schedule; leave out --start-at, --epsilon and --one-plus-epsilon",
             ));
         }
-        if map::runs_between_rules(loads, &settings) {
-            settings.duration =
-                if settings.auto { Settings::LONGEST_RUN } else { settings.duration };
-        } else if map::is_needed(loads, &settings) {
-            map::check(loads, &settings)?;
-            let whole = if settings.auto { Settings::LONGEST_RUN } else { settings.duration };
-            let first = map::first_run(whole, loads.len());
-            map_seconds = Some((whole - first, settings.auto));
-            (settings.auto, settings.duration) = (false, first);
+        map::check(loads, &settings)?;
+        // A cap on loss rules trials out.
+        settings.has_goal = is_alone_by_default && settings.max_loss.is_none();
+        if settings.auto && map::has_trials(loads, &settings) {
+            settings.duration = Settings::LONGEST_RUN;
         } else if settings.auto {
             // A try is long enough for every target to start, and to settle after that.
             let last_start = loads.iter().map(|load| load.start).fold(0.0, f64::max);
@@ -91,10 +81,8 @@ impl Measure {
             workers,
             settings,
             is_run_due: true,
-            steering: None,
+            steering: Steering::None,
             result: None,
-            map_seconds,
-            mapper: None,
             prefixes,
             confirm: None,
             spent: 0.0,
@@ -104,9 +92,6 @@ impl Measure {
     /// The result, unless its first step could not begin.
     pub fn finish(self) -> Option<RunResult> {
         let mut result = self.result?;
-        if map::is_needed(&self.loads, &self.settings) && result.map.is_none() {
-            result.map = Some(map::not_begun(&result));
-        }
         self.prefixes.into_iter().for_each(|prefixes| prefixes.finish(&mut result));
         result.confirm = self.confirm.map(Confirm::finish);
         result.notes.extend(
@@ -120,27 +105,16 @@ impl Measure {
             .expect("they were checked for no longer a run")
     }
 
-    fn survey(&mut self, observed: &mut Observed) -> Survey {
-        let is_active =
-            |&target: &usize| self.loads[target].is_active(observed.elapsed * (1.0 - 1e-9));
-        let active: Vec<usize> = (0..self.loads.len()).filter(is_active).collect();
-        match self.steering.take() {
-            Some(Steering::ByLoss(checks)) => checks.finish(observed.elapsed, active),
-            Some(Steering::ByDelay(priced)) => priced.finish(observed),
-            None => {
-                Survey { scouting: vec![Default::default(); self.loads.len()], ..Survey::default() }
-            }
-        }
-    }
-
     fn learn_from_rule(&mut self, mut observed: Observed) {
-        let survey = self.survey(&mut observed);
-        observed.survey = Some(survey.clone());
+        observed.survey = Some(match std::mem::take(&mut self.steering) {
+            Steering::None => Survey::default(),
+            Steering::ByLoss(by_loss) => by_loss.finish(observed.elapsed),
+            Steering::Engine(engine) => engine.finish(&mut observed),
+        });
         let confirm = Confirm::after(&mut observed);
         let found = self.prefixes.as_ref().map(|_| observed.delivered_rates());
         let result = observed.summarize();
-        let is_repeated =
-            self.settings.auto && !map::runs_between_rules(&self.loads, &self.settings);
+        let is_repeated = self.settings.auto && !map::has_trials(&self.loads, &self.settings);
         let longer = is_repeated.then(|| auto::next_try(&result, self.result.as_ref())).flatten();
         (self.is_run_due, self.settings.duration) =
             (longer.is_some(), longer.unwrap_or(self.settings.duration));
@@ -149,13 +123,6 @@ impl Measure {
             self.prefixes.as_mut().zip(found).filter(|_| longer.is_none())
         {
             prefixes.ran(found, &result);
-        }
-        if let Some((duration, auto)) =
-            self.map_seconds.take().filter(|_| result.packets.delivered > 0)
-        {
-            let settings = Settings { duration, auto, ..self.settings };
-            let (mapper, step) = Mapper::new(&self.loads, self.flows(), settings, &result, &survey);
-            self.mapper = Some((mapper, Some(step)));
         }
         self.spent += self.result.replace(result).map_or(0.0, |earlier| earlier.elapsed_s);
     }
@@ -169,8 +136,6 @@ impl Planner for Measure {
             .and_then(|prefixes| prefixes.next_step(self.settings, || self.flows()))
         {
             return Some(check);
-        } else if let Some((_, step)) = &mut self.mapper {
-            return step.take();
         } else if !self.is_run_due {
             return self.confirm.as_ref()?.next_step();
         }
@@ -179,29 +144,26 @@ impl Planner for Measure {
         if let Some(prefixes) = &self.prefixes {
             flows.iter_mut().for_each(|flow| *flow = prefixes.thin(*flow));
         }
-        let (every, settings) = (Checks::steer_every(flows.len()), self.settings);
+        let (every, settings) =
+            (LOOK_SECONDS.max(flows.len() as f64 * SECONDS_A_FLOW), self.settings);
         let steer_every;
-        (self.steering, steer_every) = if settings.prices_delay() {
-            let priced = Priced::new(&self.loads, &flows, settings);
-            (Some(Steering::ByDelay(priced.into())), Some(every / 2.0))
+        (self.steering, steer_every) = if settings.has_goal {
+            (Steering::Engine(Engine::new(&self.loads, &flows, settings).into()), Some(every))
+        } else if settings.schedule == Schedule::Falling {
+            (Steering::ByLoss(ByLoss::new(&self.loads, &flows, settings).into()), Some(2.0 * every))
         } else {
-            let checks = Checks::new(&self.loads, &flows, settings);
-            checks.map(|checks| (Steering::ByLoss(checks.into()), every)).unzip()
+            (Steering::None, None)
         };
-        Some(Step { steer_every, ..Step::measure(self.settings, flows) })
+        Some(Step { steer_every, ..Step::measure(settings, flows) })
     }
 
-    fn learn(&mut self, mut observed: Observed) {
+    fn learn(&mut self, observed: Observed) {
         if let Some(prefixes) = self.prefixes.as_mut().filter(|prefixes| prefixes.is_checking()) {
             self.is_run_due = prefixes.learn(&observed);
             // A run that is cut short before it begins has this to show.
             if observed.interrupted && self.result.is_none() {
                 self.result = Some(observed.summarize());
             }
-        } else if let Some((mapper, _)) = self.mapper.take() {
-            mapper.finish(&mut observed);
-            self.confirm = Confirm::after(&mut observed);
-            self.result = self.result.take().map(|first| closer_of(first, observed.summarize()));
         } else if let Some(confirm) = &mut self.confirm {
             confirm.learn((!observed.interrupted).then_some(&observed.flows));
         } else {
@@ -210,11 +172,10 @@ impl Planner for Measure {
     }
 
     fn steer(&mut self, time: f64, counts: &[(FlowPlan, FlowProgress)]) -> Vec<Change> {
-        match (&mut self.mapper, &mut self.steering) {
-            (Some((mapper, _)), _) => mapper.steer(time, counts),
-            (_, Some(Steering::ByLoss(checks))) => checks.steer(time, counts),
-            (_, Some(Steering::ByDelay(priced))) => priced.steer(time, counts),
-            _ => Vec::new(),
+        match &mut self.steering {
+            Steering::None => Vec::new(),
+            Steering::ByLoss(by_loss) => by_loss.steer(time, counts),
+            Steering::Engine(engine) => engine.steer(time, counts),
         }
     }
 }

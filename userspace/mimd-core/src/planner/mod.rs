@@ -1,17 +1,16 @@
 //! The strategies that decide a session's steps, a file each.
 
 mod auto;
-mod challenge;
-mod checks;
+mod by_loss;
 mod confirm;
 mod counts;
+mod engine;
 mod goal;
 mod kelly;
 mod map;
 mod measure;
 mod ports;
 mod prefix;
-mod priced;
 mod silence;
 mod sweep;
 mod widen;

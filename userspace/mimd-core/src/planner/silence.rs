@@ -17,7 +17,7 @@ use crate::{
 
 /// A target is silent once no ack has come for this long, for so many feedback delays, and for so
 /// many packets.
-const SILENT_SECONDS: f64 = 0.3;
+pub(super) const SILENT_SECONDS: f64 = 0.3;
 const SILENT_CYCLES: f64 = 4.0;
 const SILENT_PACKETS: f64 = 50.0;
 /// A silence follows a rise if the rate was at its highest, and had grown by this much in so long.
@@ -32,6 +32,11 @@ const CREEP: f64 = 0.5;
 const ASK_SECONDS: f64 = 1.0;
 /// Once they are open, the old ones have two polls' time to answer too.
 const LAST_CHANCE: f64 = 1.1;
+
+/// Whether `quiet` seconds without an ack are too many for a flow with this feedback `cycle`.
+pub(super) fn is_overdue(quiet: f64, cycle: f64) -> bool {
+    quiet > SILENT_SECONDS.max(SILENT_CYCLES * cycle)
+}
 
 /// The flows that are to take the places of silent ones.
 #[derive(Debug, Clone)]
@@ -93,23 +98,32 @@ impl Silences {
                 watch.heard(time, cycle, counts, changes);
             } else if watch.is_silent {
                 watch.reopen(target, time, counts, ports, changes);
-            } else if quiet > SILENT_SECONDS.max(SILENT_CYCLES * cycle)
+            } else if is_overdue(quiet, cycle)
                 && quiet * counts.sum(|flow| flow.rate) > SILENT_PACKETS
             {
                 watch.is_silent = true;
-                if counts.adapts_at(time) && self.suspects_guards {
+                if counts.adapts_at(time) && (self.suspects_guards || watch.blocks > 0) {
                     watch.suspect_a_guard(target, counts);
                 }
             }
             if watch.cap != old_cap {
-                let pps = watch.cap / counts.flows.len() as f64;
-                changes.extend(
-                    counts.flows.iter().map(|(plan, _)| {
-                        Change::Adjust(Adjustment::Cap { index: plan.index, pps })
-                    }),
-                );
+                watch.tell_cap(counts, changes);
             }
         }
+    }
+
+    /// Takes over a `block` that trials have met, and that has not lifted.
+    pub(super) fn keep_under(
+        &mut self,
+        block: Block,
+        counts: &TargetCounts,
+        changes: &mut Vec<Change>,
+    ) {
+        let watch = &mut self.watches[block.target];
+        (watch.is_silent, watch.until) = (true, counts.most(|flow| flow.until));
+        watch.counted = [counts.sum(|flow| flow.acked), counts.sum(|flow| flow.lost)];
+        watch.retreat(block, counts);
+        watch.tell_cap(counts, changes);
     }
 
     /// Whether `target` may be behind a guard, so that nothing should push it.
@@ -202,15 +216,28 @@ impl Watch {
         {
             return;
         }
+        self.retreat(
+            Block::new(target, if self.blocks == 0 { last } else { self.cap }, None),
+            counts,
+        );
+    }
+
+    fn retreat(&mut self, block: Block, counts: &TargetCounts) {
         if self.blocks == 0 {
             self.own_cap = counts.flows.iter().map(|(plan, _)| plan.max).sum();
+            self.cap = self.own_cap;
         }
-        self.earlier = (self.block, if self.blocks == 0 { self.own_cap } else { self.cap });
-        let (pps, retreat) =
-            if self.blocks == 0 { (last, FIRST_RETREAT) } else { (self.cap, LATER_RETREAT) };
-        self.cap = (pps * retreat).min(self.own_cap);
-        self.blocks += 1;
-        self.block = Some(Block::new(target, pps, None));
+        self.earlier = (self.block, self.cap);
+        let retreat = if self.blocks == 0 { FIRST_RETREAT } else { LATER_RETREAT };
+        self.cap = (block.pps * retreat).min(self.own_cap);
+        let was_alone = block.was_alone || self.block.is_some_and(|earlier| earlier.was_alone);
+        (self.blocks, self.block) = (self.blocks + 1, Some(Block { was_alone, ..block }));
+    }
+
+    fn tell_cap(&self, counts: &TargetCounts, changes: &mut Vec<Change>) {
+        let pps = self.cap / counts.flows.len() as f64;
+        changes
+            .extend(counts.indices().map(|index| Change::Adjust(Adjustment::Cap { index, pps })));
     }
 
     fn reopen(

@@ -164,8 +164,8 @@ impl Queue {
     fn serve(&mut self, mut budget: f64, chance: &mut Chance, out: &mut Vec<Batch>) {
         while let Some((_, oldest)) = self.queue.front_mut() {
             let waiting = load(oldest);
-            // Rounding must not leave a fluid's dust behind.
-            if waiting > budget + 1e-9 * waiting {
+            // Rounding must not leave a fluid's dust behind, nor a last packet that takes only a part of the link's time.
+            if waiting > budget + 1e-9 * waiting + if chance.fluid { 0.0 } else { 1e-4 } {
                 let of: f64 = oldest.iter().map(|waiting| waiting.batch.packets).sum();
                 serve_part(
                     oldest,

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{hosts, nic};
+use super::{hosts, verdict::doubt_on_links};
 use crate::{
     evidence::{Chart, Doubt, WindowFlaw},
     result::{Finding, RunResult, State, TargetResult, Verdict},
@@ -31,16 +31,6 @@ pub(super) fn judge_each(result: &mut RunResult, chart: &Chart) {
     let kept = chart.targets.iter().map(|target| target.kept_alone);
     let verdicts = Vec::from_iter(result.targets.iter().zip(kept).map(verdict));
     result.targets.iter_mut().zip(verdicts).for_each(|(target, verdict)| target.verdict = verdict);
-}
-
-/// Why the links of the map cannot be held against the network.
-pub(super) fn doubt_on_links(result: &RunResult) -> Option<Doubt> {
-    match result.map.as_ref().and_then(|map| map.doubt.clone()) {
-        _ if result.interrupted => Some(Doubt::Interrupted),
-        Some(reason) => Some(Doubt::NoBound(reason)),
-        None if nic::has(&result.findings, Finding::CLOUD_ALLOWANCE) => Some(Doubt::CloudAllowance),
-        None => result.checks.is_none_or(|checks| !checks.scouted).then_some(Doubt::Unchecked),
-    }
 }
 
 /// Why it would promise nothing that the contract of `target` was delivered.

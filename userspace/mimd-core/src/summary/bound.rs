@@ -1,18 +1,18 @@
-//! The upper bound, by Lemma 2 or from a plateau. `docs/bounds.md` derives both.
+//! The upper bound by Lemma 2, for runs without trials. `docs/bounds.md` derives it.
 
 use std::ops::Range;
 
 use super::{
     Observed,
     dual::{CONFIDENCE, Deviations, Dual},
-    findings, hosts, nic, plateau, queue,
+    findings, hosts, nic, queue,
     span::Span,
     window::Timeline,
 };
 use crate::{
     additions::Addition,
     control::ScheduledRule,
-    evidence::{Fairness, NoBound, Survey},
+    evidence::{NoBound, Survey},
     ledger::FlowRecord,
     result::{DropCounters, Finding, Limit, Method, RunResult, State, TargetResult, UpperBound},
     settings::Objective,
@@ -36,22 +36,17 @@ pub(super) fn upper_bound(
     result: &RunResult,
 ) -> Result<(f64, UpperBound), NoBound> {
     check_hosts(result)?;
-    check_findings(run, result)?;
+    check_findings(result)?;
     check_targets(run, result)?;
     if run.settings.objective == Objective::Proportional && result.targets.len() > 1 {
         return Err(NoBound::Objective);
     }
-    if run.settings.prices_delay() {
-        return Err(NoBound::Steered);
+    // A run with a goal has trials unless it ended before it began, and its loss is too slight to tell.
+    if run.settings.has_goal {
+        return Err(NoBound::TooShort);
     }
     check_steadiness(run, timeline, result)?;
-    let from_losses = from_losses(run, timeline, result);
-    let plateau = plateau::upper_bound(run, timeline, result);
-    let lowest = match (from_losses, plateau) {
-        (Ok(from_losses), Some(plateau)) if from_losses.0 < plateau.0 => Ok(from_losses),
-        (Err(NoBound::Contradiction), _) => Err(NoBound::Contradiction),
-        (from_losses, plateau) => plateau.map_or(from_losses, Ok),
-    }?;
+    let lowest = from_losses(run, timeline, result)?;
     match run.survey.as_ref().and_then(|survey| findings::unscouted(survey, result)) {
         Some(target) => Err(NoBound::Unscouted(target.name.clone())),
         None => Ok(lowest),
@@ -69,11 +64,7 @@ pub(super) fn check_hosts(result: &RunResult) -> Result<(), NoBound> {
 }
 
 /// Checks that the run saw no assumption fail.
-fn check_findings(run: &Observed, result: &RunResult) -> Result<(), NoBound> {
-    let survey = run.survey.as_ref();
-    if survey.is_some_and(|survey| matches!(survey.fairness, Fairness::Unfair(_))) {
-        return Err(NoBound::UnfairLoss);
-    }
+fn check_findings(result: &RunResult) -> Result<(), NoBound> {
     if let Some(guard) = result.findings.iter().find(|finding| finding.blocked_at_pps.is_some()) {
         return Err(NoBound::Guarded(guard.targets.concat()));
     }
@@ -90,9 +81,6 @@ fn from_losses(
 ) -> Result<(f64, UpperBound), NoBound> {
     let losses = Losses::new(run, timeline);
     let (bound, details) = losses.lowest_bound(result, losses.apparent_queue(result)?)?;
-    if run.survey.as_ref().is_some_and(|survey| survey.fairness == Fairness::Unfinished) {
-        return Err(NoBound::Unchallenged);
-    }
     let is_sorted = had_time_to_sort(run, &losses.flows)
         || !run.settings.additions.has(Addition::ShortRunAllowance);
     let extra = if is_sorted { 0.0 } else { (UNSORTED_GAP - 1.0) * (bound - result.weighted_pps) };
@@ -101,7 +89,7 @@ fn from_losses(
 
 /// Checks that all loss was the network's, and that all flows were free to find their rates.
 fn check_targets(run: &Observed, result: &RunResult) -> Result<(), NoBound> {
-    check_counts(run, result)?;
+    check_counts(run, result, |_| true)?;
     if result.targets.windows(2).any(|pair| pair[0].dscp != pair[1].dscp) {
         return Err(NoBound::Classes);
     }
@@ -117,8 +105,12 @@ fn check_targets(run: &Observed, result: &RunResult) -> Result<(), NoBound> {
     }
 }
 
-/// Checks that every target's count is of all its load, one way, and undisturbed.
-pub(super) fn check_counts(run: &Observed, result: &RunResult) -> Result<(), NoBound> {
+/// Checks that every target's count is of all its load, one way, and undisturbed as far as that `matters` for it.
+pub(super) fn check_counts(
+    run: &Observed,
+    result: &RunResult,
+    matters: impl Fn(usize) -> bool,
+) -> Result<(), NoBound> {
     let targets = || result.targets.iter();
     if run.settings.start_at.is_some() {
         return Err(NoBound::Part);
@@ -129,8 +121,9 @@ pub(super) fn check_counts(run: &Observed, result: &RunResult) -> Result<(), NoB
     if let Some(target) = targets().find(|target| target.state != State::Ok) {
         return Err(NoBound::Missing(target.name.clone()));
     }
+    let heeded = targets().enumerate().filter(|&(place, _)| matters(place));
     if let Some((target, cause)) =
-        targets().find_map(|target| Some((target, target.disturbance.clone()?)))
+        heeded.filter_map(|(_, target)| Some((target, target.disturbance.clone()?))).next()
     {
         return Err(NoBound::TargetDisturbed { name: target.name.clone(), cause });
     }
@@ -268,7 +261,7 @@ fn price_shares(run: &Observed) -> Vec<f64> {
     let share = |(target, value): (usize, f64)| {
         run.survey.as_ref().map_or(1.0, |survey| {
             let for_value = if survey.may_share_a_bundle { value / dearest } else { 1.0 };
-            for_value * survey.loss_on_fresh_ports(&[target]) / spread
+            for_value * survey.loss_on_fresh_ports(target) / spread
         })
     };
     values().enumerate().map(share).collect()

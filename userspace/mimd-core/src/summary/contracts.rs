@@ -1,6 +1,10 @@
 //! Whether every target got the rate of its own contract, all at once.
 
-use super::{alone, hosts, notes::window_flaw};
+use super::{
+    hosts,
+    notes::{least_delivered_pps, window_flaw},
+    verdict,
+};
 use crate::{
     evidence::{ContractJudgement, Doubt},
     result::{RunResult, State, TargetResult},
@@ -9,10 +13,8 @@ use crate::{
 /// None if no target has a contract.
 pub(super) fn judge(result: &RunResult) -> Option<ContractJudgement> {
     result.targets.iter().find(|target| target.expect_pps.is_some())?;
-    // A reflector counts packets, so of a mix the lost ones may all have been the largest.
-    let spread = result.settings.frame_size.spread() - 1.0;
     let is_short = |&(_, target): &(usize, &TargetResult)| {
-        let least = target.rates.delivered_pps - spread * target.rates.sent_pps * target.rates.loss;
+        let least = least_delivered_pps(result, &target.rates);
         target.expect_pps.is_some_and(|pps| target.state != State::Ok || least < pps)
     };
     let short: Vec<usize> =
@@ -31,7 +33,7 @@ pub(super) fn judge(result: &RunResult) -> Option<ContractJudgement> {
     };
     let is_capped = result.settings.max_rate_pps.is_some_and(|cap| cap < promised)
         || result.targets.iter().any(is_over_its_cap);
-    let doubt = match alone::doubt_on_links(result) {
+    let doubt = match verdict::doubt_on_links(result) {
         None | Some(Doubt::Unchecked) if overfilled.is_empty() => {
             Some(if is_capped { Doubt::Capped } else { Doubt::NoLinkOverfilled })
         }
@@ -39,7 +41,9 @@ pub(super) fn judge(result: &RunResult) -> Option<ContractJudgement> {
     };
     Some(match (window_flaw(result), doubt) {
         (Some(flaw), _) => ContractJudgement::Unsettled { short, doubt: Doubt::Window(flaw) },
-        _ if short.is_empty() => match hosts::doubt_on(result, promised) {
+        _ if short.is_empty() => match hosts::doubt_on(result, promised)
+            .or_else(|| verdict::is_a_peak(result, promised))
+        {
             Some(doubt) => ContractJudgement::Unsettled { short, doubt },
             None => ContractJudgement::Met,
         },

@@ -2,7 +2,7 @@
 
 use super::{Observed, dual::CONFIDENCE};
 use crate::{
-    evidence::{Discovery, Fairness, Scouting, Survey},
+    evidence::{Discovery, Scouting, Survey},
     result::{Checks, FairLoss, Finding, RunResult, TargetResult},
     words,
 };
@@ -32,7 +32,15 @@ pub(super) fn worded(
     let is_misled =
         run.met_other_run() || result.targets.iter().any(|target| target.counts_duplicates);
     let discoveries = if is_misled { &[] } else { discoveries };
-    let own = discoveries.iter().chain(&at_ends).map(|discovery| words::finding(discovery, result));
+    let blocks = run.survey.iter().flat_map(|survey| &survey.blocks);
+    let guards = Vec::from_iter(
+        blocks.filter(|block| block.is_guard && !is_misled).copied().map(Discovery::FloodGuard),
+    );
+    let own = discoveries
+        .iter()
+        .chain(&guards)
+        .chain(&at_ends)
+        .map(|discovery| words::finding(discovery, result));
     let mut findings: Vec<Finding> = run.earlier_findings.iter().cloned().chain(own).collect();
     findings.sort_by(|a, b| a.kind.cmp(&b.kind));
     findings.chunk_by(|a, b| a.kind == b.kind).flat_map(fold).collect()
@@ -48,7 +56,6 @@ fn fold(findings: &[Finding]) -> Vec<Finding> {
 }
 
 fn discoveries(survey: &Survey, result: &RunResult) -> Vec<Discovery> {
-    let wronged = if let Fairness::Unfair(targets) = &survey.fairness { &targets[..] } else { &[] };
     let (mut found, mut queued) = (Vec::new(), Vec::new());
     for (target, scouting) in
         survey.scouting.iter().enumerate().filter(|(_, scouting)| scouting.spared > 0)
@@ -57,10 +64,7 @@ fn discoveries(survey: &Survey, result: &RunResult) -> Vec<Discovery> {
             (result.targets[target].flows, result.targets[target].rates.delivered_pps);
         let Scouting { one_flow_pps, .. } = *scouting;
         // Behind a queue for each flow, more flows take from other targets, and every scout is spared.
-        if scouting.is_open()
-            && (scouting.last_gain.is_some_and(|gain| gain < REAL_GAIN)
-                || (scouting.promoted > 0 && !wronged.is_empty()))
-        {
+        if scouting.is_open() && scouting.last_gain.is_some_and(|gain| gain < REAL_GAIN) {
             queued.push(target);
         } else if scouting.promoted > 0 {
             found.push(Discovery::MoreFlows {
@@ -74,12 +78,7 @@ fn discoveries(survey: &Survey, result: &RunResult) -> Vec<Discovery> {
             found.push(Discovery::FewFlows { target, flows, pps });
         }
     }
-    found.extend((!wronged.is_empty()).then(|| Discovery::UnfairLoss(wronged.to_vec())));
-    found.extend(
-        (wronged.is_empty() && !queued.is_empty()).then_some(Discovery::FlowQueues(queued)),
-    );
-    let guards = survey.blocks.iter().filter(|block| block.is_guard);
-    found.extend(guards.copied().map(Discovery::FloodGuard));
+    found.extend((!queued.is_empty()).then_some(Discovery::FlowQueues(queued)));
     found
 }
 
@@ -92,14 +91,9 @@ pub(super) fn checks(run: &Observed, result: &RunResult) -> Option<Checks> {
             |(scouting, target)| if scouting.is_open() { 0 } else { scouting.alike + target.flows },
         )
         .min();
-    let is_alone = survey.fairness == Fairness::Alone;
+    let is_alone = result.targets.len() == 1 && run.settings.start_at.is_none();
     Some(Checks {
-        fair_loss: match survey.fairness {
-            Fairness::Alone => FairLoss::NotNeeded,
-            Fairness::Passed => FairLoss::Passed,
-            Fairness::Unfair(_) => FairLoss::Failed,
-            Fairness::NotChallenged | Fairness::Unfinished => FairLoss::NotChecked,
-        },
+        fair_loss: if is_alone { FairLoss::NotNeeded } else { FairLoss::NotChecked },
         bundle_members: widest_bundle(
             least_tried
                 .unwrap_or_else(|| survey.scouting.iter().map(|scouting| scouting.alike).sum()),
@@ -116,19 +110,14 @@ fn matters(target: &TargetResult, result: &RunResult) -> bool {
     target.value * target.rates.delivered_pps >= MATTERS * result.weighted_pps
 }
 
-/// The targets that matter, and of whose full link too few scouts have told anything.
+/// The targets that matter, and of which too few scouts have told anything.
 fn untold<'a>(
     survey: &Survey,
     result: &'a RunResult,
 ) -> impl Iterator<Item = (usize, &'a TargetResult)> {
-    let told = |target: usize| survey.scouting[target].told();
-    let on_its_link = move |target: usize| {
-        let link = survey.links.iter().flatten().find(|link| link.contains(&target));
-        link.map_or(told(target), |link| link.iter().copied().map(told).sum())
-    };
-    result.targets.iter().enumerate().filter(move |&(index, target)| {
-        matters(target, result) && on_its_link(index) < Scouting::FEWEST
-    })
+    let told = |target: usize| survey.scouting.get(target).map_or(0, Scouting::told);
+    let all = result.targets.iter().enumerate();
+    all.filter(move |&(index, target)| matters(target, result) && told(index) < Scouting::FEWEST)
 }
 
 /// A target that matters, and whose scouts had no time to tell anything.

@@ -1,10 +1,8 @@
 //! What the hosts themselves did to a test: load that stayed in one, passed its shaper by, or met another run.
 
-use std::ops::Range;
-
 use super::{Contact, Observed, limit, nic};
 use crate::{
-    evidence::{Discovery, Doubt, End, Fairness, RunFault, Scouting, Survey},
+    evidence::{Discovery, Doubt, End, RunFault, Scouting, Survey},
     result::{Finding, RunResult, State, Transport},
 };
 
@@ -41,8 +39,7 @@ impl Observed {
         starts
     }
 
-    /// Forgets what `survey` made of the targets whose packets a host lost. To a challenge they look held
-    /// back by the others, and to scouts their flows look limited.
+    /// Forgets what `survey` made of the targets whose packets a host lost. To scouts their flows look limited.
     pub(super) fn discount(&self, survey: &mut Survey) {
         let is_troubled = |(contact, lost): (&Contact, u64)| {
             self.lost_its_link() || !contact.faults.is_empty() || contact.dropped_some_of(lost)
@@ -51,19 +48,6 @@ impl Observed {
             Vec::from_iter(self.targets.iter().zip(self.lost_by_target()).map(is_troubled));
         for (scouting, _) in survey.scouting.iter_mut().zip(&troubled).filter(|(_, is)| **is) {
             *scouting = Scouting::default();
-        }
-        if let Fairness::Unfair(wronged) = &mut survey.fairness {
-            // An outage in the challenge, or in the time after it that tells who is starved again, looks the same.
-            // But whoever starves others goes on getting through.
-            let Range { start, end } = survey.challenged.clone().unwrap_or_default();
-            let (outages, watched) = (self.outage_starts(), start..2.0 * end - start);
-            let went_down =
-                |target: usize| outages[target].iter().any(|time| watched.contains(time));
-            let all_went_down = self.flows.iter().all(|flow| went_down(flow.plan.target));
-            wronged.retain(|&target| !troubled[target] && !all_went_down);
-            if wronged.is_empty() {
-                survey.fairness = Fairness::Unfinished;
-            }
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Observed, span::Span};
 use crate::{
-    control::ScheduledRule,
+    control::{STRAINED, ScheduledRule},
     ledger::FlowRecord,
     result::{Limit, TargetResult},
     settings::Direction,
@@ -60,7 +60,7 @@ pub(super) fn explains(drops: u64, lost: u64) -> bool {
 }
 
 /// Whether the target's reflector may be behind a part of its loss that matters.
-pub(crate) fn reflector_dropped(target: &TargetResult) -> bool {
+pub(super) fn reflector_dropped(target: &TargetResult) -> bool {
     target.reflector_drops.is_some_and(|drops| explains(drops, target.packets.lost))
 }
 
@@ -104,7 +104,7 @@ fn flow_limit(run: &Observed, flow: &FlowRecord, span: &Span) -> Option<Limit> {
             if sums.lost > 0.001 * sums.sent { Limit::Network } else { Limit::Cap }
         } else if flow.strain.map_or_else(
             || flow.totals.lost <= 0.0 || is_growing(run, flow, span),
-            |strain| strain < 0.5,
+            |strain| strain < STRAINED,
         ) {
             Limit::None
         } else {

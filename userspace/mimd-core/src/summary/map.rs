@@ -1,137 +1,94 @@
-//! Reads what a map's trials found into a result.
+//! Reads what a run's trials found into its result.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
-use super::{
-    Observed, alone, bound, dual::CONFIDENCE, findings, limit, nic, notes, window::Timeline,
-};
+use super::{Observed, alone, bound, dual::CONFIDENCE, findings, limit, nic, window::Timeline};
 use crate::{
-    evidence::{Chart, ChartedLink, Discovery, MapGap, NoBound, OwnLimit, RunNote, Scouting},
+    evidence::{Chart, ChartedLink, Discovery, MapGap, NoBound, OwnLimit, Scouting},
     packing::{self, Constraint},
-    plan::FlowPlan,
     result::{
-        Checks, FairLoss, Finding, Limit, Map, MapLink, Method, Rates, RunResult, State,
-        TargetResult, UpperBound, Window,
+        Checks, FairLoss, Finding, Limit, Map, MapLink, Method, RunResult, State, TargetResult,
+        UpperBound, Window,
     },
     settings::Direction,
 };
 
-/// A link is full from this share of its capacity on, and rates explain an optimum from that one.
+/// A link is full from this share of its capacity on.
 const FULL: f64 = 0.96;
+/// Rates explain an optimum from this share of it on.
 const EXPLAINED: f64 = 0.95;
 /// A price is taken over an upgrade by this share. A smaller one would price measuring error.
 const UPGRADE: f64 = 0.05;
 /// Our own limits hold the total down if they take this share off the optimum.
 const HELD_DOWN: f64 = 0.01;
+/// Bounds this close need no longer run, and others one that is so many times as long.
+const CLOSE: f64 = 1.06;
+const LONGER: f64 = 3.0;
 
-pub(super) fn summarize(mut run: Observed, mut chart: Chart) -> RunResult {
-    // Trials try a silent target alone, where nobody starves it.
-    run.sift(&mut chart.blocks, false);
-    if let Some(block) = chart.blocks.iter().find(|block| !block.is_guard) {
-        chart.gap = Some(MapGap::Missing(run.targets[block.target].load.name.clone()));
+/// Adds to the rates of `result` what follows from the trials that `measured` its links.
+pub(super) fn conclude(
+    run: &Observed,
+    measured: &Chart,
+    timeline: &Timeline,
+    result: &mut RunResult,
+) {
+    let values = values(result);
+    // Links that have shrunk since their trials are no longer the network's, but they still bound it.
+    let has_shrunk = timeline.fell && timeline.changed_at.is_some() && timeline.dip.is_none();
+    let outdated = has_shrunk.then(|| measured.outdated());
+    let chart = outdated.as_ref().unwrap_or(measured);
+    for (target, charted) in result.targets.iter_mut().zip(&chart.targets) {
+        target.alone_pps = charted.alone_pps;
     }
-    chart.gap = run.met_other_run().then_some(MapGap::OtherRun).or(chart.gap);
-    let chart = &chart;
-    let mut rates = vec![(0.0, 0.0); run.targets.len()];
-    let carrying: HashSet<usize> =
-        chart.targets.iter().flat_map(|target| target.flows.iter().copied()).collect();
-    let mut has_flow = vec![false; run.targets.len()];
-    for flow in &mut run.flows {
-        let (target, index) = (flow.plan.target, flow.plan.index);
-        let (sent, arrived) = chart
-            .replay
-            .as_ref()
-            .and_then(|replay| replay.rates.get(&index).copied())
-            .unwrap_or_default();
-        rates[target] = (rates[target].0 + sent, rates[target].1 + arrived);
-        // Flows that only tried for more room count as scouts do.
-        flow.plan.is_scout = !carrying.contains(&index) && !chart.targets[target].flows.is_empty();
-        if !flow.plan.is_scout && !std::mem::replace(&mut has_flow[target], true) {
-            flow.background = chart.targets[target].background;
-        }
-        // Trials starve flows on purpose.
-        flow.silent_from.take_if(|_| flow.totals.acked >= flow.totals.sent);
-    }
-    run.align();
-    let mut result = run.measurements(&Timeline::new(&run));
-    take_rates(&mut result, chart, &rates);
-
-    let values = values(&result);
-    result.limited_by = nic::allow_for_pauses(&run, limited_by(&run, &result, chart, &values));
+    // Under the planner's caps a flow need not push, so the links tell what held it back.
+    let charted = nic::allow_for_pauses(run, limited_by(run, result, chart, &values));
+    result.limited_by = match result.limited_by {
+        Limit::Cap if chart.was_capped => charted,
+        Limit::None => charted,
+        ruled => ruled,
+    };
     result.settled = result.limited_by != Limit::None;
-    result.map = Some(map(&run, &result, chart, &values));
+    result.changed_at_s = result.changed_at_s.or(chart.changed_at);
     result.checks = Some(checks(chart));
-    result.findings = findings::worded(&run, &result, &discoveries(&run, chart));
-    result.set_upper_bound(upper_bound(&run, &result, chart, &values));
-    result.weigh_fairness();
+    result.findings = findings::worded(run, result, &discoveries(run, chart));
+    result.map = Some(map(run, result, chart, &values));
+    result.set_upper_bound(upper_bound(run, result, measured, &values));
+    result.suggested_duration_s = suggested_duration(result, chart);
     let largest = optimum(chart, &values, |_| true);
     if let Some(fair) =
         result.proportional.as_mut().filter(|_| chart.best_pps >= EXPLAINED * largest)
     {
         fair.cost = Some((1.0 - result.weighted_pps / largest).max(0.0));
     }
-    alone::judge_each(&mut result, chart);
-    result.conclude(run.settings.expect);
-    let notes = notes::on_run(&run, &result, None).into_iter().chain([RunNote::Replayed]);
-    result.notes.extend(notes.map(|note| note.to_string()));
-    result
+    alone::judge_each(result, chart);
 }
 
-/// By target. One that was not measured has none.
-pub(super) fn values(result: &RunResult) -> Vec<f64> {
-    let value = |target: &TargetResult| if target.state == State::Ok { target.value } else { 0.0 };
-    result.targets.iter().map(value).collect()
+/// By target. One that was not measured to the end has none.
+fn values(result: &RunResult) -> Vec<f64> {
+    let counts = |target: &TargetResult| {
+        target.state == State::Ok && target.stop_s.is_none_or(|stop| stop >= result.elapsed_s)
+    };
+    result.targets.iter().map(|target| if counts(target) { target.value } else { 0.0 }).collect()
 }
 
-pub(super) fn checks(chart: &Chart) -> Checks {
+/// A longer duration, where the trials ran out of time before the bounds had met.
+fn suggested_duration(result: &RunResult, chart: &Chart) -> Option<f64> {
+    let is_close =
+        result.upper_bound_weighted_pps.is_some_and(|bound| bound <= CLOSE * result.weighted_pps);
+    let would_help = chart.gap == Some(MapGap::OutOfTime)
+        && matches!(result.limited_by, Limit::Network | Limit::None)
+        && result.map.as_ref().is_some_and(|map| map.doubt.is_none())
+        && !is_close;
+    would_help.then(|| (LONGER * result.elapsed_s / 10.0).ceil() * 10.0)
+}
+
+fn checks(chart: &Chart) -> Checks {
     Checks {
         fair_loss: FairLoss::NotNeeded,
         bundle_members: findings::widest_bundle(chart.fewest_ports.unwrap_or(0)),
         scouted: chart.fewest_ports.is_some_and(|ports| ports > Scouting::FEWEST),
         more_flows_may_get_more: chart.own_limits.iter().any(|limit| limit.1 == OwnLimit::Flows),
     }
-}
-
-/// Puts the replay's `rates`, sent and arrived for each target, in place of those of the step's end.
-fn take_rates(result: &mut RunResult, chart: &Chart, rates: &[(f64, f64)]) {
-    let frame = result.settings.frame_size;
-    let of = |(sent, arrived): (f64, f64)| {
-        if sent > 0.0 {
-            Rates::new(sent, arrived, 1.0 - arrived / sent, frame)
-        } else {
-            Rates::default()
-        }
-    };
-    // A queue that drains adds nothing.
-    let rates = || rates.iter().map(|&(sent, arrived)| (sent, arrived.min(sent)));
-    for ((target, charted), rates) in result.targets.iter_mut().zip(&chart.targets).zip(rates()) {
-        (target.rates, target.alone_pps) = (of(rates), charted.alone_pps);
-    }
-    result.rates = of(rates().fold((0.0, 0.0), |sum, own| (sum.0 + own.0, sum.1 + own.1)));
-    result.weighted_pps =
-        result.targets.iter().map(|target| target.value * target.rates.delivered_pps).sum();
-    let time = chart
-        .replay
-        .as_ref()
-        .map_or(result.elapsed_s..result.elapsed_s, |replay| replay.time.clone());
-    result.window = Window { start_s: time.start, end_s: time.end };
-    result.held_s =
-        (result.weighted_pps > 0.0).then_some(time.end - chart.held_from.unwrap_or(time.start));
-    (result.shed_share, result.changed_at_s) = (0.0, chart.changed_at);
-    result.stalled_share = chart.replay.as_ref().map_or(0.0, |replay| replay.stalled);
-}
-
-/// Each flow that had load in the replay, with the rate that it delivered.
-pub(super) fn delivered_rates(run: &Observed, chart: &Chart) -> Vec<(FlowPlan, f64)> {
-    let rate = |plan: FlowPlan| {
-        chart
-            .replay
-            .as_ref()?
-            .rates
-            .get(&plan.index)
-            .map(|(sent, arrived)| (plan, arrived.min(*sent)))
-    };
-    run.flows.iter().filter_map(|flow| rate(flow.plan)).collect()
 }
 
 fn measured(chart: &Chart) -> impl Iterator<Item = &Constraint> {
@@ -145,12 +102,7 @@ fn optimum(chart: &Chart, values: &[f64], counts: impl Fn(OwnLimit) -> bool) -> 
         .map_or(f64::INFINITY, |optimum| optimum.weighted_pps)
 }
 
-pub(super) fn limited_by(
-    run: &Observed,
-    result: &RunResult,
-    chart: &Chart,
-    values: &[f64],
-) -> Limit {
+fn limited_by(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Limit {
     let allowed = optimum(chart, values, |_| true);
     let holds_down =
         |kind| optimum(chart, values, |other| other != kind) > (1.0 + HELD_DOWN) * allowed;
@@ -175,7 +127,7 @@ pub(super) fn limited_by(
     }
 }
 
-pub(super) fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map {
+fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map {
     let allowed = optimum(chart, values, |_| true);
     let link = |(place, charted): (usize, &ChartedLink)| {
         let Constraint { targets, pps } = &charted.measured;
@@ -212,12 +164,13 @@ pub(super) fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f
         MapGap::OutOfTime if let Some(target) = missing => MapGap::Missing(target.name.clone()),
         gap => gap,
     });
-    let gap = charted.or(match result.limited_by {
-        _ if limit::driver_dropped(run) => Some(MapGap::Own(OwnLimit::Sender)),
-        Limit::Reflector => Some(MapGap::Reflector),
-        Limit::None => Some(MapGap::Unexplained),
-        _ => missing.map(|target| MapGap::Missing(target.name.clone())),
-    });
+    let gap =
+        run.met_other_run().then_some(MapGap::OtherRun).or(charted).or(match result.limited_by {
+            _ if limit::driver_dropped(run) => Some(MapGap::Own(OwnLimit::Sender)),
+            Limit::Reflector => Some(MapGap::Reflector),
+            Limit::None => Some(MapGap::Unexplained),
+            _ => missing.map(|target| MapGap::Missing(target.name.clone())),
+        });
     Map {
         links: links.into_iter().map(link).collect(),
         complete: gap.is_none(),
@@ -228,22 +181,15 @@ pub(super) fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f
     }
 }
 
-pub(super) fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
-    let mut found: Vec<Discovery> = chart
-        .blocks
-        .iter()
-        .copied()
-        .filter(|block| block.is_guard)
-        .map(Discovery::FloodGuard)
-        .collect();
-    found.extend(chart.varying.iter().cloned().map(Discovery::Varying));
+fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
+    let mut found = Vec::from_iter(chart.varying.iter().cloned().map(Discovery::Varying));
     let open = chart.own_limits.iter().filter(|limit| limit.1 == OwnLimit::Flows);
     let open: HashMap<usize, f64> = open
         .flat_map(|(limit, _)| limit.targets.iter().map(|&target| (target, limit.pps)))
         .collect();
     for (target, charted) in chart.targets.iter().enumerate() {
         found.extend(charted.soft.map(|soft| Discovery::Soft(target, soft)));
-        let (flows, held_to) = (charted.flows.len(), open.get(&target));
+        let (flows, held_to) = (charted.flows, open.get(&target));
         found.extend(match (charted.widened, held_to) {
             (Some((one_flow_pps, pps)), _) if pps > one_flow_pps => Some(Discovery::MoreFlows {
                 target,
@@ -264,26 +210,38 @@ pub(super) fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
 /// Checks that the links found are the network's, and were so to the end.
 fn check_links(run: &Observed, result: &RunResult, chart: &Chart) -> Result<(), NoBound> {
     bound::check_hosts(result)?;
-    bound::check_counts(run, result)?;
+    // The links were measured at other times than a mere outage under the rule, and each target was heard then.
+    bound::check_counts(run, result, |target| {
+        let contact = &run.targets[target];
+        !contact.faults.is_empty()
+            || contact.disturbance.is_some()
+            || result.targets[target].counts_duplicates
+    })?;
     if nic::has(&result.findings, Finding::OTHER_TRAFFIC) {
         return Err(NoBound::OtherTraffic);
     } else if !chart.varying.is_empty() {
         return Err(NoBound::Varying);
     }
     if let Some(MapGap::Missing(name)) = &chart.gap {
-        return Err(NoBound::Missing(name.clone()));
+        let is_guarded =
+            |found: &Finding| found.blocked_at_pps.is_some() && found.targets.contains(name);
+        let reason = if result.findings.iter().any(is_guarded) {
+            NoBound::Guarded
+        } else {
+            NoBound::Missing
+        };
+        return Err(reason(name.clone()));
     } else if limit::driver_dropped(run) {
         return Err(NoBound::Sender);
     } else if result.targets.iter().any(limit::reflector_dropped) {
         return Err(NoBound::Reflector);
     }
-    bound::check_drops_read(result)?;
-    if chart.is_rechecked || chart.links.is_empty() { Ok(()) } else { Err(NoBound::NotRechecked) }
+    bound::check_drops_read(result)
 }
 
 /// The optimum of the links alone, each at its highest. It holds whatever our own limits were, and however
 /// many links are missing.
-pub(super) fn upper_bound(
+fn upper_bound(
     run: &Observed,
     result: &RunResult,
     chart: &Chart,
@@ -291,8 +249,8 @@ pub(super) fn upper_bound(
 ) -> Result<(f64, UpperBound), NoBound> {
     check_links(run, result, chart)?;
     let name = |target: usize| result.targets[target].name.clone();
-    if let Some(target) =
-        (0..values.len()).find(|&target| !measured(chart).any(|link| link.has(target)))
+    if let Some(target) = (0..values.len())
+        .find(|&target| values[target] > 0.0 && !measured(chart).any(|link| link.has(target)))
     {
         let own = chart
             .own_limits
@@ -305,15 +263,22 @@ pub(super) fn upper_bound(
             Some(OwnLimit::Sender) => NoBound::Sender,
             Some(OwnLimit::Guard) => NoBound::Guarded(name(target)),
             Some(OwnLimit::Flows) => NoBound::MoreFlows,
-            None if chart.hold.is_some() && chart.gap == Some(MapGap::Changed) => {
-                NoBound::LateChange
-            }
+            None if chart.gap == Some(MapGap::Changed) => NoBound::LateChange,
             Some(OwnLimit::Doubtful) | None => NoBound::Unmapped(name(target)),
         });
     }
+    // Only the hold shows that the links are still what they were.
+    let pause = run.survey.as_ref().and_then(|survey| survey.pause.as_ref());
+    if pause.is_some_and(|pause| pause.end > result.window.start_s + result.bin_s / 2.0) {
+        return Err(NoBound::TooShort);
+    }
     let links: Vec<Constraint> = chart.links.iter().map(ChartedLink::at_most).collect();
     let bound = packing::solve(values, &links).ok_or(NoBound::Contradiction)?;
-    if bound.weighted_pps < result.weighted_pps {
+    // The rule may since have delivered more than one of the links allows.
+    let mut listed = result.map.iter().flat_map(|map| &map.links);
+    if bound.weighted_pps < result.weighted_pps
+        || listed.any(|link| link.load_pps > link.upper_bound_pps)
+    {
         return Err(NoBound::Contradiction);
     }
     let widest = links.iter().max_by(|a, b| a.pps.total_cmp(&b.pps));
@@ -345,62 +310,4 @@ pub(super) fn blamed(result: &RunResult, expected: f64) -> Vec<usize> {
     let links: Vec<Constraint> =
         result.map.iter().flat_map(|map| &map.links).map(constraint).collect();
     packing::essential(&vec![1.0; result.targets.len()], &links, expected).unwrap_or_default()
-}
-
-/// The result of a map's trials or, with their map, that of the run before them if its bounds are closer.
-pub(crate) fn closer_of(mut first: RunResult, mut mapped: RunResult) -> RunResult {
-    if let Some(map) = &mut mapped.map {
-        map.elapsed_s += first.elapsed_s;
-    }
-    mapped.settings.duration_s += first.settings.duration_s;
-    let gap = |result: &RunResult| {
-        result.upper_bound_weighted_pps.map_or(f64::INFINITY, |bound| bound / result.weighted_pps)
-    };
-    let is_closer = match first.proportional.zip(mapped.proportional) {
-        _ if mapped
-            .targets
-            .iter()
-            .any(|target| target.expect_pps.or(target.expect_alone_pps).is_some()) =>
-        {
-            false
-        }
-        Some((own, fair)) => {
-            fair.cost.is_none() && own.geometric_mean_pps > fair.geometric_mean_pps
-        }
-        None => {
-            gap(&first) < gap(&mapped)
-                || (gap(&mapped).is_infinite() && first.weighted_pps > mapped.weighted_pps)
-        }
-    };
-    let names =
-        |result: &RunResult, kind: &str| result.findings.iter().any(|found| found.kind == kind);
-    // Trials that saw more, or saw it change, know better.
-    let stands = mapped.changed_at_s.is_none()
-        && mapped.findings.iter().all(|found| names(&first, &found.kind))
-        && first
-            .findings
-            .iter()
-            .all(|found| found.blocked_at_pps.is_none() || names(&mapped, &found.kind))
-        && first.upper_bound_weighted_pps.is_none_or(|bound| bound >= mapped.weighted_pps)
-        && first
-            .targets
-            .iter()
-            .zip(&mapped.targets)
-            .all(|(before, after)| before.state == after.state);
-    if !is_closer || !stands {
-        return mapped;
-    }
-    first
-        .targets
-        .iter_mut()
-        .zip(&mapped.targets)
-        .for_each(|(own, mapped)| own.alone_pps = mapped.alone_pps);
-    let delivered: HashMap<&str, f64> =
-        first.targets.iter().map(|target| (&*target.name, target.rates.delivered_pps)).collect();
-    for link in mapped.map.iter_mut().flat_map(|map| &mut map.links) {
-        link.load_pps = link.targets.iter().map(|name| delivered[&**name]).sum();
-        link.full = link.load_pps >= FULL * link.capacity_pps;
-    }
-    first.notes.push(RunNote::BeforeMap.to_string());
-    RunResult { map: mapped.map, interrupted: mapped.interrupted, ..first }
 }

@@ -7,7 +7,6 @@ mod disturbance;
 mod dual;
 mod findings;
 mod guards;
-mod held;
 mod history;
 mod hosts;
 mod limit;
@@ -17,7 +16,6 @@ mod merge;
 mod nic;
 mod notes;
 mod observed;
-mod plateau;
 mod prefix;
 mod queue;
 mod span;
@@ -42,10 +40,9 @@ use crate::{
     words,
 };
 use history::History;
-pub(crate) use limit::reflector_dropped;
 pub use live::{Snapshot, TargetNow, Tracker};
-pub(crate) use map::closer_of;
 pub use merge::{check_parts, merge};
+pub(crate) use notes::least_of_a_mix;
 pub use observed::{Contact, Observed};
 use span::Span;
 pub(crate) use verdict::SHORTEST_PROMISE;
@@ -54,34 +51,27 @@ use window::Timeline;
 impl Observed {
     /// Works out the result.
     pub fn summarize(mut self) -> RunResult {
-        match self.chart.take() {
-            Some(chart) if chart.hold.is_some() => return held::summarize(self, &chart),
-            Some(chart) => return map::summarize(self, chart),
-            None => {}
-        }
         self.align();
         let timeline = Timeline::new(&self);
         let mut result = self.measurements(&timeline);
-        (result.checks, result.findings) =
-            (findings::checks(&self, &result), findings::findings(&self, &result));
-        let bound = bound::upper_bound(&self, &timeline, &result);
-        let too_few_losses = matches!(bound, Err(NoBound::FewLosses(_) | NoBound::TooShort));
-        result.set_upper_bound(bound);
-        result.suggested_duration_s = notes::suggested_duration(&self, &result, too_few_losses);
-        result.weigh_fairness();
+        if let Some(chart) = &self.chart {
+            map::conclude(&self, chart, &timeline, &mut result);
+        } else {
+            (result.checks, result.findings) =
+                (findings::checks(&self, &result), findings::findings(&self, &result));
+            let bound = bound::upper_bound(&self, &timeline, &result);
+            let too_few_losses = matches!(bound, Err(NoBound::FewLosses(_) | NoBound::TooShort));
+            result.set_upper_bound(bound);
+            result.suggested_duration_s = notes::suggested_duration(&self, &result, too_few_losses);
+        }
         result.conclude(self.settings.expect);
-        let notes = notes::on_run(&self, &result, Some(&timeline));
+        let notes = notes::on_run(&self, &result, &timeline);
         result.notes.extend(notes.iter().map(ToString::to_string));
         result
     }
 
     /// Each flow with the rate that the result would report for it.
     pub(crate) fn delivered_rates(&mut self) -> Vec<(FlowPlan, f64)> {
-        match &self.chart {
-            Some(chart) if chart.hold.is_none() => return map::delivered_rates(self, chart),
-            Some(_) => self.take_spares_for_scouts(),
-            None => {}
-        }
         self.align();
         let span = Timeline::new(self).settled_end();
         self.flows.iter().map(|flow| (flow.plan, span.delivered_pps(flow))).collect()
@@ -123,7 +113,8 @@ impl Observed {
             no_upper_bound_reason: None,
             checks: None,
             findings: Vec::new(),
-            proportional: None,
+            proportional: (self.settings.objective == Objective::Proportional)
+                .then(|| fairness(&targets)),
             map: None,
             held_s: timeline.held_seconds(self),
             optimum_weighted_pps: None,
@@ -234,21 +225,6 @@ impl RunResult {
         }
     }
 
-    fn weigh_fairness(&mut self) {
-        let loaded = self
-            .targets
-            .iter()
-            .filter(|target| target.state == State::Ok && target.rates.sent_pps > 0.0);
-        self.proportional =
-            (self.settings.objective == Objective::Proportional).then(|| Proportional {
-                geometric_mean_pps: geometric_mean(
-                    loaded.map(|target| (target.value, target.rates.delivered_pps)),
-                ),
-                optimum_geometric_mean_pps: None,
-                cost: None,
-            });
-    }
-
     fn set_upper_bound(&mut self, bound: Result<(f64, UpperBound), NoBound>) {
         match bound {
             Ok((bound, details)) => {
@@ -276,6 +252,17 @@ impl Rates {
             delivered_l1_bps,
             loss: loss.clamp(0.0, 1.0),
         }
+    }
+}
+
+fn fairness(targets: &[TargetResult]) -> Proportional {
+    let loaded =
+        targets.iter().filter(|target| target.state == State::Ok && target.rates.sent_pps > 0.0);
+    let rates = loaded.map(|target| (target.value, target.rates.delivered_pps));
+    Proportional {
+        geometric_mean_pps: geometric_mean(rates),
+        optimum_geometric_mean_pps: None,
+        cost: None,
     }
 }
 
@@ -307,7 +294,7 @@ fn saved_settings(run: &Observed) -> RunSettings {
         frame_size: settings.frame_size,
         frame_mix: settings.frame_size.mix(),
         objective: settings.objective,
-        price: if settings.prices_delay() { Pricing::Auto } else { Pricing::Loss },
+        price: if settings.heeds_delay() { Pricing::Auto } else { Pricing::Loss },
         schedule: schedule.to_owned(),
         epsilon,
         beta: last.beta,

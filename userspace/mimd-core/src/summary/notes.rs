@@ -5,7 +5,7 @@ use crate::{
     control::ScheduledRule,
     evidence::{RunNote, TargetFault, TargetNote, WindowFlaw},
     ledger::FlowRecord,
-    result::{DropCounters, Limit, RunResult, State, TargetResult, Transport, Window},
+    result::{DropCounters, Limit, Rates, RunResult, State, TargetResult, Transport, Window},
     settings::{Direction, Schedule},
     target::{Load, Proto},
 };
@@ -133,19 +133,19 @@ pub(super) fn window_flaw(result: &RunResult) -> Option<WindowFlaw> {
     }
 }
 
-/// The least that was delivered, in mean frames. A reflector counts packets, so of a mix the lost
-/// ones may all have been the largest.
-pub(super) fn least_delivered_pps(result: &RunResult) -> f64 {
-    let lost = result.rates.sent_pps * result.rates.loss;
-    (result.rates.delivered_pps - lost * (result.settings.frame_size.spread() - 1.0)).max(0.0)
+/// The least that was delivered, in mean frames, where so many packets were `sent` and `arrived`. A reflector
+/// counts packets, so of a mix with this `spread` the lost ones may all have been the largest.
+pub(crate) fn least_of_a_mix(sent: f64, arrived: f64, spread: f64) -> f64 {
+    (arrived.min(sent) - (sent - arrived).max(0.0) * (spread - 1.0)).max(0.0)
 }
 
-/// A run under the rule has a `timeline`.
-pub(super) fn on_run(
-    run: &Observed,
-    result: &RunResult,
-    timeline: Option<&Timeline>,
-) -> Vec<RunNote> {
+/// The same of `rates` in `result`.
+pub(super) fn least_delivered_pps(result: &RunResult, rates: &Rates) -> f64 {
+    let sent = rates.delivered_pps + rates.sent_pps * rates.loss;
+    least_of_a_mix(sent, rates.delivered_pps, result.settings.frame_size.spread())
+}
+
+pub(super) fn on_run(run: &Observed, result: &RunResult, timeline: &Timeline) -> Vec<RunNote> {
     let dropped = run.dropped_by_driver();
     let answered = result.targets.iter().any(|target| target.state == State::Ok);
     let frame = run.settings.frame_size;
@@ -159,7 +159,7 @@ pub(super) fn on_run(
     });
     let changed_at = result.changed_at_s.filter(|&time| answered && time <= result.window.start_s);
     let turned_off = run.settings.additions.missing();
-    let passed_dips = timeline.map(Timeline::passed_dips).unwrap_or_default();
+    let passed_dips = timeline.passed_dips();
     let notes = [
         (!turned_off.is_empty()).then_some(RunNote::Without(turned_off)),
         result.disturbance.clone().map(RunNote::Disturbed),
@@ -169,8 +169,9 @@ pub(super) fn on_run(
             skew: merged.clock_skew_s,
         }),
         stamped.then_some(RunNote::RoundTrip),
-        (frame.mix().is_some() && result.rates.loss > 0.0)
-            .then(|| RunNote::Mix { least_bps: least_delivered_pps(result) * frame.bits() }),
+        (frame.mix().is_some() && result.rates.loss > 0.0).then(|| RunNote::Mix {
+            least_bps: least_delivered_pps(result, &result.rates) * frame.bits(),
+        }),
         result.sender.as_ref().and_then(|sender| sender.vlan).map(RunNote::VlanTag),
         (dropped > 0).then_some(RunNote::OwnDrops(dropped, result.direction)),
         slow_sockets.map(|sender| match sender.shaper.clone() {
@@ -182,9 +183,7 @@ pub(super) fn on_run(
         changed_at.map(|at| RunNote::Changed { at }),
         (!passed_dips.is_empty() && result.limited_by == Limit::Network)
             .then_some(RunNote::PassedDips(passed_dips)),
-        timeline
-            .and_then(|timeline| timeline.dip)
-            .map(|Dip { at, recovered }| RunNote::Dip { at, recovered }),
+        timeline.dip.map(|Dip { at, recovered }| RunNote::Dip { at, recovered }),
         run.settings
             .max_loss
             .map(|most| RunNote::LossCapped { most, updates: opening_updates(run) }),

@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 
 use crate::{
-    evidence::{Chart, Fairness, Refusal, RunFault, Survey, TargetFault},
+    control::OPENING_ENDS,
+    evidence::{Chart, Refusal, RunFault, Survey, TargetFault},
     ledger::FlowRecord,
     result::{Checks, Confirmation, Finding, Merged, NicEvents, Samples, SenderInfo},
     settings::Settings,
@@ -95,7 +96,7 @@ pub struct Observed {
     /// The same from the parts of a merged run.
     pub(super) earlier_findings: Vec<Finding>,
     pub(super) earlier_checks: Option<Checks>,
-    /// What its trials found, if the step was a map's.
+    /// What its trials found, if it had any.
     pub(crate) chart: Option<Chart>,
     /// In file order.
     pub targets: Vec<Contact>,
@@ -156,18 +157,26 @@ impl Observed {
         self.flows.iter_mut().for_each(|flow| flow.ledger.fit(elapsed, width));
         self.flows.sort_by_cached_key(|flow| (flow.plan.target, flow.plan.index));
         self.fold_scouts();
+        // Priorities starve a target for as long as others fill its link, and its last counts show that it was there.
+        let may_be_starved = self.chart.is_some() && self.targets.len() > 1;
+        for flow in self
+            .flows
+            .iter_mut()
+            .filter(|flow| may_be_starved && flow.totals.acked >= flow.totals.sent)
+        {
+            flow.silent_from = None;
+            flow.outage
+                .take_if(|time| time.start < OPENING_ENDS * self.settings.scheduled_seconds());
+        }
         self.explain_silences();
     }
 
-    /// Flows that only took part in trials count as scouts do.
-    pub(super) fn take_spares_for_scouts(&mut self) {
-        let spares = self.flows.iter_mut().filter(|flow| flow.plan.fixed == Some(0.0));
-        spares.for_each(|flow| flow.plan.is_scout = true);
-    }
-
-    /// Books the packets of scouts to their target's first flow. Those that became flows too late
-    /// for the low-load phase get that flow's background loss.
+    /// Books the packets of scouts, and of flows that only took part in trials, to their target's first flow.
+    /// Those that became full flows too late for the low-load phase get that flow's background loss.
     fn fold_scouts(&mut self) {
+        let is_spare =
+            |flow: &&mut FlowRecord| self.chart.is_some() && flow.plan.fixed == Some(0.0);
+        self.flows.iter_mut().filter(is_spare).for_each(|flow| flow.plan.is_scout = true);
         for flows in self.flows.chunk_by_mut(|a, b| a.plan.target == b.plan.target) {
             let [first, others @ ..] = flows else { continue };
             for other in others {
@@ -185,7 +194,7 @@ impl Observed {
     /// Puts what the planner found of silences in place of what the flows' records make of them.
     fn explain_silences(&mut self) {
         let Some(mut survey) = self.survey.take() else { return };
-        self.sift(&mut survey.blocks, matches!(survey.fairness, Fairness::Unfair(_)));
+        self.sift(&mut survey.blocks);
         self.discount(&mut survey);
         for reopening in &survey.reopenings {
             if !reopening.was_answered {

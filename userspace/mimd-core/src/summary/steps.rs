@@ -39,9 +39,11 @@ impl Timeline {
             earliest.checked_sub(used / 10).filter(|&bin| bin >= self.steady_from)?..earliest,
         );
         let is_low = |bin: usize| level(bin..bin + 1) * (1.0 + STEP) < usual;
-        // Late in a run the rule climbs slowly, and a network that has recovered shows it by losing nothing.
+        // Without a goal the rule climbs slowly late in a run, and a network that has recovered shows it by losing nothing.
         let is_climbing = |bin: usize| {
-            self.sum(bin..bin + 1).lost <= 0.0 && level(bin..bin + 1) > level(bin - 1..bin)
+            !run.settings.has_goal
+                && self.sum(bin..bin + 1).lost <= 0.0
+                && level(bin..bin + 1) > level(bin - 1..bin)
         };
         let (first, end) = (
             (earliest..used).find(|&bin| is_low(bin))?,

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::{
-    evidence::{Block, Fairness, RunFault, Survey, TargetFault},
+    evidence::{Block, RunFault, Scouting, Survey, TargetFault},
     ledger::{Bin, Ledger},
     plan::plan_flows,
     result::{DropCounters, NicEvents, SenderInfo, Verdict},
@@ -169,11 +169,11 @@ fn a_clouds_allowance_is_a_finding_and_no_accusation() {
 }
 
 #[test]
-fn a_target_whose_packets_a_host_lost_was_not_wronged_by_the_network() {
+fn a_target_whose_packets_a_host_lost_has_no_limit_for_each_flow() {
     let findings = |harm: fn(&mut Contact)| {
-        let (mut run, scouting) = (full_link(), vec![Default::default(); 2]);
+        let (mut run, spared) = (full_link(), Scouting { spared: 1, ..Scouting::default() });
         run.survey =
-            Some(Survey { fairness: Fairness::Unfair(vec![1]), scouting, ..Survey::default() });
+            Some(Survey { scouting: vec![Scouting::default(), spared], ..Survey::default() });
         harm(&mut run.targets[1]);
         run.summarize().findings.len()
     };
@@ -184,22 +184,14 @@ fn a_target_whose_packets_a_host_lost_was_not_wronged_by_the_network() {
 
 #[test]
 fn a_silence_is_no_guard_where_other_targets_may_have_starved_it() {
-    let is_guard = |targets, fairness, lifted_at| {
+    let is_guard = |targets, lifted_at| {
         let mut run = observed(targets, 100, |_, _| slice(1e6, 0.1));
         let (blocks, scouting) =
             (vec![Block::new(0, 2e6, lifted_at)], vec![Default::default(); targets]);
-        run.survey = Some(Survey { fairness, blocks, scouting, ..Survey::default() });
+        run.survey = Some(Survey { blocks, scouting, ..Survey::default() });
         run.summarize().findings.iter().any(|finding| finding.kind == "flood-guard")
     };
-    assert!(is_guard(1, Fairness::Alone, None) && is_guard(2, Fairness::Passed, Some(3.0)));
-    for (fairness, lifted_at) in [
-        (Fairness::Unfair(vec![0]), Some(3.0)),
-        (Fairness::Unfair(vec![1]), Some(3.0)),
-        (Fairness::Unfair(vec![1]), None),
-        (Fairness::Unfinished, None),
-    ] {
-        assert!(!is_guard(2, fairness.clone(), lifted_at), "{fairness:?}, {lifted_at:?}");
-    }
+    assert_eq!([is_guard(1, None), is_guard(2, Some(3.0)), is_guard(2, None)], [true, true, false]);
 }
 
 #[test]

@@ -7,7 +7,6 @@ use super::{
 use crate::{
     evidence::{ContractJudgement, Doubt, Judgement, NoBound},
     result::{Checks, FairLoss, Finding, Method, RunResult, TargetResult, Verdict},
-    settings::Pricing,
     units::Rate,
     words,
 };
@@ -92,25 +91,36 @@ fn judge(result: &RunResult, expected: f64) -> Judgement {
     }
 }
 
+/// Why the links of the map cannot be held against the network.
+pub(super) fn doubt_on_links(result: &RunResult) -> Option<Doubt> {
+    match result.map.as_ref().and_then(|map| map.doubt.clone()) {
+        _ if result.interrupted => Some(Doubt::Interrupted),
+        Some(reason) => Some(Doubt::NoBound(reason)),
+        None if nic::has(&result.findings, Finding::CLOUD_ALLOWANCE) => Some(Doubt::CloudAllowance),
+        None => result.checks.is_none_or(|checks| !checks.scouted).then_some(Doubt::Unchecked),
+    }
+}
+
 /// Why a total that was delivered may not be kept up.
-fn is_a_peak(result: &RunResult, expected: f64) -> Option<Doubt> {
+pub(super) fn is_a_peak(result: &RunResult, expected: f64) -> Option<Doubt> {
     let above_lowest = |link: &Finding| {
+        let lowest = link.lowest_pps?;
         let crossing = result.targets.iter().filter(|target| link.targets.contains(&target.name));
-        let load: f64 = crossing.map(|target| target.rates.delivered_pps).sum();
-        link.lowest_pps.map_or(0.0, |lowest| (load - lowest).max(0.0))
+        Some((crossing.map(|target| target.rates.delivered_pps).sum::<f64>() - lowest).max(0.0))
     };
-    if result.rates.delivered_pps - result.findings.iter().map(above_lowest).sum::<f64>() < expected
+    if result.rates.delivered_pps - result.findings.iter().filter_map(above_lowest).sum::<f64>()
+        < expected
     {
         return Some(Doubt::Varying);
     }
     let is_brief = result.held_s.is_some_and(|seconds| seconds < SHORTEST_PROMISE);
-    (is_brief && result.settings.price == Pricing::Auto).then_some(Doubt::Brief)
+    is_brief.then_some(Doubt::Brief)
 }
 
 /// Why a total just above `expected` does not show that it was delivered.
 fn too_close(result: &RunResult, expected: f64) -> Option<Doubt> {
     let (least, seconds) =
-        (least_delivered_pps(result), result.window.end_s - result.window.start_s);
+        (least_delivered_pps(result, &result.rates), result.window.end_s - result.window.start_s);
     // Windows that are shifted against each other span that much more time together.
     let skew = result.merged.as_ref().map_or(0.0, |merged| merged.clock_skew_s);
     if result.rates.delivered_pps < expected {
@@ -133,7 +143,7 @@ fn proven_most(result: &RunResult) -> Result<(f64, f64), Doubt> {
     if nic::has(&result.findings, Finding::CLOUD_ALLOWANCE) {
         return Err(Doubt::CloudAllowance);
     }
-    // A map's trials end with no load.
+    // Trials may leave a target with no load in the end.
     let is_mapped = result.upper_bound.as_ref().is_some_and(|bound| bound.method == Method::Map);
     // Older results do not say when a target was to stop.
     let stopped = |target: &&TargetResult| {

@@ -6,6 +6,7 @@ use super::{
     Observed,
     span::Span,
     steps::{Dip, STEP},
+    verdict::SHORTEST_PROMISE,
 };
 use crate::{
     additions::Addition,
@@ -40,11 +41,12 @@ pub(super) struct Timeline {
     pub(super) fell: bool,
     /// One at the very end, at which `totals` ends.
     pub(super) dip: Option<Dip>,
-    /// The number of bins with those of the dip.
+    /// The number of bins with those of the dip, and of trials after the hold.
     pub(super) all_bins: usize,
     /// The shortest window that a rate may be taken over.
     pub(super) fewest_bins: usize,
-    challenged: Range<usize>,
+    /// The bins in which trials last paused the rule.
+    paused: Range<usize>,
     /// Where trials paused the rule: the end of the opening, which was the last time of full load before theirs.
     opening_ends: Option<usize>,
     /// The bins in which the run itself lowered all rates for a moment.
@@ -59,22 +61,25 @@ impl Timeline {
     pub(super) fn new(run: &Observed) -> Self {
         let width = run.flows.first().map_or(1.0, |flow| flow.ledger.width());
         let bin_after = |time: f64| (time / width - 1e-6).ceil() as usize;
-        let used = if run.flows.is_empty() {
+        let all_bins = if run.flows.is_empty() {
             0
         } else {
             bin_after(run.elapsed.min(run.settings.duration))
         };
+        let held_until = run.chart.as_ref().and_then(|chart| chart.held_until);
+        let used = held_until.map_or(all_bins, |time| all_bins.min((time / width) as usize));
         let total = |bin: usize| run.flows.iter().map(|flow| flow.ledger.sum(bin..bin + 1)).sum();
         let survey = run.survey.as_ref();
         let pause = survey.and_then(|survey| survey.pause.as_ref());
         let delay = longest_delay(&run.flows, used * 4 / 5..used);
-        // A hold begins at steady rates, so it is a window if it lasts a few delays. One target needs but one.
-        let held = pause.map(|pause| run.elapsed - pause.end - width);
+        // A hold begins at steady rates, so it is a window if it lasts a second or a few delays. One target needs but one.
+        let ends = run.elapsed.min(used as f64 * width);
+        let held = pause.map(|pause| ends - pause.end - width);
         let fewest_delays = if run.targets.len() == 1 { 1.0 } else { HELD_DELAYS };
-        let shortest = held.filter(|&held| held >= fewest_delays * delay).unwrap_or(f64::INFINITY);
+        let enough = (fewest_delays * delay).min(SHORTEST_PROMISE);
+        let shortest = held.filter(|&held| held >= enough).unwrap_or(f64::INFINITY);
         let shortest = shortest.min(SHORTEST_DELAYS * delay).max(SHORTEST_SECONDS);
         let paused = pause.map(|pause| pause.start..pause.end.min(run.elapsed));
-        let challenged = survey.and_then(|survey| survey.challenged.clone()).or(paused);
         let bins_of = |time: Range<f64>| (time.start / width) as usize..bin_after(time.end);
         let lulls = survey.into_iter().flat_map(|survey| survey.lulls.iter().cloned());
         let mut timeline = Self {
@@ -85,9 +90,9 @@ impl Timeline {
             changed_at: None,
             fell: false,
             dip: None,
-            all_bins: used,
+            all_bins,
             fewest_bins: bin_after(shortest),
-            challenged: challenged.map_or(0..0, bins_of),
+            paused: paused.map_or(0..0, bins_of),
             opening_ends: pause
                 .map(|_| (OPENING_ENDS * run.settings.scheduled_seconds() / width) as usize),
             lulls: lulls
@@ -105,10 +110,7 @@ impl Timeline {
             .into_iter()
             .flat_map(|survey| &survey.blocks)
             .filter_map(|block| block.lifted_at);
-        let events = events
-            .chain(lifted)
-            .chain(survey.and_then(|survey| survey.even_from))
-            .chain(pause.map(|pause| pause.end));
+        let events = events.chain(lifted).chain(pause.map(|pause| pause.end));
         let last_event = events.filter(|&time| time < run.elapsed).fold(0.0, f64::max);
         timeline.steady_from = bin_after(last_event).min(used);
         if let Some((first, dip)) =
@@ -138,9 +140,9 @@ impl Timeline {
         timeline
     }
 
-    /// `bins` less those of the challenge, whose rates were the planner's.
+    /// `bins` less those of trials, whose rates were the planner's.
     pub(super) fn span(&self, bins: Range<usize>) -> Span {
-        Span::new(bins, |bin| !self.challenged.contains(&bin), |bin| self.time(bin))
+        Span::new(bins, |bin| !self.paused.contains(&bin), |bin| self.time(bin))
     }
 
     /// All of `bins`.
@@ -160,10 +162,10 @@ impl Timeline {
 
     /// Whether the planner set rates in `bin`, so that a fall is no news.
     fn is_planned(&self, bin: usize) -> bool {
-        self.challenged.contains(&bin) || self.lulls.iter().any(|lull| lull.contains(&bin))
+        self.paused.contains(&bin) || self.lulls.iter().any(|lull| lull.contains(&bin))
     }
 
-    /// The steady bins outside the challenge and dips.
+    /// The steady bins outside trials and dips.
     pub(super) fn calm_bins(&self) -> Vec<usize> {
         self.calm_span(self.steady()).parts.into_iter().flatten().collect()
     }
@@ -216,17 +218,19 @@ impl Timeline {
     /// The last fifth of the run or, where the sender was held up then, the calmest stretch near it.
     /// That choice looks at the sender's stalls alone, never at the rates, so it favours no figure.
     pub(super) fn settled_end(&self) -> Span {
-        let (mut from, mut used) = (self.challenged.end, self.used());
-        // A run that ends in the challenge, or just after it, is measured before it if that leaves a window.
-        if !self.challenged.is_empty() && used < from + self.fewest_bins {
-            let before = self.challenged.start.min(used);
+        let (mut from, mut used) = (self.paused.end, self.used());
+        // A run that ends in trials, or just after them, is measured before them if that leaves a window.
+        if !self.paused.is_empty() && used < from + self.fewest_bins {
+            let before = self.paused.start.min(used);
             let is_mostly_after = used > from + self.fewest_bins / 2;
             if before < self.steady_from + self.fewest_bins || is_mostly_after {
-                let end = self
-                    .opening_ends
-                    .filter(|&end| end > self.fewest_bins && !is_mostly_after)
-                    .unwrap_or(used);
-                return self.whole_span(end.saturating_sub(self.fewest_bins)..end);
+                // Rates grow for most of the opening.
+                let last_of_opening =
+                    self.opening_ends.filter(|&end| end > self.fewest_bins && !is_mostly_after);
+                return self.whole_span(match last_of_opening {
+                    Some(end) => end - self.fewest_bins.div_ceil(2)..end,
+                    None => used.saturating_sub(self.fewest_bins)..used,
+                });
             }
             (from, used) = (0, before);
         }

@@ -130,11 +130,6 @@ pub(crate) fn finding(discovery: &Discovery, result: &RunResult) -> Finding {
                 "Light flows to {names} lose nothing at a full link, and more flows get no more: each flow has a queue of its own there."
             )
         }),
-        Discovery::UnfairLoss(ref targets) => about("unfair-loss", targets, &|names| {
-            format!(
-                "Targets that lose nothing hold back {names}, as behind fair queues or priorities. Loss then does not lead to the largest total, so the network may carry more than was delivered."
-            )
-        }),
         Discovery::FloodGuard(Block { target, pps, lifted_at, .. }) => Finding {
             blocked_at_pps: Some(pps),
             ..about("flood-guard", &[target], &|name| {

@@ -39,6 +39,9 @@ impl Display for MapGap {
         f.write_str(match self {
             Self::Missing(name) => return write!(f, "{} was not measured throughout", quote(name)),
             Self::OutOfTime => "time ran out",
+            Self::TooSlow => {
+                "too few packets a second get through; smaller frames (--frame-size) make more"
+            }
             Self::BoundsMet => "the bounds had met, so no more links were looked for (--map does)",
             Self::ContractsOnly => "only links in the way of the contracts were looked for",
             Self::Interrupted => "the run was interrupted",

@@ -71,8 +71,6 @@ impl Display for RunNote {
         f.write_str(&match self {
             Self::LeftOut(more) => format!("{more} more notes on targets are left out."),
             Self::Disturbed(cause) => format!("The run was disturbed: {cause}."),
-            Self::Replayed => "The rates are those of one trial, which sent the best that the map allows. Times count from its first trial.".into(),
-            Self::BeforeMap => "The rates and bounds are those of the run before the map's trials, which came closer than they did.".into(),
             Self::Part => "This is one sender's part of a test. 'mimd-xdp report' merges it with the others.".into(),
             Self::Merged { senders, skew } => {
                 let names: Vec<String> = senders.iter().map(|name| quote(name)).collect();
@@ -105,7 +103,7 @@ impl Display for RunNote {
                 format!("Delivery dipped for a moment at about {} s, and came back. No upper bound rests on those moments.", times.join(", "))
             }
             Self::LossCapped { most, updates } => format!(
-                "With loss capped at {}%, rates take {updates:.0} updates to grow ten-thousandfold, against 25 without the cap.",
+                "With loss capped at {}%, rates take {updates:.0} updates to grow ten-thousandfold, against 25 without the cap. Such a run goes by loss, and so fills buffers; one without --max-loss keeps them nearly empty.",
                 (1e4 * most).round() / 100.0
             ),
             Self::TryLonger { seconds, settled: false } => format!("Rates had not settled. Try --duration {seconds}s."),

@@ -63,15 +63,15 @@ pub struct RunArgs {
     /// Measure both ways at once, with a result for each; the reflectors need --allow-reverse
     #[arg(long, alias = "bidir", conflicts_with_all = ["reverse", "map"])]
     bidirectional: bool,
-    /// Find the links that targets share, and what each carries; a duration is then the most that it may take
+    /// Go on until every link that limits any target is found; a duration is then the most that it may take
     #[arg(long, conflicts_with_all = ["max_loss", "epsilon", "one_plus_epsilon"])]
     map: bool,
     /// What to make the most of: the total, which starves long paths, or proportional fairness, which starves none
     #[arg(long, value_name = "WHAT", default_value = "total", value_parser = PossibleValuesParser::new(["total", "proportional"]).map(|word| if word == "total" { Objective::Total } else { Objective::Proportional }))]
     objective: Objective,
-    /// What says that a link is full: loss, or with auto queueing delay too, which loses far less and gives closer bounds [default: loss; auto with --expect-each or alone=]
-    #[arg(long, value_name = "WHAT", value_parser = PossibleValuesParser::new(["auto", "loss"]).map(|word| if word == "auto" { Pricing::Auto } else { Pricing::Loss }))]
-    price: Option<Pricing>,
+    /// What says that a link is full: with auto a short queue or else loss, and with loss only that, which fills buffers
+    #[arg(long, value_name = "WHAT", default_value = "auto", value_parser = PossibleValuesParser::new(["auto", "loss"]).map(|word| if word == "auto" { Pricing::Auto } else { Pricing::Loss }))]
+    price: Pricing,
     /// Bytes in an Ethernet frame, with the FCS and without a VLAN tag; or imix [default: 1518; with sockets, less if a route needs it]
     #[arg(long, value_name = "BYTES")]
     pub frame_size: Option<FrameSize>,
@@ -93,7 +93,7 @@ pub struct RunArgs {
     /// A cap on epsilon, the loss that the run causes, such as 2%; rates then grow more slowly
     #[arg(long, value_name = "SHARE", value_parser = parse_fraction, conflicts_with_all = ["epsilon", "one_plus_epsilon"])]
     max_loss: Option<f64>,
-    /// How much more than its fair share a path may lose; the upper bound is raised by this [default: 1.5%]
+    /// How much more than its fair share a path may lose; an upper bound from losses is raised by this [default: 1.5%]
     #[arg(long, value_name = "SHARE", value_parser = parse_share)]
     unfairness: Option<f64>,
     /// Run the paper's special case: send 1 + E packets for each one received
@@ -169,10 +169,7 @@ impl RunArgs {
         let mut settings = Settings::default();
         (settings.direction, settings.map, settings.objective) =
             (direction, self.map, self.objective);
-        settings.expect_each = self.expect_each;
-        let is_for_each = loads.iter().any(|load| settings.contract_alone(load).is_some());
-        settings.price =
-            self.price.unwrap_or(if is_for_each { Pricing::Auto } else { Pricing::Loss });
+        (settings.expect_each, settings.price) = (self.expect_each, self.price);
         match self.duration.or(needs_map(loads, &settings).then_some(Duration::Auto)) {
             Some(Duration::Seconds(seconds)) => settings.duration = seconds,
             Some(Duration::Auto) => {

@@ -9,7 +9,7 @@ use mimd_core::{
     control::{Adjustment, Controller},
     ledger::FlowProgress,
     plan::FlowPlan,
-    settings::{Objective, Pricing, Settings},
+    settings::{Objective, Schedule, Settings},
     summary::{Contact, Snapshot, Tracker},
 };
 
@@ -105,8 +105,8 @@ impl LiveCounts {
             tracked: 0,
             may_have_bound: settings.start_at.is_none()
                 && settings.objective == Objective::Total
-                && !settings.map
-                && settings.price == Pricing::Loss
+                // Only runs that loss alone steers have a bound before they end.
+&& (settings.max_loss.is_some() || settings.schedule != Schedule::Falling)
                 && contacts.iter().all(is_free),
         }
     }

@@ -1,6 +1,6 @@
 //! Load that a far end sent on our orders, and reports on itself.
 
-use super::{DISTURBED, FlowControl, Moment, shedding_as_loss};
+use super::{FlowControl, Moment, shedding_as_loss};
 use crate::{control::Shortfall, ledger::Bin};
 
 /// What a far end says of a flow as it begins a round. Orders that were lost or late make this differ
@@ -50,7 +50,6 @@ impl FlowControl {
                 }
                 round.kept *= 1.0 - shedding_as_loss(shed) as f32;
                 round.stalled = stalled as f32;
-                round.trial.take_if(|_| shed + stalled >= f64::from(DISTURBED));
             }
             let share = if ordered > 0.0 { round.packets / ordered } else { 1.0 / count as f64 };
             let packets = (sent - overrun) * share + if place + 1 == count { overrun } else { 0.0 };

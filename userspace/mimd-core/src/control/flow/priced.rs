@@ -2,6 +2,7 @@
 
 use super::{DISTURBED, FlowControl, Moment};
 use crate::control::{
+    Round,
     feedback::{Completed, SentRounds},
     price::Update,
     queueing::Arrival,
@@ -11,6 +12,15 @@ use crate::control::{
 const FLUID_PACKETS: f64 = 1e12;
 /// A round that lost this share of its time to a stall may have begun late, which is no queue's doing.
 const LATE: f32 = DISTURBED / 4.0;
+
+/// After its path has stood still, a rate grows back by this factor with each update.
+const REGROWTH: f64 = 2.0;
+/// An ack is overdue after so many feedback delays, seconds and packets.
+const PATIENT_CYCLES: f64 = 4.0;
+const PATIENT_SECONDS: f64 = 0.025;
+const PATIENT_PACKETS: f64 = 50.0;
+/// This share of the load goes on, to show when the path is back.
+const LEAST_LOAD: f64 = 0.02;
 
 /// Sums over the rounds under the rule that one ack completes, each weighted by its seconds.
 #[derive(Debug, Clone, Copy, Default)]
@@ -30,6 +40,16 @@ impl Ruled {
 }
 
 impl FlowControl {
+    /// The share of its rate that it sends in `round`. Without acks the rule would hold the rate, though others
+    /// may starve the flow or a guard block it. So the load halves each time that they are overdue once more.
+    pub(super) fn load_while_unheard(&self, round: &Round) -> f64 {
+        let patience = (PATIENT_CYCLES * (self.least_delay + round.seconds)).max(PATIENT_SECONDS);
+        let quiet = round.start - self.consent.heard_at.max(self.consent.resumed_at);
+        if self.price.is_none() || self.consent.unanswered < PATIENT_PACKETS || quiet <= patience {
+            return 1.0;
+        }
+        (1.0 - quiet / patience).exp2().max(LEAST_LOAD)
+    }
     /// Takes the `delay` of the first packet after the rounds that are `done`.
     pub(super) fn time(&mut self, delay: f64, done: &Completed, moment: &Moment) {
         let (Some(price), Some(goal)) = (&mut self.price, &moment.goal) else { return };
@@ -39,7 +59,7 @@ impl FlowControl {
             Some(round) => (round.packets, round.seconds, round.stalled),
             None => (done.sent / done.seconds * latest, latest, 0.0),
         };
-        if stalled > LATE || moment.closing.is_some() || packets <= 0.0 {
+        if !goal.heeds_delay || stalled > LATE || moment.closing.is_some() || packets <= 0.0 {
             return;
         }
         let packets = if moment.fluid { FLUID_PACKETS } else { packets.max(1.0) };
@@ -67,7 +87,10 @@ impl FlowControl {
             most_aim: moment.scheduled.most_aim(self.least_delay),
         };
         let last = self.rate * price.damping;
-        let next = price.next_rate(update, goal, moment.scheduled.rule.beta);
+        let mut next = price.next_rate(update, goal, moment.scheduled.rule.beta);
+        if let Some((earlier, _)) = self.setback.filter(|_| next > update.rate) {
+            next = next.max(earlier.min(REGROWTH * update.rate));
+        }
         self.rate = moment.scheduled.blend(next, last) / price.damping;
         self.record.strain = Some(price.strain);
     }

@@ -1,12 +1,12 @@
-//! Rates that the user wants to see in place of the largest total: contracts, or fair shares.
+//! The rates that the user wants to see: the largest total, fair shares, or contracts.
 
 use super::{
-    known::load_on,
-    outcome::{Offer, Outcome, scaled},
+    known::{load_on, squeeze},
+    outcome::Offer,
     prober::Prober,
 };
 use crate::{
-    packing::{self, Constraint},
+    packing::Constraint,
     proportional,
     settings::{Objective, Settings},
     target::Load,
@@ -16,6 +16,8 @@ use crate::{
 /// and no edge of a trial leaves it short.
 const MARGIN: f64 = 0.015;
 const EDGE_PPS: f64 = 3.0;
+/// Beside contracts a link is filled to this share. On a full one the rule would take from them too.
+const BESIDE_CONTRACTS: f64 = 0.995;
 
 /// The rate to send to `target` for a contract of `pps`.
 pub(super) fn with_margin(prober: &Prober, target: usize, pps: f64) -> f64 {
@@ -23,7 +25,7 @@ pub(super) fn with_margin(prober: &Prober, target: usize, pps: f64) -> f64 {
     (pps * (1.0 + MARGIN) + EDGE_PPS) / (1.0 - loss.min(0.5))
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Aim {
     /// Those that are to hold all at once, and those that are to hold one at a time.
     pub(super) contracts: Offer,
@@ -31,10 +33,12 @@ pub(super) struct Aim {
     /// See [`FrameSize::spread`](crate::units::FrameSize::spread).
     pub(super) frame_spread: f64,
     objective: Objective,
-    /// Whether all links are wanted, and not only those in the contracts' way.
-    pub(super) maps_all: bool,
-    /// Whether contracts are to hold for the rest of the step.
-    pub(super) holds: bool,
+    /// Whether the largest total is to be bounded, and not only the links in the contracts' way found.
+    pub(super) seeks_bound: bool,
+    /// Whether each target is to be tried alone, however long that takes.
+    pub(super) tries_all_alone: bool,
+    /// Whether a trial has shown that rates other than the largest total's pass.
+    pub(super) fits: bool,
 }
 
 impl Aim {
@@ -44,16 +48,15 @@ impl Aim {
         let contracts: Offer = loads.iter().enumerate().filter_map(contract).collect();
         let of_one = |(target, load)| Some((target, settings.contract_alone(load)?));
         let alone: Offer = loads.iter().enumerate().filter_map(of_one).collect();
+        let tries_all_alone = settings.map || !alone.is_empty();
         Self {
-            maps_all: settings.map
-                || settings.expect.is_some()
-                || contracts.is_empty()
-                || !alone.is_empty(),
+            seeks_bound: tries_all_alone || settings.expect.is_some() || contracts.is_empty(),
+            tries_all_alone,
+            fits: false,
             alone,
             frame_spread: settings.frame_size.spread(),
-            holds: !settings.auto && !contracts.is_empty(),
             contracts,
-            objective: settings.objective,
+            objective: if loads.len() > 1 { settings.objective } else { Objective::Total },
         }
     }
 
@@ -61,43 +64,38 @@ impl Aim {
         self.contracts.is_empty() && self.objective == Objective::Total
     }
 
-    /// Whether every contract arrived in `outcome`.
-    pub(super) fn is_met_by(&self, outcome: &Outcome) -> bool {
-        let arrived =
-            |target| outcome.targets.get(target).map_or(0.0, |own| own.arrived.min(own.sent));
-        self.contracts.iter().all(|(target, &pps)| arrived(target) >= pps)
-    }
-
-    pub(super) fn overfills(&self, constraint: &Constraint) -> bool {
-        load_on(constraint, &self.contracts) > constraint.pps
-    }
-
-    /// The contracts, as far as they fit a `level` of what is known, and with a whole map the best use of
-    /// the room that they leave.
-    pub(super) fn offer(&self, prober: &Prober, level: f64) -> Offer {
+    /// The wanted rates within `links` and our own limits. None if those leave some target unbounded.
+    pub(super) fn rates(&self, prober: &Prober, links: &[&Constraint]) -> Option<Offer> {
+        let within = || links.iter().copied().chain(prober.known.limits());
+        if self.contracts.is_empty() {
+            return self.best(prober, &Vec::from_iter(within()));
+        }
         let sent = |(&target, &pps): (&usize, &f64)| (target, with_margin(prober, target, pps));
-        let mut offer =
-            prober.known.fitted(self.contracts.iter().map(sent).collect(), &Offer::new(), 1.0, 0.0);
+        let mut rates =
+            squeeze(self.contracts.iter().map(sent).collect(), within(), |link| link.pps);
         let left = |known: &Constraint| Constraint {
             targets: known.targets.clone(),
-            pps: (known.pps - load_on(known, &offer)).max(0.0),
+            pps: (BESIDE_CONTRACTS * known.pps - load_on(known, &rates)).max(0.0),
         };
-        let room: Vec<Constraint> =
-            prober.known.constraints().filter(|_| self.maps_all).map(left).collect();
-        let more = match self.objective {
-            Objective::Total => packing::solve_evenly(&prober.values, &Vec::from_iter(&room))
-                .map(|optimum| optimum.spread()),
-            Objective::Proportional => {
-                let shared = |known: &Constraint| {
-                    (known.targets.iter().map(|&target| (target, 1.0)).collect(), known.pps)
-                };
-                proportional::solve(&prober.values, &Vec::from_iter(room.iter().map(shared)))
-                    .map(|rates| rates.into_iter().enumerate().collect())
-            }
-        };
-        scaled(&more.unwrap_or_default(), level)
-            .into_iter()
-            .for_each(|(target, pps)| *offer.entry(target).or_default() += pps);
-        offer
+        let room =
+            Vec::from_iter(prober.known.constraints().filter(|_| self.seeks_bound).map(left));
+        for (target, pps) in self.best(prober, &Vec::from_iter(&room)).unwrap_or_default() {
+            *rates.entry(target).or_default() += pps;
+        }
+        Some(rates)
+    }
+
+    fn best(&self, prober: &Prober, constraints: &[&Constraint]) -> Option<Offer> {
+        if self.objective == Objective::Proportional {
+            let shared = |known: &&Constraint| {
+                (known.targets.iter().map(|&target| (target, 1.0)).collect(), known.pps)
+            };
+            let rates = proportional::solve(
+                &prober.values,
+                &Vec::from_iter(constraints.iter().map(shared)),
+            );
+            return Some(rates?.into_iter().enumerate().collect());
+        }
+        prober.largest_total(constraints)
     }
 }

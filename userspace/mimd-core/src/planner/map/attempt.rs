@@ -3,8 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
-    fill::MORE_PORTS,
-    fit::{Readings, TIMING, edge_variance},
+    fit::{Readings, TIMING},
     flows::{Dealt, Flows},
     outcome::{FlowRates, Offer, Outcome, Passage},
     running::Halt,
@@ -13,32 +12,32 @@ use super::{
 use crate::{
     background::Background,
     control::{Adjustment, Delivery, FixedRates, Trials},
+    planner::silence::SILENT_SECONDS,
     session::Change,
 };
 
+/// Each of a trial's two halves has at least so many seconds, rounds, packets, and packets for each flow of the
+/// fastest target that has several.
+pub(super) const HALF_SECONDS: f64 = 0.04;
+const HALF_ROUNDS: f64 = 3.0;
+const HALF_PACKETS: f64 = 100.0;
+const FLOW_PACKETS: f64 = 4.0;
+/// More targets than these may have many links to find, and so get this share of the seconds.
+const MANY_TARGETS: usize = 18;
+const HASTE: f64 = 0.6;
+/// On a slow link it has fewer packets, and so less precision, rather than more seconds than these.
+const SLOW_HALF: f64 = 0.1;
 const LONGEST_HALF: f64 = 4.0;
 /// Fewer packets in a half tell nothing, however short the time.
 const FEWEST_PACKETS: f64 = 20.0;
-/// A member may be so many times slower than its link, and take as much longer to drain.
-const SLOWEST_MEMBER: f64 = 3.0;
-/// The load goes on until the counts are back, for up to so many halves and so many seconds more.
-const LONGEST_TAIL: (f64, f64) = (3.0, 0.5);
-/// It goes on for so many seconds longer while no flow has a count.
+/// Counts are waited for for up to so many halves and so many seconds more.
+const TAIL_HALVES: f64 = 3.0;
+const TAIL_SECONDS: f64 = 0.5;
+/// That is so many seconds longer while no flow has half of its counts, and they keep coming.
 const LONGEST_QUEUE: f64 = 1.5;
-/// A flow that was to send so many packets, and has no count, delivered nothing.
-const TELLING_PACKETS: f64 = 8.0;
 /// A flow that was heard of this recently has consent for a trial. One that is not is waited for so long.
 const FRESH: f64 = 1.5;
 pub(super) const PATIENCE: f64 = 5.0;
-
-/// The rates sent and arrived of a flow that was to send `pps` for so many `seconds`, from all that was `counted`.
-fn between_edges(counted: Delivery, pps: f64, seconds: f64) -> [f64; 2] {
-    if counted.seconds > 0.0 && counted.receiver_seconds > 0.0 {
-        [counted.sent / counted.seconds, (counted.sent - counted.lost) / counted.receiver_seconds]
-    } else {
-        [if pps * seconds >= TELLING_PACKETS { pps } else { 0.0 }, 0.0]
-    }
-}
 
 /// One run of a trial.
 pub(super) struct Attempt {
@@ -52,10 +51,12 @@ impl Tester {
     fn round_seconds(&self) -> f64 {
         let rounds = self.flows.iter().map(|flow| flow.progress.round_seconds);
         // A flow that has had no ack since the rule was paused still shows the rule's longer rounds.
-        match self.manner.is_brief {
-            true => rounds.filter(|&seconds| seconds > 0.0).fold(f64::INFINITY, f64::min).min(1.0),
-            false => rounds.fold(0.0, f64::max),
-        }
+        rounds.filter(|&seconds| seconds > 0.0).fold(f64::INFINITY, f64::min).min(1.0)
+    }
+
+    pub(super) fn background_loss(&self, target: usize) -> f64 {
+        let Background { sent, lost, .. } = self.background[target];
+        (lost / sent.max(1.0)).clamp(0.0, 0.9)
     }
 
     /// A mean wait under this may be none: a light flow's packet has any place in its round.
@@ -68,19 +69,26 @@ impl Tester {
         self.half_of(&self.flows.deal(offer))
     }
 
+    /// The stretch at which a trial of `offer` lasts for `seconds` at least, though its halves are whole rounds.
+    pub(super) fn stretch_to(&self, seconds: f64, offer: &Offer) -> f64 {
+        ((seconds + self.round_seconds()) / 2.0 / self.half_seconds(offer)).max(1.0)
+    }
+
     fn half_of(&self, dealt: &Dealt) -> f64 {
         let rate = |flows: &[(usize, f64)]| flows.iter().map(|flow| flow.1).sum::<f64>();
         let wide = dealt
             .iter()
             .filter(|&&(target, ref flows)| self.flows.is_widened(target) && flows.len() > 1);
-        let each = self.manner.flow_packets;
-        let for_flows = wide.map(|(_, flows)| each * flows.len() as f64 / rate(flows));
+        let for_flows = wide
+            .max_by(|a, b| rate(&a.1).total_cmp(&rate(&b.1)))
+            .into_iter()
+            .map(|(_, flows)| FLOW_PACKETS * flows.len() as f64 / rate(flows));
         let all: f64 = dealt.iter().map(|(_, flows)| rate(flows)).sum();
-        let for_total = (self.manner.half_packets / all).min(self.manner.longest_half);
+        let for_total = (HALF_PACKETS / all).min(SLOW_HALF);
         for_flows
             .fold(for_total.max(FEWEST_PACKETS / all), f64::max)
-            .max(self.manner.half_seconds)
-            .max(self.manner.half_rounds * self.round_seconds())
+            .max(HALF_SECONDS * if self.background.len() > MANY_TARGETS { HASTE } else { 1.0 })
+            .max(HALF_ROUNDS * self.round_seconds())
     }
 
     /// The rates that the flows which are `dealt` add at first, and for how many seconds.
@@ -111,17 +119,13 @@ impl Tester {
         let delay =
             indices().map(|index| self.flows.get(index).progress.least_delay).fold(round, f64::max);
         // Targets' packets reach a link after different delays, and must meet there from the start.
-        let apart = if dealt.len() > 1 { delay * self.manner.delay_share } else { 0.0 }.max(round);
+        let apart = if dealt.len() > 1 { delay / 2.0 } else { 0.0 }.max(round);
         let (primer, primed) = self.primer(dealt, round);
         let half =
             ((stretch * self.half_of(dealt)).min(LONGEST_HALF) / round).round().max(1.0) * round;
         // A count is read between two packets, which a light flow has far apart.
         let rates = dealt.iter().flat_map(|(_, flows)| flows).map(|flow| flow.1);
-        let sparse = if self.manner.is_brief {
-            (2.0 / rates.fold(f64::INFINITY, f64::min)).min(half)
-        } else {
-            0.0
-        };
+        let sparse = (2.0 / rates.fold(f64::INFINITY, f64::min)).min(half);
         let margin = round + apart.max(primed).max(sparse);
         let begins = now + round + margin + (stretch * self.credit).min(LONGEST_CREDIT);
         let (middle, ends) = (begins + half, begins + 2.0 * half);
@@ -137,23 +141,22 @@ impl Tester {
         let part = |time, counts_from| FixedRates { time, counts_from, rates: rates.clone() };
         let mut opening = part(now..now + round + primed, f64::INFINITY);
         primer.into_iter().for_each(|(index, pps)| opening.rates[index] += pps as f32);
-        let tail_ends = ends + delay + LONGEST_TAIL.0 * half + LONGEST_TAIL.1;
+        let tail_ends = ends + delay + TAIL_HALVES * half + TAIL_SECONDS;
         let latest = (tail_ends + LONGEST_QUEUE).min(self.deadline);
         // Rates that are read at the same times of arrival only need their last rounds closed.
         let closed = ends + round + apart.max(sparse);
-        let load_ends = if self.manner.is_brief { latest.min(closed) } else { latest };
+        let load_ends = latest.min(closed);
         let parts = [
             part(opening.time.end..middle, begins),
             part(middle..ends, middle),
             part(ends..load_ends, f64::INFINITY),
             opening,
         ];
-        let trials = Arc::new(Trials::of_one_load(parts.into()));
+        let trials = Arc::new(Trials::new(parts.into()));
         self.running.tell(Change::Adjust(Adjustment::Trials(trials.clone())));
         self.trials += 1;
 
-        // What waits in a queue of its own would leave faster once the others' load had ended. So the load
-        // goes on for as long as counts keep coming, and a long queue brings them at long intervals.
+        // A long queue brings its counts at long intervals.
         let (mut behind, mut moved_at, mut longest_gap) = (f64::INFINITY, now, 0.0_f64);
         let mut gives_up_at = latest;
         while behind > 0.0 && self.running.now() < gives_up_at {
@@ -164,10 +167,12 @@ impl Tester {
                 longest_gap = longest_gap.max(self.running.now() - moved_at);
                 moved_at = self.running.now();
             }
-            if indices().any(|index| until(index) > middle) {
-                let patience = delay + 2.0 * round + half / 4.0 + longest_gap;
-                gives_up_at = (moved_at.max(ends) + patience).min(tail_ends).min(latest);
+            let patience = delay + 2.0 * round + half / 4.0 + longest_gap;
+            gives_up_at = match indices().any(|index| until(index) > middle) {
+                true => (moved_at.max(ends) + patience).min(tail_ends),
+                false => moved_at.max(ends) + SILENT_SECONDS + 4.0 * patience,
             }
+            .min(latest);
         }
         self.running.tell(Change::Adjust(Adjustment::Trials(Arc::new(Trials::new(Vec::new())))));
 
@@ -187,11 +192,6 @@ impl Tester {
             shed: shed.min(0.9),
         };
         self.drained_at = self.running.now() + self.drain_seconds(&attempt.whole, now);
-        // Where members take packets in turn, acks come by the fastest, and show nothing of the others' queues.
-        if self.manner.is_brief && dealt.len() == 1 && indices().count() <= MORE_PORTS + 1 {
-            let excess = attempt.whole.shortfall() * (load_ends - now);
-            self.drained_at = self.drained_at.max(load_ends + SLOWEST_MEMBER * excess);
-        }
         Ok(attempt)
     }
 
@@ -220,24 +220,17 @@ impl Tester {
         let mut passage = Passage::default();
         let [first, last] = [parts[0], parts[parts.len() - 1]].map(|part| &trials.all[part]);
         let time = first.counts_from..last.time.end;
-        let mut readings = self.manner.is_brief.then(|| Readings::over(time.clone(), round));
+        let mut readings = Readings::over(time.clone(), round);
         for &(index, pps) in flows {
             let counted: Delivery = parts.iter().map(|&part| trials.counted(part, index)).sum();
             let (progress, counted_seconds) =
                 (self.flows.get(index).progress, counted.seconds.max(seconds / 2.0));
-            let [sent, arrived] = if let Some(readings) = &mut readings {
-                let marks = trials.marks(index);
-                let [sent, arrived] = readings.add(&marks, progress.reflector_clock);
-                // Where its last packets have no count, or only a much later one, the marks do not time them.
-                let is_closed =
-                    marks.iter().any(|mark| (time.end..time.end + seconds).contains(&mark.sent_at));
-                [if is_closed { sent } else { pps }, arrived]
-            } else {
-                let [sent, arrived] = between_edges(counted, pps, seconds);
-                passage.variance +=
-                    edge_variance(arrived * progress.round_seconds) / counted_seconds.powi(2);
-                [sent, arrived]
-            };
+            let marks = trials.marks(index);
+            let [sent, arrived] = readings.add(&marks, progress.reflector_clock);
+            // Where its last packets have no count, or only a much later one, the marks do not time them.
+            let is_closed =
+                marks.iter().any(|mark| (time.end..time.end + seconds).contains(&mark.sent_at));
+            let sent = if is_closed { sent } else { pps };
             passage.flows.push(FlowRates { index, sent, arrived });
             passage.offered += pps;
             passage.sent += sent;
@@ -246,12 +239,10 @@ impl Tester {
             passage.lost += counted.lost;
             passage.wait = passage.wait.max(counted.waited / counted_seconds);
         }
-        if let Some(readings) = readings {
-            (passage.timing, passage.head_start) = (readings.timing(), readings.head_start);
-            passage.variance = readings.variance() + passage.timing.powi(2);
-        }
+        (passage.timing, passage.head_start) = (readings.timing(), readings.head_start);
+        passage.variance = readings.variance() + passage.timing.powi(2);
         let Background { sent, lost, .. } = self.background[target];
-        let loss = (lost / sent.max(1.0)).clamp(0.0, 0.9);
+        let loss = self.background_loss(target);
         passage.passed = passage.arrived / (1.0 - loss);
         if sent > 0.0 {
             let by_chance = loss / passage.packets.max(1.0) + (lost.max(0.0) + 1.0) / sent.powi(2);

@@ -20,12 +20,14 @@ pub(super) async fn even_out(
     if !prober.has_widened() {
         return Ok(());
     }
+    let mut before = 0.0;
     for _ in 0..MOST_TRIALS {
         let outcome = prober.trial(offer, 1.0).await?;
         let loses = |(_, passage): &(&usize, &Passage)| passage.sure_shortfall() > 0.0;
         let losers: Vec<usize> =
             outcome.targets.iter().filter(loses).map(|(&target, _)| target).collect();
-        if losers.is_empty() {
+        let is_stuck = outcome.total() < std::mem::replace(&mut before, outcome.total());
+        if losers.is_empty() || is_stuck {
             break;
         }
         prober.rebalance(&outcome);

@@ -1,133 +1,187 @@
-//! A map from its first trial to its last: exploring while time lasts, the replay, and the check that
-//! the links are still what they were.
+//! A run from its first packet to its last. The rule gives the scale of the rates, trials find the links,
+//! and the rule holds the best rates.
 
 mod alone;
-mod between;
 mod hold;
+mod plan;
 mod pursuit;
+mod recheck;
+mod settle;
+mod silent;
+
+use std::collections::BTreeSet;
 
 use super::{
     aim::Aim,
     attempt::PATIENCE,
-    explore::{EXPLAINED, Explorer},
-    manner::Manner,
-    outcome::{Offer, Outcome, scaled},
-    prober::TELLING,
-    running::Halt,
+    explore::{Explorer, Prior},
+    flows::Flows,
+    outcome::Offer,
+    prober::Prober,
+    running::{Halt, Running},
+    trial::Tester,
 };
 use crate::{
-    evidence::{Block, Chart, ChartedTarget, MapGap, OwnLimit, Replay},
-    packing::{self, Constraint},
+    control::Adjustment,
+    evidence::{Chart, ChartedTarget, MapGap, OwnLimit, Varying},
+    packing::Constraint,
+    plan::FlowPlan,
+    session::Change,
+    settings::Settings,
+    target::Load,
+    units::Rate,
 };
 
-/// The seconds that the replay counts for, and the share of the step that it may take.
-const REPLAY: (f64, f64) = (1.5, 0.1);
-/// The share of the step that is kept for the replay and the last check, at most.
-const MOST_RESERVED: f64 = 0.4;
+/// Trials leave this share of the run to the hold.
+const HOLD_SHARE: f64 = 0.18;
 /// A light rate is this share of a target's own rate under the rule, and as much of the mean.
 const LIGHT: f64 = 0.25;
-/// How often a map begins again on a network that changed.
+/// How often trials begin again on a network that changed.
 const MOST_CHANGES: usize = 2;
+/// No error of measuring makes one capacity so many times another.
+const VARIES: f64 = 1.1;
+/// Once the bounds have met, targets are tried alone for up to so many seconds.
+const SPARE_SECONDS: f64 = 1.0;
 
 #[derive(Debug)]
 pub(super) struct Course {
     explorer: Explorer,
     aim: Aim,
-    names: Vec<String>,
-    duration: f64,
+    loads: Vec<Load>,
+    settings: Settings,
     chart: Chart,
-    replay: Option<Outcome>,
     changes: usize,
     /// Those of the network before each change.
     earlier_links: Vec<Constraint>,
+    /// The targets that have come back from a silence.
+    fell_silent: BTreeSet<usize>,
 }
 
 impl Course {
-    /// For a step of up to `duration`, after a run in which guards may have caused `blocks`.
     pub(super) fn new(
-        explorer: Explorer,
-        aim: Aim,
-        names: Vec<String>,
-        duration: f64,
-        blocks: Vec<Block>,
+        running: Running,
+        loads: &[Load],
+        flows: &[FlowPlan],
+        settings: Settings,
     ) -> Self {
+        let tester = Tester::new(running, Flows::new(flows, loads.len()), loads.len());
+        let stays = |load: &Load| load.stop.is_none_or(|stop| stop >= settings.duration);
+        let value = |load: &Load| if stays(load) { load.value } else { 0.0 };
+        let mut prober = Prober::new(tester, loads.iter().map(value).collect());
+        let all = |cap: Rate| Constraint {
+            targets: (0..loads.len()).collect(),
+            pps: cap.pps(settings.frame_size),
+        };
+        prober.known.own_limits.extend(settings.max_rate.map(|cap| (all(cap), OwnLimit::Cap)));
+        let prior = |load: &Load| Prior { pps: 0.0, may_widen: load.flows.is_none() };
+        let (aim, priors) = (Aim::new(loads, &settings), loads.iter().map(prior).collect());
+        let mut explorer = Explorer::new(prober, priors, settings.frame_size);
+        explorer.is_exacting = settings.map || !aim.contracts.is_empty();
         Self {
             explorer,
             aim,
-            names,
-            duration,
-            chart: Chart { blocks, ..Chart::default() },
-            replay: None,
+            loads: loads.to_vec(),
+            settings,
+            chart: Chart { gap: Some(MapGap::OutOfTime), ..Chart::default() },
             changes: 0,
             earlier_links: Vec::new(),
+            fell_silent: BTreeSet::new(),
         }
     }
 
     pub(super) async fn run(mut self) -> Chart {
-        let mut is_last_call = false;
-        loop {
-            let halt = match self.proceed(is_last_call).await {
-                Ok(()) => break,
-                Err(halt) => halt,
-            };
-            self.replay.take_if(|_| halt == Halt::Changed);
-            if halt == Halt::OutOfTime || self.give_way(halt).await.is_err() {
+        let events = self.loads.iter().flat_map(|load| load.stop.into_iter().chain([load.start]));
+        let mut from = events.filter(|&time| time < self.settings.duration).fold(0.0, f64::max);
+        while self.changes <= MOST_CHANGES && self.settle(from).await.is_ok() {
+            let paused_at = self.now();
+            self.tell(Adjustment::PauseRule);
+            (self.chart.gap, self.chart.held_until) = (None, None);
+            if self.make_trials().await.is_err() {
                 self.chart.gap.get_or_insert(MapGap::OutOfTime);
-                if std::mem::replace(&mut is_last_call, true) {
-                    break;
-                }
             }
+            if self.hold(paused_at).await != Err(Halt::Changed) {
+                break;
+            }
+            from = self.now();
         }
+        // Without time for trials, the rule still has the rest of the run.
+        let tester = &mut self.explorer.prober.tester;
+        tester.deadline = f64::INFINITY;
+        let is_slow = self.chart.gap == Some(MapGap::TooSlow);
+        let ends = if self.settings.auto {
+            2.0 * tester.running.now() * f64::from(is_slow)
+        } else {
+            f64::INFINITY
+        };
+        while tester.running.now() < ends && tester.look().await.is_ok() {}
         self.finish()
     }
 
-    async fn proceed(&mut self, is_last_call: bool) -> Result<(), Halt> {
+    fn now(&self) -> f64 {
+        self.explorer.prober.tester.running.now()
+    }
+
+    fn trials_end(&self) -> f64 {
+        (1.0 - HOLD_SHARE) * self.settings.duration
+    }
+
+    fn tell(&self, adjustment: Adjustment) {
+        self.explorer.prober.tester.running.tell(Change::Adjust(adjustment));
+    }
+
+    /// Makes trials until the run's questions are answered.
+    async fn make_trials(&mut self) -> Result<(), Halt> {
+        self.hear_the_silent().await?;
+        loop {
+            self.explorer.prober.tester.deadline = self.trials_end();
+            match self.answer().await {
+                Ok(()) => return Ok(()),
+                Err(Halt::OutOfTime) => return Err(Halt::OutOfTime),
+                Err(halt) => self.give_way(halt).await?,
+            }
+        }
+    }
+
+    async fn answer(&mut self) -> Result<(), Halt> {
         if self.explorer.prober.light.is_empty() {
             self.begin().await?;
         }
-        let may_explore = !is_last_call && self.changes <= MOST_CHANGES;
-        if may_explore && !self.aim.contracts.is_empty() {
-            self.explorer.prober.tester.deadline = self.duration - self.reserve();
-            self.make_way().await?;
+        self.look_beyond_contracts().await?;
+        while self.aim.seeks_bound && !self.explorer.is_explained && self.explorer.advance().await?
+        {
         }
-        loop {
-            while may_explore && self.aim.maps_all {
-                self.explorer.prober.tester.deadline = self.duration - self.reserve();
-                if !self.explorer.advance().await? {
-                    break;
-                }
-            }
-            if may_explore {
-                self.keep_contracts_alone().await?;
-            }
-            if !self.aim.is_the_largest_total() {
-                self.replay_aim(may_explore).await?;
-                break;
-            }
-            self.explorer.prober.tester.deadline = self.duration;
-            let Some(overload) = self.replay().await?.filter(|_| !is_last_call) else { break };
-            let tester = &mut self.explorer.prober.tester;
-            // Shorter trials passed these rates.
-            tester.allow_for_credit((overload.time.end - overload.time.start) / 2.0);
-            self.explorer.prober.best = Outcome::default();
-            self.explorer.prober.tester.deadline = self.duration - self.reserve();
-            self.explorer.explain_optimum(overload).await?;
+        if self.aim.tries_all_alone {
+            while self.explorer.advance().await? {}
+        } else if self.aim.seeks_bound {
+            self.use_spare_time().await?;
         }
-        self.recheck().await
+        self.keep_contracts_alone().await?;
+        self.make_way().await
+    }
+
+    /// Tries targets alone for a moment. One that takes less of a link for each packet than the others do,
+    /// as outside their tunnel, gets more than the link allows, and so refutes it.
+    async fn use_spare_time(&mut self) -> Result<(), Halt> {
+        let ends = self.now() + SPARE_SECONDS;
+        while !self.explorer.is_explained || self.now() < ends {
+            match self.explorer.advance().await {
+                Ok(true) => {}
+                Err(Halt::OutOfTime) if self.explorer.is_explained => break,
+                end => return end.map(drop),
+            }
+        }
+        Ok(())
     }
 
     async fn begin(&mut self) -> Result<(), Halt> {
         let prober = &mut self.explorer.prober;
-        prober
-            .tester
-            .wait(PATIENCE, |flows, _| flows.iter().any(|flow| flow.progress.until > 0.0))
-            .await?;
+        let is_heard = |flows: &Flows, _| flows.iter().any(|flow| flow.progress.until > 0.0);
+        let has_answered = prober.tester.wait(PATIENCE, is_heard).await?;
         for target in Vec::from_iter(prober.live()) {
             let flows = &prober.tester.flows;
-            if flows.open(target).is_empty() || flows.iter().all(|flow| flow.progress.until <= 0.0)
-            {
+            if flows.open(target).is_empty() || !has_answered {
                 prober.values[target] = 0.0;
-                self.chart.gap.get_or_insert(MapGap::Missing(self.names[target].clone()));
+                self.chart.gap.get_or_insert(MapGap::Missing(self.loads[target].name.clone()));
                 continue;
             }
             let cap = Constraint { targets: vec![target], pps: flows.cap(target) };
@@ -136,25 +190,20 @@ impl Course {
         }
         let (mean, priors) = (self.explorer.mean_prior(), &self.explorer.priors);
         let prober = &mut self.explorer.prober;
-        let found: Offer = prober.live().map(|target| (target, priors[target].pps)).collect();
-        let light: Offer =
-            found.iter().map(|(&target, pps)| (target, LIGHT * (pps + mean))).collect();
-        if !prober.tester.manner.is_brief {
-            prober.find_light_rates(light).await?;
-            prober.trial(&found, 1.0).await?;
-        } else if light.iter().any(|(target, &pps)| pps > found[target]) {
-            prober.find_light_rates(light).await?;
-        } else {
-            // The rule has just delivered more to each.
-            prober.take_light_rates(light);
+        let light = |target: usize| (target, LIGHT * (priors[target].pps + mean));
+        let light: Offer = prober.live().map(light).collect();
+        if light.iter().any(|(&target, &pps)| pps > priors[target].pps) {
+            return prober.find_light_rates(light).await;
         }
+        // The rule has just delivered more to each.
+        prober.take_light_rates(light);
         Ok(())
     }
 
     /// Takes what halted an experiment into account.
     async fn give_way(&mut self, halt: Halt) -> Result<(), Halt> {
+        let now = self.now();
         let prober = &mut self.explorer.prober;
-        let now = prober.tester.running.now();
         self.explorer.is_explained = false;
         match halt {
             Halt::OutOfTime | Halt::Refuted => {}
@@ -171,7 +220,6 @@ impl Course {
             Halt::Changed => {
                 self.earlier_links.extend(prober.known.measured().cloned());
                 self.explorer.begin_again();
-                (self.chart.is_rechecked, self.chart.held_from) = (false, None);
                 (self.chart.changed_at, self.changes) = (Some(now), self.changes + 1);
                 self.chart.gap.get_or_insert(MapGap::Changed);
             }
@@ -179,163 +227,44 @@ impl Course {
         Ok(())
     }
 
-    /// Waits for a silent target. One that comes back may have met a guard, and is kept under what it survived.
-    async fn wait_for(&mut self, target: usize, has_lost_all: bool) -> Result<(), Halt> {
-        let prober = &mut self.explorer.prober;
-        let (now, first) = (prober.tester.running.now(), prober.tester.flows.open(target)[0]);
-        let before = prober.tester.flows.counted(target);
-        let Manner { longest_block, .. } = prober.tester.manner;
-        let is_back = prober
-            .tester
-            .wait(
-                longest_block + prober.tester.flows.get(first).progress.least_delay,
-                |flows, _| flows.get(first).progress.until > now,
-            )
-            .await;
-        let [sent, lost] = prober.tester.flows.counted(target);
-        if is_back == Ok(true)
-            && !has_lost_all
-            && !Block::may_explain(sent - before[0], lost - before[1])
-        {
-            return Ok(());
-        }
-        let pps = std::mem::take(&mut prober.highest[target]);
-        if pps > 0.0 {
-            let safe =
-                Some(prober.survived[target]).filter(|&safe| safe > 0.0).unwrap_or(pps / 2.0);
-            prober.survived[target] = safe / 2.0;
-            prober
-                .known
-                .own_limits
-                .push((Constraint { targets: vec![target], pps: safe }, OwnLimit::Guard));
-            let lifted_at = (is_back == Ok(true)).then(|| prober.tester.running.now());
-            self.chart.blocks.retain(|block| block.target != target);
-            self.chart.blocks.push(Block::new(target, pps, lifted_at));
-        }
-        if is_back != Ok(true) {
-            prober.values[target] = 0.0;
-            self.chart.gap = Some(MapGap::Missing(self.names[target].clone()));
-        }
-        is_back.map(drop)
-    }
-
-    fn replay_seconds(&self) -> f64 {
-        REPLAY.0.min(REPLAY.1 * self.duration)
-    }
-
-    /// The time to keep for the end.
-    fn reserve(&self) -> f64 {
-        let prober = &self.explorer.prober;
-        let usual = prober.tester.running.now() / prober.tester.trials.max(1) as f64;
-        let trials = 2 + 2 * prober.known.links.len().min(prober.values.len());
-        (2.0 * self.replay_seconds() + 1.2 * usual * trials as f64)
-            .min(MOST_RESERVED * self.duration)
-    }
-
-    /// Sends the best rates that are known. Returns an overload that the links found do not account for.
-    async fn replay(&mut self) -> Result<Option<Outcome>, Halt> {
-        let (seconds, explorer) = (self.replay_seconds(), &mut self.explorer);
-        let prober = &mut explorer.prober;
-        let optimum =
-            packing::solve_evenly(&prober.values, &Vec::from_iter(prober.known.constraints()))
-                .filter(|_| explorer.is_explained);
-        let level = explorer.level.midpoint(1.0);
-        let best = prober.best.rates(|passage| passage.passed.min(passage.offered));
-        let mut overload = None;
-        for offer in optimum.iter().map(|optimum| scaled(&optimum.spread(), level)).chain([best]) {
-            let stretch = (seconds / 2.0 / prober.tester.half_seconds(&offer)).max(1.0);
-            let outcome = prober.trial(&offer, stretch).await?;
-            let passed = outcome.weighted(&prober.values, |passage| passage.passed);
-            let falls_short = optimum
-                .as_ref()
-                .is_some_and(|optimum| passed < EXPLAINED * level * optimum.weighted_pps);
-            let delivered =
-                |outcome: &Outcome| outcome.weighted(&prober.values, |passage| passage.arrived);
-            overload = (falls_short && outcome.overload() >= TELLING).then(|| outcome.clone());
-            // An earlier replay may have been of another network.
-            let is_stale = |replay: &Outcome| replay.time.end < outcome.time.start - 3.0 * seconds;
-            if self
-                .replay
-                .as_ref()
-                .is_none_or(|replay| is_stale(replay) || delivered(replay) < delivered(&outcome))
-            {
-                self.replay = Some(outcome);
-            }
-            if !falls_short {
-                break;
+    /// The links that were measured at different capacities, in a network that changed more than once.
+    fn varying(&self) -> Vec<Varying> {
+        let mut found: Vec<Varying> = Vec::new();
+        let links = self.earlier_links.iter().chain(self.explorer.prober.known.measured());
+        for Constraint { targets, pps } in links.filter(|_| self.changes > 1) {
+            match found.iter_mut().find(|known| known.targets == *targets) {
+                Some(known) => known.pps = known.pps.start.min(*pps)..known.pps.end.max(*pps),
+                None => found.push(Varying { targets: targets.clone(), pps: *pps..*pps }),
             }
         }
-        Ok(overload)
-    }
-
-    /// Measures again the links that a verdict or the upper bound rests on, and then the others while time lasts.
-    async fn recheck(&mut self) -> Result<(), Halt> {
-        let mut checked: Vec<usize> = Vec::new();
-        loop {
-            let prober = &self.explorer.prober;
-            let links: Vec<Constraint> =
-                prober.known.links.iter().map(|link| link.charted.at_most()).collect();
-            let bound = packing::solve(&prober.values, &links).map(|optimum| optimum.weighted_pps);
-            let essential =
-                bound.and_then(|bound| packing::essential(&prober.values, &links, bound * 1.001));
-            let mut due = essential.unwrap_or_default();
-            due.extend((0..links.len()).filter(|&link| self.aim.overfills(&links[link])));
-            due.sort_unstable();
-            due.dedup();
-            due.retain(|link| !checked.contains(link));
-            if due.is_empty() {
-                break;
-            }
-            for link in due {
-                let outcome = self.explorer.prober.measure_again(link).await?;
-                self.explorer.prober.crowd(link).await?;
-                self.explorer.prober.leave_to_guests(link).await?;
-                let upper_pps =
-                    self.explorer.upper_pps(&links[link].targets, outcome.total(), &outcome);
-                let charted = &mut self.explorer.prober.known.links[link].charted;
-                charted.upper_pps = charted.upper_pps.max(upper_pps);
-                checked.push(link);
-            }
-        }
-        self.chart.is_rechecked = true;
-        for link in
-            (0..self.explorer.prober.known.links.len()).filter(|link| !checked.contains(link))
-        {
-            match self.explorer.prober.measure_again(link).await {
-                Err(Halt::OutOfTime) => break,
-                outcome => outcome.map(drop)?,
-            }
-        }
-        Ok(())
+        found.retain(|link| link.pps.end > VARIES * link.pps.start);
+        found
     }
 
     fn finish(self) -> Chart {
+        let varying = self.varying();
         let Explorer { prober, fewest_ports, is_explained, .. } = self.explorer;
         let is_alone_known = prober.live().all(|target| prober.targets[target].alone_pps.is_some());
-        let gap =
-            self.chart.gap.or_else(|| prober.known.hindrance(prober.values.len()).map(MapGap::Own));
-        let gap = gap.or((!self.aim.maps_all).then_some(MapGap::ContractsOnly));
-        let best_pps = prober.best.weighted(&prober.values, |passage| passage.passed);
-        let replay = self.replay.unwrap_or(prober.best);
-        let flows = replay.targets.values().flat_map(|passage| &passage.flows);
-        let rates = flows.map(|flow| (flow.index, (flow.sent, flow.arrived))).collect();
+        let gaps = [
+            self.chart.gap,
+            prober.known.hindrance(prober.values.len()).map(MapGap::Own),
+            (!self.aim.seeks_bound).then_some(MapGap::ContractsOnly),
+            (is_explained && !is_alone_known && !self.aim.tries_all_alone)
+                .then_some(MapGap::BoundsMet),
+            (!is_explained || !is_alone_known).then_some(MapGap::Unexplained),
+        ];
         let target = |(target, charted): (usize, ChartedTarget)| ChartedTarget {
-            background: prober.tester.background[target],
-            flows: prober.tester.flows.carrying(target).to_vec(),
+            flows: prober.tester.flows.carrying(target).len(),
             ..charted
         };
         Chart {
             links: prober.known.links.into_iter().map(|link| link.charted).collect(),
             own_limits: prober.known.own_limits,
+            best_pps: prober.best.weighted(&prober.values, |passage| passage.passed),
             targets: prober.targets.into_iter().enumerate().map(target).collect(),
-            replay: (!replay.targets.is_empty()).then(|| Replay {
-                time: replay.time.clone(),
-                rates,
-                stalled: replay.stalled,
-            }),
             fewest_ports,
-            best_pps,
-            gap: gap.or((!is_explained || !is_alone_known).then_some(MapGap::Unexplained)),
+            varying,
+            gap: gaps.into_iter().flatten().next(),
             trials: prober.tester.trials,
             ..self.chart
         }

@@ -4,36 +4,42 @@
 use fastrand::Rng;
 
 use super::{
-    fill::{self, Filled, PUSH},
-    known::{Link, load_on, refutes},
+    attempt::HALF_SECONDS,
+    fill::{self, Filled, PUSH, stretch_for},
+    known::{Link, refutes},
     members,
     outcome::{BEYOND_CHANCE, Offer, Outcome, scaled},
     prober::{Prober, TELLING},
     running::Halt,
-    trial::PRIMER,
+    trial::{PRIMER, SEARCH_STRETCH},
 };
 use crate::{
     evidence::{ChartedLink, OwnLimit},
     packing::Constraint,
+    units::FrameSize,
 };
 
-/// The optimum of the links found is tried at this share, and lower by this step each time that its
-/// loss fits no link, down to this.
-const LEVELS: (f64, f64, f64) = (0.99, 0.02, 0.92);
-/// Delivering this share of that optimum explains it.
-pub(super) const EXPLAINED: f64 = 0.975;
+/// The optimum of the links found is tried at this share. Each time that its loss fits no link it is tried
+/// one step lower.
+const FIRST_LEVEL: f64 = 0.99;
+const LEVEL_STEP: f64 = 0.02;
+const LAST_LEVEL: f64 = 0.92;
+/// Delivering this share of what is tried explains the optimum.
+const EXPLAINED: f64 = 0.995;
 /// One that promises far more than the rule found is first approached by this share of what that did.
 const FIRST_STEP: f64 = 0.08;
 /// The allowance on a capacity for clocks, and the edges of a trial.
 const ALLOWANCE: f64 = 0.015;
 /// The share of a bundle that flows may leave unused, however well they are balanced.
 const IMBALANCE: f64 = 0.04;
-/// An idle flow's polls in a second.
+/// An idle flow's polls in a second, and the bits of each.
 const POLLS: f64 = 2.0;
-/// Targets that are tried alone in one trial fill no more than this share of a link that they share.
-const PACKED: f64 = 0.9;
-/// The search for a rate that fills a link should take so many seconds, in steps of this factor at most.
+const POLL_BITS: f64 = 64.0 * 8.0;
+/// The search for a rate that fills a link begins at so many times a target's rate under the rule.
+const FIRST_PUSH: f64 = 1.25;
+/// It should take so many seconds, in steps between these factors.
 const SEARCH_SECONDS: f64 = 0.3;
+const LEAST_GROWTH: f64 = 1.3;
 const MOST_GROWTH: f64 = 2.0;
 /// An overload that this many searches have not explained is left.
 const MOST_SEARCHES: usize = 3;
@@ -51,6 +57,8 @@ pub(super) struct Explorer {
     pub(super) priors: Vec<Prior>,
     /// The share of a data frame that a poll is.
     poll_size: f64,
+    /// Whether a close capacity is worth more time.
+    pub(super) is_exacting: bool,
     /// The share of the known links' optimum that is tried, and whether it has passed.
     pub(super) level: f64,
     pub(super) is_explained: bool,
@@ -64,15 +72,16 @@ pub(super) struct Explorer {
 }
 
 impl Explorer {
-    pub(super) fn new(prober: Prober, priors: Vec<Prior>, poll_size: f64) -> Self {
+    pub(super) fn new(prober: Prober, priors: Vec<Prior>, frame: FrameSize) -> Self {
         let mut order: Vec<usize> = (0..priors.len()).collect();
         Rng::with_seed(0).shuffle(&mut order);
         let pushes = vec![0; priors.len()];
         Self {
             prober,
             priors,
-            poll_size,
-            level: LEVELS.0,
+            poll_size: POLL_BITS / frame.bits(),
+            level: FIRST_LEVEL,
+            is_exacting: false,
             is_explained: false,
             beats_the_rule: false,
             order,
@@ -96,7 +105,7 @@ impl Explorer {
         prober.unhindered.fill(0.0);
         prober.light.clear();
         self.pushes.fill(0);
-        (self.level, self.is_explained) = (LEVELS.0, false);
+        (self.level, self.is_explained) = (FIRST_LEVEL, false);
     }
 
     pub(super) fn mean_prior(&self) -> f64 {
@@ -115,13 +124,11 @@ impl Explorer {
         if let Some(target) = unknown.max_by(|a, b| worth(a).total_cmp(&worth(b))) {
             self.is_explained = false;
             let pps = prober.reached[target].max(self.priors[target].pps).max(self.mean_prior());
-            if prober.tester.manner.is_brief {
-                // Its link will be tried on more ports, whose handshakes need not be waited for.
-                let wanted = fill::more_than(prober.tester.flows.carrying(target).len());
-                fill::ask_for_flows(&mut self.prober, target, wanted);
-            }
-            self.push_alone(target, self.prober.tester.manner.first_push * pps).await?;
-        } else if !self.is_explained && self.level >= LEVELS.2 {
+            // Its link will be tried on more ports, whose handshakes need not be waited for.
+            let wanted = fill::more_than(prober.tester.flows.carrying(target).len());
+            fill::ask_for_flows(&mut self.prober, target, wanted);
+            self.push_alone(target, FIRST_PUSH * pps).await?;
+        } else if !self.is_explained && self.level >= LAST_LEVEL {
             self.try_optimum().await?;
         } else {
             return self.try_alone(&ceilings).await;
@@ -134,27 +141,33 @@ impl Explorer {
     fn growth(&self, target: usize, pps: f64) -> f64 {
         let tester = &self.prober.tester;
         let delay = tester.flows.get(tester.flows.open(target)[0]).progress.least_delay;
-        let trial = 3.0 * tester.manner.search_stretch * tester.manner.half_seconds + delay;
+        let trial = 3.0 * SEARCH_STRETCH * HALF_SECONDS + delay;
         let all: f64 = self.priors.iter().map(|prior| prior.pps).sum();
         let in_time = (2.0 * all / pps).powf(trial / SEARCH_SECONDS);
-        in_time.clamp(tester.manner.least_growth, MOST_GROWTH)
+        in_time.clamp(LEAST_GROWTH, MOST_GROWTH)
+    }
+
+    async fn primed(&mut self, offer: &Offer, stretch: f64) -> Result<Outcome, Halt> {
+        self.prober.prime(offer);
+        let outcome = self.prober.trial(offer, stretch).await;
+        self.prober.tester.drop_primer();
+        outcome
     }
 
     /// Raises the rate of `target` from `pps` until a link is full.
     async fn push_alone(&mut self, target: usize, mut pps: f64) -> Result<(), Halt> {
         self.pushes[target] += 1;
-        let (growth, stretch) =
-            (self.growth(target, pps), self.prober.tester.manner.search_stretch);
+        let growth = self.growth(target, pps);
         loop {
-            let outcome = self.prober.trial(&Offer::from([(target, pps)]), stretch).await?;
+            let outcome = self.primed(&Offer::from([(target, pps)]), SEARCH_STRETCH).await?;
             let (offered, arrived) =
                 (outcome.sum(|own| own.offered), outcome.sum(|own| own.arrived));
             let ceiling = self.prober.known.ceilings(self.priors.len())[target];
-            if outcome.total() >= (1.0 - TELLING) * ceiling {
+            let is_at_ceiling =
+                outcome.total() + outcome.tolerance() / 2.0 >= (1.0 - TELLING) * ceiling;
+            if is_at_ceiling && (outcome.shortfall() >= TELLING || offered < 0.99 * pps) {
                 // Its link was measured for longer than a search's trial lasts.
-                let of_link = arrived / outcome.total() * ceiling;
-                self.prober.targets[target].alone_pps =
-                    Some(if stretch < 1.0 { of_link } else { arrived.min(ceiling) });
+                self.prober.targets[target].alone_pps = Some(arrived / outcome.total() * ceiling);
             } else if outcome.overload() >= TELLING && self.pushes[target] > MOST_SEARCHES {
                 let limit = Constraint { targets: vec![target], pps: outcome.total() };
                 self.prober.known.own_limits.push((limit, OwnLimit::Doubtful));
@@ -167,43 +180,24 @@ impl Explorer {
                     .own_limits
                     .push((Constraint { targets: vec![target], pps: offered }, OwnLimit::Cap));
             } else {
-                pps *= growth;
+                // A link that has begun to hold load back needs little more.
+                pps *= if is_at_ceiling || outcome.overload() > 0.0 { PUSH } else { growth };
                 continue;
             }
             return Ok(());
         }
     }
 
+    /// Tries the very rates that the rule is to go on from.
     async fn try_optimum(&mut self) -> Result<(), Halt> {
         let prober = &mut self.prober;
-        let Some(optimum) = prober.known.optimum(&prober.values) else {
+        let Some(best) = prober.largest_total(&Vec::from_iter(prober.known.constraints())) else {
             self.level = 0.0;
             return Ok(());
         };
-        let explains = |prober: &Prober| {
-            prober.best.weighted(&prober.values, |passage| passage.passed)
-                >= EXPLAINED * optimum.weighted_pps
-        };
-        if prober.tester.manner.is_brief {
-            return self.try_rates_to_hold(optimum.weighted_pps).await;
-        } else if !explains(prober) {
-            let outcome = prober.trial(&scaled(&optimum.concentrated(), self.level), 1.0).await?;
-            if !explains(prober) && outcome.overload() >= TELLING {
-                return self.explain_optimum(outcome).await;
-            }
-        }
-        self.is_explained = true;
-        Ok(())
-    }
-
-    /// The same for the very rates that the rule is to go on from, which promise this `worth`.
-    async fn try_rates_to_hold(&mut self, worth: f64) -> Result<(), Halt> {
-        let prober = &mut self.prober;
-        let offer =
-            scaled(&prober.rates_to_hold(prober.known.measured()).unwrap_or_default(), self.level);
+        let (worth, offer) = (prober.worth(&best), scaled(&best, self.level));
         // What they promise beyond the rule's rates may all be overload.
-        let ruled: f64 =
-            self.priors.iter().zip(&prober.values).map(|(prior, value)| prior.pps * value).sum();
+        let ruled = prober.worth(&self.priors.iter().map(|prior| prior.pps).enumerate().collect());
         let beyond = (worth - ruled).max(0.0);
         if !self.beats_the_rule && beyond > 1.5 * FIRST_STEP * ruled {
             let step = FIRST_STEP * ruled / beyond;
@@ -222,11 +216,16 @@ impl Explorer {
         let has_passed =
             offer.len() == 1 && offer.iter().all(|(&target, &pps)| pps <= prober.reached[target]);
         if !has_passed {
-            let outcome =
-                prober.trial(&offer, prober.tester.manner.stretch_for(beyond / worth)).await?;
-            let passed = outcome.weighted(&prober.values, |passage| passage.passed);
-            if passed < EXPLAINED * worth && outcome.overload() >= TELLING {
-                return self.explain_optimum(outcome).await;
+            // A brief trial keeps a large overload short, and a long one shows a slight one.
+            for stretch in [stretch_for(beyond / worth), 2.0] {
+                let outcome = prober.trial(&offer, stretch).await?;
+                if outcome.weighted(&prober.values, |passage| passage.passed)
+                    >= EXPLAINED * self.level * worth
+                {
+                    break;
+                } else if outcome.overload() >= TELLING {
+                    return self.explain_optimum(outcome).await;
+                }
             }
         }
         self.is_explained = true;
@@ -234,14 +233,23 @@ impl Explorer {
     }
 
     /// Looks for the link that the optimum of the known ones overloads.
-    pub(super) async fn explain_optimum(&mut self, overload: Outcome) -> Result<(), Halt> {
+    async fn explain_optimum(&mut self, overload: Outcome) -> Result<(), Halt> {
         let gained =
             |prober: &Prober| prober.best.weighted(&prober.values, |passage| passage.passed);
         let (before, ports) = (gained(&self.prober), self.ports_in_use());
         self.is_explained = false;
+        let losers = overload.targets.iter().filter(|(target, _)| self.pushes[**target] == 0);
+        let worst = losers.max_by(|a, b| a.1.shortfall().total_cmp(&b.1.shortfall()));
+        let suspect = worst
+            .filter(|(_, own)| own.shortfall() >= TELLING)
+            .map(|(&target, own)| (target, own.offered));
         let is_new = self.explain(overload).await?;
         if !is_new && self.ports_in_use() == ports && gained(&self.prober) < 1.005 * before {
-            self.level -= LEVELS.1;
+            match suspect {
+                // A token bucket of its own may have passed it in each trial of fewer targets.
+                Some((target, pps)) => self.push_alone(target, MOST_GROWTH * pps).await?,
+                None => self.level -= LEVEL_STEP,
+            }
         }
         Ok(())
     }
@@ -262,17 +270,9 @@ impl Explorer {
         let mut due = self.order.iter().filter(is_due).copied().peekable();
         let Some(&first) = due.peek() else { return Ok(false) };
         let (mut offer, mut sum) = (Offer::new(), 0.0);
-        let crowded: Vec<&Constraint> =
-            prober.known.constraints().filter(|known| known.targets.len() > 1).collect();
         for target in due.filter(|&target| self.pushes[target] == 0) {
             let pps = PUSH * ceilings[target];
-            let has_room = |known: &&Constraint| {
-                let load = load_on(known, &offer);
-                load == 0.0 || load + pps <= PACKED * known.pps
-            };
-            if sum + pps <= prober.tester.most_sent
-                && crowded.iter().filter(|known| known.has(target)).all(has_room)
-            {
+            if sum + pps <= prober.tester.most_sent && prober.known.has_room(&offer, target, pps) {
                 offer.insert(target, pps);
                 sum += pps;
             }
@@ -281,11 +281,12 @@ impl Explorer {
             self.push_alone(first, PUSH * ceilings[first]).await?;
             return Ok(true);
         }
-        let outcome = prober.trial(&offer, 1.0).await?;
+        let outcome = self.primed(&offer, 1.0).await?;
         for (&target, passage) in &outcome.targets {
             self.pushes[target] += 1;
-            if passage.passed >= (1.0 - TELLING) * ceilings[target] {
-                prober.targets[target].alone_pps = Some(passage.arrived.min(ceilings[target]));
+            let is_held = passage.shortfall() >= TELLING || passage.offered < 0.99 * offer[&target];
+            if is_held && passage.passed >= (1.0 - TELLING) * ceilings[target] {
+                self.prober.targets[target].alone_pps = Some(passage.arrived.min(ceilings[target]));
             }
         }
         Ok(true)
@@ -294,10 +295,8 @@ impl Explorer {
     /// Charts a link that is full in `overload`, and returns whether that was a new one.
     pub(super) async fn explain(&mut self, overload: Outcome) -> Result<bool, Halt> {
         let overload = fill::shrink(&mut self.prober, overload).await?;
-        if self.prober.tester.manner.is_brief {
-            let more = overload.rates(|passage| PRIMER * passage.arrived);
-            self.prober.tester.primer = self.prober.known.spare(more, &overload.offer());
-        }
+        let more = overload.rates(|passage| PRIMER * passage.arrived);
+        self.prober.tester.primer = self.prober.known.spare(more, &overload.offer());
         let is_new = self.chart_link(overload).await;
         self.prober.tester.drop_primer();
         is_new
@@ -306,12 +305,15 @@ impl Explorer {
     /// The same where each target of `overload` is needed for it.
     async fn chart_link(&mut self, overload: Outcome) -> Result<bool, Halt> {
         let (prober, priors) = (&mut self.prober, &self.priors);
-        let Some(filled) =
+        let Some(mut filled) =
             fill::measure(prober, overload, |target| priors[target].may_widen).await?
         else {
             return Ok(false);
         };
-        prober.tester.fit_primer(&filled.outcome);
+        if self.is_exacting {
+            fill::refine(prober, &mut filled).await?;
+        }
+        prober.fit_primer(&filled.outcome);
         let hosts: Vec<usize> = filled.outcome.targets.keys().copied().collect();
         let tolerance = filled.outcome.tolerance()
             + if prober.is_bundle(&filled.outcome) { IMBALANCE * filled.pps } else { 0.0 };
@@ -350,8 +352,7 @@ impl Explorer {
         let of_all = Constraint { targets: members::find(prober, &filled).await?, pps: filled.pps };
         // A target that has had more takes less of the link for each packet than the others do.
         let has_had_more = |&target: &usize| {
-            prober.tester.manner.is_brief
-                && prober.targets[target].alone_pps > Some(filled.highest_pps + 2.0 * tolerance)
+            prober.targets[target].alone_pps > Some(filled.highest_pps + 2.0 * tolerance)
         };
         let stands = |link: &Constraint| {
             !prober.witnesses.iter().any(|witness| refutes(witness, link))
@@ -379,25 +380,27 @@ impl Explorer {
             .filter(|&&host| self.prober.tester.flows.is_widened(host));
         let highest_pps =
             hosts.map(|&host| self.prober.reached[host]).fold(filled.highest_pps, f64::max);
+        // One of its targets may take a little less of it for each packet than the others do.
+        let alone =
+            measured.targets.iter().filter_map(|&target| self.prober.targets[target].alone_pps);
+        let highest_pps = alone.fold(highest_pps, f64::max);
         let upper_pps = self.upper_pps(&measured.targets, highest_pps, &filled.outcome);
         let prober = &mut self.prober;
         if refutes(&prober.best, &measured) {
             prober.best = Outcome::default();
         }
-        for &target in
-            measured.targets.iter().filter(|&&target| !filled.outcome.targets.contains_key(&target))
-        {
-            prober.targets[target].alone_pps.take_if(|pps| *pps > upper_pps);
-        }
         self.fewest_ports =
             Some(self.fewest_ports.map_or(filled.ports, |ports| ports.min(filled.ports)));
-        let link =
-            Link { charted: ChartedLink { measured, upper_pps }, filler: filled.outcome.offer() };
+        let link = Link {
+            charted: ChartedLink { measured, upper_pps },
+            filler: filled.outcome.offer(),
+            priming: prober.tester.priming,
+        };
         Ok(prober.known.add(link, filled.outcome.tolerance()))
     }
 
     /// The most that a link of `targets` can carry, if `outcome` filled it with `pps`.
-    pub(super) fn upper_pps(&self, targets: &[usize], pps: f64, outcome: &Outcome) -> f64 {
+    fn upper_pps(&self, targets: &[usize], pps: f64, outcome: &Outcome) -> f64 {
         let ports: usize =
             targets.iter().map(|&target| self.prober.tester.flows.open(target).len()).sum();
 

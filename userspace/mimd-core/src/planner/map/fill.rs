@@ -1,24 +1,29 @@
 //! From an overload to rates that fill one link and no other, and so to its capacity.
 
 use super::{
-    manner::Manner,
     outcome::{Offer, Outcome, Passage, scaled, total},
-    prober::{OVERLOADED, Prober, TELLING},
+    prober::{MOST_STRETCH, OVERLOADED, Prober, TELLING},
     push::{Pushed, push},
     running::Halt,
+    trial::SEARCH_STRETCH,
 };
 use crate::session::Change;
 
-/// A link is measured at so many times its capacity.
-pub(super) const PUSH: f64 = 1.2;
-/// Rates that overload nothing are raised by this factor.
+/// A link is measured at so many times its capacity, which fills most queues by a few milliseconds.
+pub(super) const PUSH: f64 = 1.07;
+/// An overload that must show at once, in one target's loss or through a token bucket, is so many times.
+pub(super) const FIRM_PUSH: f64 = 1.2;
+/// A bundle is pushed harder still, since members with few flows on them fill late.
+const BUNDLE_PUSH: f64 = 1.6;
+/// Rates that overload nothing on more flows are raised by this factor.
 const GROWTH: f64 = 2.0;
 /// Offer 6% over capacity where a second link is nearly as narrow, so that only this one overflows.
 const SOFT_PUSH: f64 = 1.06;
 /// A flow that then loses nothing is given so many times its share.
 const FOR_SPARED: f64 = 1.5;
 /// Targets are left out for as long as the overload stays above this share, or this much of what it was.
-const CLEAR: (f64, f64) = (0.08, 0.7);
+const CLEAR_OVERLOAD: f64 = 0.08;
+const KEPT_OVERLOAD: f64 = 0.7;
 const FEW: usize = 8;
 /// The most trials in which a total may go on rising as flows are rebalanced.
 const MOST_RISES: usize = 12;
@@ -29,8 +34,15 @@ const TIMES_THE_PORTS: usize = 4;
 const MISSED: f64 = 0.002;
 /// More flows have got more if the total rose by this share, besides its tolerance.
 const GAIN: f64 = 0.01;
+/// A total is known closely if its tolerance is under this share.
+const CLOSE: f64 = 0.02;
 /// No error of counting adds this share to a total.
 pub(super) const CLEAR_GAIN: f64 = 0.15;
+
+/// The share of a trial's usual length that shows an `overload`, and keeps a hard one brief.
+pub(super) fn stretch_for(overload: f64) -> f64 {
+    ((PUSH - 1.0) * 1.5 / overload).clamp(SEARCH_STRETCH, 1.0)
+}
 
 /// A link that some targets fill.
 #[derive(Debug)]
@@ -48,16 +60,19 @@ pub(super) struct Filled {
 /// Leaves targets out of an overload until each is needed for it. All of those then cross every link
 /// that is full, and what they deliver is the capacity of the narrowest.
 pub(super) async fn shrink(prober: &mut Prober, mut overload: Outcome) -> Result<Outcome, Halt> {
-    // In a shared queue, targets that lose nothing are on no full link.
-    let losers = overload.of(|target| overload.targets[&target].sure_shortfall() > OVERLOADED);
-    if let Some(fewer) = keep_only(prober, &overload, losers.offer()).await? {
-        overload = fewer;
-    }
-    let mut chunk = overload.targets.len();
-    while chunk > 1 {
+    let (mut chunk, mut sifted) = (usize::MAX, 0);
+    loop {
+        // In a shared queue, targets that lose nothing are on no full link.
+        if std::mem::replace(&mut sifted, overload.targets.len()) != sifted {
+            let losers = overload.of(|target| overload.targets[&target].shortfall() > OVERLOADED);
+            overload = keep_only(prober, &overload, losers.offer()).await?.unwrap_or(overload);
+        }
+        chunk = chunk.min(overload.targets.len());
+        if chunk <= 1 {
+            return Ok(overload);
+        }
         // Each of a few must be left out by itself anyway.
-        let are_few = prober.tester.manner.is_brief && overload.targets.len() <= FEW;
-        chunk = if are_few { 1 } else { chunk.div_ceil(2) };
+        chunk = if overload.targets.len() <= FEW { 1 } else { chunk.div_ceil(2) };
         let mut order: Vec<usize> = overload.targets.keys().copied().collect();
         order.sort_by(|a, b| {
             overload.targets[a].shortfall().total_cmp(&overload.targets[b].shortfall())
@@ -69,9 +84,7 @@ pub(super) async fn shrink(prober: &mut Prober, mut overload: Outcome) -> Result
                 overload = fewer;
             }
         }
-        chunk = chunk.min(overload.targets.len());
     }
-    Ok(overload)
 }
 
 /// The outcome of `rest`, if that is a part of `overload` which overloads a link too.
@@ -80,14 +93,16 @@ async fn keep_only(
     overload: &Outcome,
     rest: Offer,
 ) -> Result<Option<Outcome>, Halt> {
-    let has_passed =
-        |(&target, &pps): (&usize, &f64)| pps <= prober.reached[target] * (1.0 + OVERLOADED);
+    // As a bundle's guest it may have passed on borrowed flows.
+    let has_passed = |(&target, &pps): (&usize, &f64)| {
+        pps <= prober.reached[target] * (1.0 + OVERLOADED)
+            && (prober.tester.flows.is_widened(target) || !prober.has_widened())
+    };
     if rest.len() == overload.targets.len() || (rest.len() <= 1 && rest.iter().all(has_passed)) {
         return Ok(None);
     }
-    let outcome =
-        prober.trial(&rest, prober.tester.manner.stretch_for(overload.overload())).await?;
-    let least = CLEAR.0.min(CLEAR.1 * overload.overload()).max(OVERLOADED);
+    let outcome = prober.trial(&rest, stretch_for(overload.overload())).await?;
+    let least = CLEAR_OVERLOAD.min(KEPT_OVERLOAD * overload.overload()).max(OVERLOADED);
     Ok((outcome.overload() >= least).then_some(outcome))
 }
 
@@ -99,9 +114,7 @@ pub(super) async fn measure(
     may_widen: impl Fn(usize) -> bool,
 ) -> Result<Option<Filled>, Halt> {
     prober.rebalance(&overload);
-    if prober.tester.manner.is_brief {
-        prober.keep_light_under(&overload);
-    }
+    prober.keep_light_under(&overload);
     prober.sample_background(&overload).await?;
     let Some((mut outcome, mut pps)) = saturate(prober, overload).await? else { return Ok(None) };
     let largest = outcome.targets.iter().max_by(|a, b| a.1.passed.total_cmp(&b.1.passed));
@@ -115,7 +128,7 @@ pub(super) async fn measure(
         }
         let ports = prober.tester.flows.carrying(target).len();
         // A hard push shows the overload of a single target once more.
-        let is_pushed = prober.tester.manner.is_brief && outcome.targets.len() == 1;
+        let is_pushed = outcome.targets.len() == 1;
         let least = if is_pushed { OVERLOADED } else { TELLING };
         let filled = |outcome: Outcome, highest: f64, ports, is_open| {
             let highest_pps = highest.max(2.0 * pps - outcome.total()).max(outcome.total());
@@ -179,11 +192,29 @@ pub(super) async fn measure(
             return filled(outcome, same, more, gained);
         }
         let seen = if is_first { prober.reached[target] } else { pps };
+        prober.keep_light_under(&outcome);
         let (narrow, wide) = prober.targets[target].widened.get_or_insert((pps, seen));
         let Some(wider) = wider? else { return Ok(None) };
         *wide = wider.1.max(*narrow);
         (outcome, pps) = wider;
     }
+}
+
+/// Measures the link of `filled` for longer, if its total is not known closely.
+pub(super) async fn refine(prober: &mut Prober, filled: &mut Filled) -> Result<(), Halt> {
+    let coarse = filled.outcome.tolerance() / (CLOSE * filled.pps);
+    if coarse > 1.0 {
+        let longer =
+            prober.trial(&filled.outcome.offer(), (2.0 * coarse).min(MOST_STRETCH)).await?;
+        if longer.overload() >= OVERLOADED
+            && (longer.total() - filled.pps).abs() < filled.outcome.tolerance()
+        {
+            (filled.pps, filled.highest_pps) =
+                (longer.total(), filled.highest_pps.max(longer.total()));
+            filled.outcome = longer;
+        }
+    }
+    Ok(())
 }
 
 /// The flows on which a link is tried after so many `ports`.
@@ -213,7 +244,7 @@ pub(super) async fn open_flows(
 }
 
 /// Tries the targets of `last` again until two totals in a row agree, and returns the last outcome
-/// with their mean. None if the total of several targets rose: they may be at other links now.
+/// with its total. None if the total of several targets rose: they may be at other links now.
 async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outcome, f64)>, Halt> {
     let alone = last.targets.keys().next().copied().filter(|_| last.targets.len() == 1);
     let ceiling =
@@ -224,16 +255,13 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
         is_widened && last.targets.values().any(|passage| passage.flows.len() > MORE_PORTS);
     let (mut hard_pps, first, mut fell) = (None, last.total(), false);
     for _ in 0..MOST_RISES {
-        let Manner { push, hard_push, search_stretch, is_brief, .. } = prober.tester.manner;
         // The overload must show through the noise of the counts.
-        let push = if is_brief {
-            push.max(1.0 + TELLING + last.tolerance() / last.total()).min(hard_push)
-        } else {
-            push
-        };
+        let push = PUSH.max(1.0 + TELLING + last.tolerance() / last.total()).min(BUNDLE_PUSH);
         let (push, stretch) = match is_hard {
-            _ if last.overload() < OVERLOADED => (GROWTH, search_stretch),
-            true => (hard_push, 1.0),
+            _ if last.overload() < OVERLOADED && last.shortfall() < OVERLOADED => {
+                (if is_widened { GROWTH } else { FIRM_PUSH }, SEARCH_STRETCH)
+            }
+            true => (BUNDLE_PUSH, 1.0),
             false => (push, 1.0),
         };
         let factor = push * last.total().min(ceiling) / total(&last.offer());
@@ -258,7 +286,7 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
             && !(alone.is_some() && next.has_spared_flow());
         // A total that goes on falling with the load is left to the hard push.
         let fell_again = std::mem::replace(&mut fell, rise < -tolerance) && fell;
-        if fell_again && is_brief && alone.is_some() && !is_widened && next.overload() >= TELLING {
+        if fell_again && alone.is_some() && !is_widened && next.overload() >= TELLING {
             let pps = next.total();
             return Ok(Some((next, pps)));
         }
@@ -277,7 +305,7 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
                 return Ok(Some((fuller, pps)));
             }
             // A search's trial is too short to count beside a whole one.
-            let pps = next.total() - if is_flat && !is_brief { rise / 2.0 } else { 0.0 };
+            let pps = next.total();
             return Ok((alone.is_some() || pps <= first + tolerance).then_some((next, pps)));
         } else if next.overload() < OVERLOADED
             && (alone.is_none() || total(&next.offer()) < 0.99 * total(&offer))

@@ -15,7 +15,7 @@ const DRIFT: f64 = 300e-6;
 
 /// The variance, in packets, of a count between two acks of a flow with so many `packets` in a round. An
 /// ack is timed by the first of them to arrive, which has a random place, and counts are whole.
-pub(super) fn edge_variance(packets: f64) -> f64 {
+fn edge_variance(packets: f64) -> f64 {
     2.0 * packets.powi(3) / ((packets + 1.0).powi(2) * (packets + 2.0)) + 0.5
 }
 

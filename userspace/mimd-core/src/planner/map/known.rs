@@ -3,17 +3,21 @@
 use super::outcome::{Offer, Outcome};
 use crate::{
     evidence::{ChartedLink, OwnLimit},
-    packing::{self, Constraint, Optimum},
+    packing::{self, Constraint},
 };
 
 /// A total that passes a link's capacity by this share, besides its own tolerance, refutes the link.
 const EXCESS: f64 = 0.02;
+/// Targets that stand for being alone in one trial fill no more than this share of a link that they share.
+const PACKED: f64 = 0.93;
 
 #[derive(Debug, Clone)]
 pub(super) struct Link {
     pub(super) charted: ChartedLink,
     /// Rates that fill it, and no other link.
     pub(super) filler: Offer,
+    /// See [`Tester::priming`](super::trial::Tester::priming).
+    pub(super) priming: f64,
 }
 
 #[derive(Debug, Default)]
@@ -39,7 +43,7 @@ pub(super) fn refutes(outcome: &Outcome, constraint: &Constraint) -> bool {
 }
 
 /// Scales `offer` down until it takes no more of each of `constraints` than its `room`.
-fn squeeze<'a>(
+pub(super) fn squeeze<'a>(
     mut offer: Offer,
     constraints: impl Iterator<Item = &'a Constraint>,
     room: impl Fn(&Constraint) -> f64,
@@ -71,8 +75,15 @@ impl Known {
         self.measured().chain(self.limits())
     }
 
-    pub(super) fn optimum(&self, values: &[f64]) -> Option<Optimum> {
-        packing::solve(values, self.constraints())
+    /// For each of so many `targets`, how many of its links and limits `rates` fill.
+    pub(super) fn full_links(&self, rates: &Offer, targets: usize) -> Vec<usize> {
+        let mut counts = vec![0; targets];
+        for full in
+            self.constraints().filter(|known| load_on(known, rates) >= (1.0 - EXCESS) * known.pps)
+        {
+            full.targets.iter().for_each(|&target| counts[target] += 1);
+        }
+        counts
     }
 
     /// For each of so many `targets`, the most that it could get alone.
@@ -127,10 +138,14 @@ impl Known {
         squeeze(more, self.constraints(), room)
     }
 
-    /// As much of `offer` as the links other than `link` carry.
-    pub(super) fn fitted_beside(&self, offer: Offer, link: usize) -> Offer {
-        let others = self.measured().enumerate().filter(|other| other.0 != link);
-        squeeze(offer, others.map(|other| other.1), |other| other.pps)
+    /// Whether `pps` to `target`, beside `offer`, leave room on each link that it shares with others there.
+    pub(super) fn has_room(&self, offer: &Offer, target: usize, pps: f64) -> bool {
+        self.constraints().filter(|known| known.targets.len() > 1 && known.has(target)).all(
+            |known| {
+                let load = load_on(known, offer);
+                load == 0.0 || load + pps <= PACKED * known.pps
+            },
+        )
     }
 
     /// Takes `link`, in place of those that were parts of it. Returns whether it said anything new.
@@ -154,7 +169,7 @@ mod tests {
 
     fn link(targets: &[usize], pps: f64) -> Link {
         let measured = Constraint { targets: targets.to_vec(), pps };
-        Link { charted: ChartedLink { measured, upper_pps: pps }, filler: Offer::new() }
+        Link { priming: 0.0, charted: ChartedLink { measured, upper_pps: pps }, filler: Offer::new() }
     }
 
     #[test]

@@ -2,14 +2,13 @@
 
 use super::{
     known::{Known, Link, refutes},
-    manner::Manner,
     outcome::{Offer, Outcome, scaled, total},
     running::Halt,
-    trial::Tester,
+    trial::{PRIMER, Tester},
 };
 use crate::{
     background::Background,
-    evidence::{ChartedLink, ChartedTarget, Softness},
+    evidence::{ChartedTarget, Softness},
     packing::{self, Constraint},
 };
 
@@ -24,14 +23,13 @@ const SILENT: f64 = 0.02;
 const NEAR_MISS: f64 = 0.8;
 /// The share of what they delivered that targets send to show their background loss.
 const CALM: f64 = 0.6;
-/// The share of a link that light load to all its targets takes at most.
-const CROWD: f64 = 0.4;
-/// A bundle's other targets are sent so many times its capacity.
-const GUESTS_ALONE: f64 = 1.4;
+/// Background loss should be known to this share of a total, but is sampled for no longer than so many seconds.
+const BACKGROUND_ERROR: f64 = 0.005;
+const LONGEST_CALM: f64 = 0.3;
+/// Only a large token bucket passes so many times its rate for a whole trial.
+const FAR_MORE: f64 = 1.3;
 /// A trial that must be precise lasts up to so many times as long as usual.
-pub(super) const MOST_STRETCH: f64 = 8.0;
-/// So many packets without loss count as a sample of it, whatever the load.
-const UNSCATHED: f64 = 500.0;
+pub(super) const MOST_STRETCH: f64 = 12.0;
 /// A value that is raised by this factor wins ties, and nothing else.
 const FAVOUR: f64 = 1.001;
 /// What a trial of nothing takes.
@@ -98,21 +96,40 @@ impl Prober {
         self.live().any(|target| self.tester.flows.is_widened(target))
     }
 
-    /// The best rates within `links` and our own limits. Equal targets share evenly, unless some needed
-    /// more flows: only those are known to fill their links.
-    pub(super) fn rates_to_hold<'a>(
-        &'a self,
-        links: impl Iterator<Item = &'a Constraint>,
-    ) -> Option<Offer> {
-        let constraints = Vec::from_iter(links.chain(self.known.limits()));
+    /// The total value of `rates`.
+    pub(super) fn worth(&self, rates: &Offer) -> f64 {
+        rates.iter().map(|(&target, pps)| self.values[target] * pps).sum()
+    }
+
+    /// The best rates within `constraints`. Equal targets share evenly, unless some needed more flows: only
+    /// those are known to fill their links.
+    pub(super) fn largest_total(&self, constraints: &[&Constraint]) -> Option<Offer> {
         let is_widened = |target: usize| self.tester.flows.is_widened(target);
         if !self.has_widened() {
-            return Some(packing::solve_evenly(&self.values, &constraints)?.spread());
+            return Some(packing::solve_evenly(&self.values, constraints)?.spread());
         }
         let favoured =
             |(target, value): (usize, &f64)| value * if is_widened(target) { FAVOUR } else { 1.0 };
         let values = Vec::from_iter(self.values.iter().enumerate().map(favoured));
-        Some(packing::solve(&values, constraints)?.spread())
+        Some(packing::solve(&values, constraints.iter().copied())?.spread())
+    }
+
+    /// Fits the primer to the link that is `full`.
+    pub(super) fn fit_primer(&mut self, full: &Outcome) {
+        let has_passed_far_more = |&host: &usize| self.unhindered[host] > FAR_MORE * full.total();
+        self.tester.fit_primer(full, full.targets.keys().any(has_passed_far_more));
+    }
+
+    /// Has the next trials of `offer` open with a burst that empties the token buckets of its known links.
+    pub(super) fn prime(&mut self, offer: &Offer) {
+        let is_crossed =
+            |link: &&Link| offer.keys().any(|&target| link.charted.measured.has(target));
+        if let Some(priming) =
+            self.known.links.iter().filter(is_crossed).map(|link| link.priming).reduce(f64::max)
+        {
+            (self.tester.primer, self.tester.priming) =
+                (self.known.spare(scaled(offer, PRIMER), offer), priming);
+        }
     }
 
     /// Tries `offer`, and again for longer unless its total is known to within `pps`.
@@ -160,14 +177,13 @@ impl Prober {
     }
 
     fn note(&mut self, outcome: &Outcome) {
-        let fewest = if self.tester.manner.is_brief { 0.0 } else { UNSCATHED };
         for (&target, passage) in &outcome.targets {
             self.reached[target] = self.reached[target].max(passage.passed.min(passage.offered));
             if passage.shortfall() < OVERLOADED {
                 self.unhindered[target] = self.unhindered[target].max(passage.offered);
             }
             let background = &mut self.tester.background[target];
-            if passage.lost <= 0.0 && background.lost <= 0.0 && passage.packets >= fewest {
+            if passage.lost <= 0.0 && background.lost <= 0.0 {
                 background.sent += passage.packets;
             }
         }
@@ -186,12 +202,14 @@ impl Prober {
             // Others may have kept some of its load from a guard, and a guard takes a while to see a slight excess.
             let mut survived =
                 NEAR_MISS * if outcome.targets.len() == 1 { pps } else { pps.min(passage.passed) };
-            let is_heard = self.tester.manner.is_brief
-                && outcome.targets.len() > 1
+            let is_heard = outcome.targets.len() > 1
                 && passage.flows.iter().any(|flow| {
                     self.tester.flows.get(flow.index).progress.until >= outcome.time.end
                 });
-            if pps > self.survived[target] && passage.arrived < SILENT * passage.sent && !is_heard {
+            // A guard's bucket may run out only after several trials.
+            let is_suspect =
+                pps > self.survived[target] || 2.0 * pps > outcome.sum(|own| own.offered);
+            if is_suspect && passage.arrived < SILENT * passage.sent && !is_heard {
                 match self.tester.trial(&Offer::from([(target, pps)]), 1.0).await {
                     Ok(alone) if alone.total() > 0.0 => survived = pps,
                     Ok(_) => return Err(Halt::Silent(target)),
@@ -229,54 +247,14 @@ impl Prober {
         }
     }
 
-    /// Fills a link with light load to its other targets too, which refutes it if that adds to its total.
-    pub(super) async fn crowd(&mut self, link: usize) -> Result<(), Halt> {
-        let Link { charted, filler } = &self.known.links[link];
-        let Constraint { targets, pps } = &charted.measured;
-        let most = pps * CROWD / targets.len() as f64;
-        let mut offer: Offer = targets
-            .iter()
-            .map(|&target| (target, self.light.get(&target).map_or(0.0, |light| light.min(most))))
-            .collect();
-        offer.extend(filler);
-        if offer.len() > filler.len() {
-            self.trial(&offer, 1.0).await?;
-        }
-        Ok(())
-    }
-
-    /// Offers a bundle more than it carries from its other targets alone, which refutes it if that arrives.
-    /// Of two bundles in a row that are about as wide, its hosts fill some members of each, and so make
-    /// way for the targets of both.
-    pub(super) async fn leave_to_guests(&mut self, link: usize) -> Result<(), Halt> {
-        let Link { charted: ChartedLink { measured, .. }, filler } = &self.known.links[link];
-        let guests = measured.targets.iter().filter(|target| !filler.contains_key(target));
-        // Those that have carried much have the flows for it.
-        let seen: Offer = guests.map(|&guest| (guest, self.reached[guest])).collect();
-        if seen.len() < 2 || !filler.keys().any(|&host| self.tester.flows.is_widened(host)) {
-            return Ok(());
-        }
-        let wanted =
-            scaled(&seen, GUESTS_ALONE * measured.pps / total(&seen).max(f64::MIN_POSITIVE));
-        let offer = self.known.fitted_beside(wanted, link);
-        if total(&offer) > (1.0 + 2.0 * CHANGED) * measured.pps {
-            self.trial(&offer, 1.0).await?;
-        }
-        Ok(())
-    }
-
     /// Finds light rates for all targets from `guess`, and their background loss. Loss that stays as the
     /// rate falls is that.
     pub(super) async fn find_light_rates(&mut self, guess: Offer) -> Result<(), Halt> {
         const TRIES: usize = 6;
-        const PACKETS: f64 = 100.0;
         let (mut light, mut last) = (self.known.allowed(&guess), Outcome::default());
         let mut lossy: Vec<usize> = Vec::new();
         for _ in 0..TRIES {
-            let mean = total(&light) / light.len() as f64;
-            let stretch = (PACKETS / mean / self.tester.half_seconds(&light)).max(1.0);
-            let stretch = if self.tester.manner.is_brief { 1.0 } else { stretch };
-            let outcome = self.trial(&light, stretch).await?;
+            let outcome = self.trial(&light, 1.0).await?;
             light = outcome.offer();
             let mut is_calm = true;
             for (&target, passage) in
@@ -299,14 +277,8 @@ impl Prober {
             }
         }
         for (&target, passage) in &last.targets {
-            let (sent, lost) = (passage.packets, passage.lost.max(0.0));
-            let earlier = &mut self.tester.background[target];
-            *earlier = match self.tester.manner.is_brief {
-                true => {
-                    Background { sent: earlier.sent + sent, lost: earlier.lost + lost, ..*earlier }
-                }
-                false => Background { sent, lost, unscathed: 0.0 },
-            };
+            self.tester.background[target].sent += passage.packets;
+            self.tester.background[target].lost += passage.lost.max(0.0);
         }
         self.take_light_rates(light);
         Ok(())
@@ -332,7 +304,6 @@ impl Prober {
 
     /// Samples the background loss of the targets of `outcome`, unless that is known well enough.
     pub(super) async fn sample_background(&mut self, outcome: &Outcome) -> Result<(), Halt> {
-        let Manner { background_error, longest_calm, .. } = self.tester.manner;
         let calm = scaled(&outcome.rates(|passage| passage.arrived), CALM);
         let variance = |(&target, pps): (&usize, &f64)| {
             let Background { sent, lost, .. } = self.tester.background[target];
@@ -342,13 +313,13 @@ impl Prober {
             let Background { sent, lost, .. } = self.tester.background[*target];
             sent > 0.0 && lost <= 0.0
         };
-        if calm.iter().map(variance).sum::<f64>() <= background_error.powi(2)
-            || (self.tester.manner.is_brief && calm.keys().all(is_clean))
+        if calm.iter().map(variance).sum::<f64>() <= BACKGROUND_ERROR.powi(2)
+            || calm.keys().all(is_clean)
         {
             return Ok(());
         }
         let loss = 1.0 - outcome.sum(|passage| passage.arrived) / outcome.total();
-        let seconds = (loss / background_error.powi(2) / total(&calm)).min(longest_calm);
+        let seconds = (loss / BACKGROUND_ERROR.powi(2) / total(&calm)).min(LONGEST_CALM);
         let stretch = (seconds / 2.0 / self.tester.half_seconds(&calm)).max(0.6);
         for (target, passage) in self.tester.trial(&calm, stretch).await?.targets {
             self.tester.background[target].sent += passage.packets;

@@ -20,6 +20,10 @@ const STRETCH: f64 = 0.6;
 const LIGHT: f64 = 0.7;
 /// A total has risen if it did by this share, besides half its tolerance. A false alarm only costs a trial.
 const RISE: f64 = 0.01;
+/// A total whose tolerance is over this share may hide a rise.
+const COARSE: f64 = 0.025;
+/// A member may be so many times slower than its link, and take as much longer to drain.
+const SLOWEST_MEMBER: f64 = 4.0;
 /// A total that rises with the load is measured at up to so many loads.
 const MOST_POINTS: usize = 7;
 
@@ -49,10 +53,13 @@ pub(super) async fn push(
     let pps = full.total() + full.tolerance() / 2.0;
     let offer = |pps: f64| Offer::from([(target, pps)]);
     let hard = offer((PUSH * pps).max(pps + 4.0 * full.tolerance()));
-    if prober.unhindered[target] < LIGHT * pps && !passes_light(prober, target, full).await? {
+    // Among few packets the push may not show that others share the queue.
+    let is_coarse = full.tolerance() > COARSE * pps;
+    let is_untried = prober.unhindered[target] < LIGHT * pps;
+    if is_untried && is_coarse && !passes_light(prober, target, full).await? {
         return Ok(Pushed::ByLoad(full.clone()));
     }
-    prober.tester.fit_primer(full);
+    prober.fit_primer(full);
     let shares = prober.tester.flows.widen(target, ports);
     let wide = prober.trial(&hard, STRETCH).await;
     prober.tester.flows.restore(target, shares);
@@ -60,7 +67,7 @@ pub(super) async fn push(
     if !has_risen(&wide, pps) {
         return Ok(Pushed::Plain(wide.total()));
     }
-    let mut last = prober.trial(&hard, 1.0).await?;
+    let mut last = after_draining(prober, &hard, &wide).await?;
     let beyond_chance = (wide.tolerance() + last.tolerance()).min(CLEAR_GAIN * pps);
     if wide.total() > (1.0 + RISE) * last.total().max(pps) + beyond_chance {
         return Ok(Pushed::ByFlows(wide));
@@ -69,7 +76,10 @@ pub(super) async fn push(
     }
 
     // A link that has grown meanwhile passes more too, and then does so at the first load.
-    let gentle = prober.trial(&full.offer(), 1.0).await?;
+    let gentle = after_draining(prober, &full.offer(), &last).await?;
+    if is_untried && !is_coarse && !passes_light(prober, target, full).await? {
+        return Ok(Pushed::ByLoad(full.clone()));
+    }
     if has_risen(&gentle, pps) {
         return match passes_light(prober, target, full).await? {
             true => Err(Halt::Changed),
@@ -80,10 +90,13 @@ pub(super) async fn push(
     let mut kind = Softness::Rising;
     while kind == Softness::Rising && points.len() < MOST_POINTS {
         let offered = last.sum(|own| own.offered);
-        let next = prober.trial(&offer(PUSH * offered), 1.0).await?;
+        let next = after_draining(prober, &offer(PUSH * offered), &last).await?;
         points.push(point(&next));
         if next.sum(|own| own.offered) <= offered {
             break;
+        } else if !has_risen(&next, pps) {
+            // The token bucket of a limit for each flow had filled while the others carried the load.
+            return Ok(Pushed::ByFlows(wide));
         } else if is_shared(&points, next.tolerance()) {
             kind = Softness::Shared;
         } else if !has_risen(&next, last.total()) {
@@ -93,7 +106,7 @@ pub(super) async fn push(
     }
     // Members are as they were, while senders that heed loss have made way.
     if kind != Softness::Shared {
-        let again = prober.trial(&full.offer(), 1.0).await?;
+        let again = after_draining(prober, &full.offer(), &last).await?;
         if (again.total() - gentle.total()).abs() > again.tolerance() + gentle.tolerance() {
             kind = Softness::Filled;
         } else if kind == Softness::Uneven
@@ -107,6 +120,18 @@ pub(super) async fn push(
     let lossless_pps = ((least - slope * low) / (1.0 - slope)).clamp(0.0, least);
     prober.targets[target].soft = Some(Soft { kind, lossless_pps, pps: last.total() });
     Ok(Pushed::ByLoad(last))
+}
+
+/// Tries `offer` once all queues can be rid of the trial `before`. Where members take packets in turn, acks
+/// come by the fastest, and show nothing of the others' queues.
+async fn after_draining(
+    prober: &mut Prober,
+    offer: &Offer,
+    before: &Outcome,
+) -> Result<Outcome, Halt> {
+    let excess = before.shortfall() * (before.time.end - before.time.start);
+    prober.tester.wait(SLOWEST_MEMBER * excess, |_, _| false).await?;
+    prober.trial(offer, 1.0).await
 }
 
 /// Whether a good deal less than what arrived in `full` is not held back. Where others keep a queue standing,

@@ -9,7 +9,7 @@ use std::{
     task::Poll,
 };
 
-use crate::{ledger::FlowProgress, plan::FlowPlan, session::Change};
+use crate::{evidence::Block, ledger::FlowProgress, plan::FlowPlan, session::Change};
 
 /// Why an experiment cannot go on.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -36,6 +36,10 @@ pub(super) struct Exchange {
     pub(super) is_over: bool,
     /// See [`Mapper::insists`](super::Mapper::insists).
     pub(super) insists: bool,
+    /// See [`Mapper::is_sorted`](super::Mapper::is_sorted).
+    pub(super) is_sorted: bool,
+    /// See [`Mapper::take_blocks`](super::Mapper::take_blocks).
+    pub(super) blocks: Vec<Block>,
 }
 
 #[derive(Debug, Clone, Default)]

@@ -3,7 +3,6 @@
 use super::{
     attempt::Attempt,
     flows::Flows,
-    manner::Manner,
     outcome::{BEYOND_CHANCE, Offer, Outcome, Passage, total},
     running::{Halt, Running},
 };
@@ -20,6 +19,10 @@ const LONGEST_PRIMING: f64 = 0.1;
 const TRIES: usize = 4;
 /// Halves that differ by this share, besides chance, are the same.
 const STEADY: f64 = 0.01;
+/// A search for a rate that fills a link makes trials of this share of the usual length.
+pub(super) const SEARCH_STRETCH: f64 = 0.4;
+/// A sender that is held up for this share of a trial spoils it.
+const STALLED: f64 = 0.01;
 /// A sender that is held up time and again is allowed so many times as much with each try, up to this share.
 const MORE_STALLED: f64 = 4.0;
 const MOST_STALLED: f64 = 0.1;
@@ -27,11 +30,12 @@ const MOST_STALLED: f64 = 0.1;
 const SHED: f64 = 0.02;
 /// No token bucket that runs empty leaves a second half under this share of the first.
 const BLOCKED: f64 = 0.02;
+/// Fewer packets than these may all be in a slow link's queue.
+const FEWEST_BLOCKED: f64 = 50.0;
 #[derive(Debug)]
 pub(super) struct Tester {
     pub(super) running: Running,
     pub(super) flows: Flows,
-    pub(super) manner: Manner,
     /// By target.
     pub(super) background: Vec<Background>,
     /// No trial begins that would end after this.
@@ -67,20 +71,13 @@ impl Attempt {
 }
 
 impl Tester {
-    pub(super) fn new(
-        running: Running,
-        flows: Flows,
-        targets: usize,
-        deadline: f64,
-        manner: Manner,
-    ) -> Self {
+    pub(super) fn new(running: Running, flows: Flows, targets: usize) -> Self {
         let background = vec![Background::default(); targets];
         Self {
             running,
             flows,
-            manner,
             background,
-            deadline,
+            deadline: f64::INFINITY,
             credit: 0.0,
             primer: Offer::new(),
             priming: PRIMING,
@@ -138,10 +135,13 @@ impl Tester {
     }
 
     /// Cuts the primer down to the token bucket that showed in `outcome`. More would be lost or, behind
-    /// priorities, starve other targets for long.
-    pub(super) fn fit_primer(&mut self, outcome: &Outcome) {
+    /// priorities, starve other targets for long. One that `is_large` shows only what it gained between two trials.
+    pub(super) fn fit_primer(&mut self, outcome: &Outcome, is_large: bool) {
         let bucket = outcome.sum(|passage| passage.head_start).max(0.0);
-        self.priming = self.priming.min(bucket / total(&self.primer) + PRIMING / 6.0);
+        self.priming = match is_large {
+            true => self.priming.max(LONGEST_PRIMING),
+            false => self.priming.min(bucket / total(&self.primer) + PRIMING / 6.0),
+        };
     }
 
     /// Has later trials wait for longer, since one of `seconds` hid an overload.
@@ -157,10 +157,11 @@ impl Tester {
             let attempt = self.attempt(&dealt, stretch).await?;
             let [first, second] = &attempt.halves;
             if let Some((&target, &pps)) = offer.first_key_value().filter(|_| offer.len() == 1)
-                && self.manner.is_brief
                 && pps > self.most_sent_to[target]
-                && second.total() < BLOCKED * first.total()
-                && attempt.whole.stalled + attempt.shed < self.manner.stalled
+                && second.total() <= BLOCKED * first.total()
+                && second.sum(|own| own.sent) * (second.time.end - second.time.start)
+                    > FEWEST_BLOCKED
+                && attempt.whole.stalled + attempt.shed < STALLED
             {
                 return Err(Halt::Blocked(target, pps));
             }
@@ -173,19 +174,17 @@ impl Tester {
                 continue;
             }
             let drift = attempt.drift();
-            let is_alone = self.manner.is_brief
-                && offer.len() == 1
-                && attempt.whole.stalled < self.manner.stalled;
+            let is_alone = offer.len() == 1 && attempt.whole.stalled < STALLED;
             if is_alone && drift > 0.0 && attempt.halves[1].overload() > 0.0 {
                 self.prime_for(&attempt);
                 // A search only needs to know that a link is full.
-                if stretch <= self.manner.search_stretch {
+                if stretch <= SEARCH_STRETCH {
                     let [_, second] = attempt.halves;
                     return Ok(second);
                 }
             }
             let whole = attempt.whole;
-            let stalled = self.manner.stalled * MORE_STALLED.powi(unsteady.len() as i32);
+            let stalled = STALLED * MORE_STALLED.powi(unsteady.len() as i32);
             if drift == 0.0 && whole.stalled < stalled.min(MOST_STALLED) {
                 self.most_sent = self.most_sent.max(total(offer));
                 offer.iter().for_each(|(&target, &pps)| {

@@ -71,11 +71,6 @@ impl Widen {
         self.targets[target].stop(changes);
     }
 
-    /// Whether every target has had all the scouts that it gets.
-    pub(super) fn is_done(&self) -> bool {
-        self.targets.iter().all(|target| target.is_done(self.share))
-    }
-
     /// Whether too few scouts of `target` have told anything.
     pub(super) fn is_untold(&self, target: usize) -> bool {
         self.targets[target].is_untold()

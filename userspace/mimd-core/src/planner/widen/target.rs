@@ -110,7 +110,7 @@ impl TargetScouts {
     }
 
     /// Whether it has had its `share` of scouts.
-    pub(super) fn is_done(&self, share: usize) -> bool {
+    fn is_done(&self, share: usize) -> bool {
         self.asked >= share
             && self.opening.is_empty()
             && self.tests.values().all(|test| test.is_over)

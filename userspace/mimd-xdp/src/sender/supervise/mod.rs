@@ -15,7 +15,6 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use mimd_core::{
     evidence::TargetFault,
     session::{Change, Planner, Purpose, Step},
-    settings::{Pricing, Settings},
     summary::Contact,
 };
 use next_hops::NextHops;
@@ -133,10 +132,8 @@ impl Supervisor<'_, '_> {
 
     /// When the planner is to steer next, if it should not wait for a tick: short trials follow each other closely.
     fn next_steering(&self, duties: &Duties) -> Option<Instant> {
-        let Settings { price, duration, .. } = self.step.settings;
-        let is_pending = price == Pricing::Auto
-            && self.counts.is_some()
-            && duties.steer_at.max(self.begins.elapsed().as_secs_f64()) < duration;
+        let due_at = duties.steer_at.max(self.begins.elapsed().as_secs_f64());
+        let is_pending = self.counts.is_some() && due_at < self.step.settings.duration;
         is_pending.then(|| self.begins + Duration::from_secs_f64(duties.steer_at))
     }
 

@@ -7,18 +7,13 @@ use std::collections::VecDeque;
 
 use super::Course;
 use crate::{
-    packing::Constraint,
     planner::map::{
         aim::with_margin,
-        known::load_on,
         outcome::{Offer, total},
         running::Halt,
     },
-    summary::SHORTEST_PROMISE,
+    summary::{SHORTEST_PROMISE, least_of_a_mix},
 };
-
-/// Contracts that are sent together fill no more than this share of a link that they share.
-const PACKED: f64 = 0.95;
 
 impl Course {
     pub(super) async fn keep_contracts_alone(&mut self) -> Result<(), Halt> {
@@ -37,25 +32,17 @@ impl Course {
             let mut offer = Offer::from([(first, sent(first))]);
             due.retain(|&(target, may_join)| {
                 let pps = sent(target);
-                let has_room = |known: &Constraint| {
-                    let load = load_on(known, &offer);
-                    !known.has(target) || load == 0.0 || load + pps <= PACKED * known.pps
-                };
                 let joins = has_company
                     && may_join
                     && total(&offer) + pps <= prober.tester.most_sent
-                    && prober.known.constraints().all(has_room);
+                    && prober.known.has_room(&offer, target, pps);
                 offer.extend(joins.then_some((target, pps)));
                 !joins
             });
-            // Its halves are rounded to whole rounds.
-            let stretch = 0.52 * SHORTEST_PROMISE / prober.tester.half_seconds(&offer);
-            let outcome = prober.trial(&offer, stretch.max(1.0)).await?;
-            let spread = self.aim.frame_spread - 1.0;
+            let stretch = prober.tester.stretch_to(SHORTEST_PROMISE, &offer);
+            let outcome = prober.trial(&offer, stretch).await?;
             for (&target, passage) in &outcome.targets {
-                // A reflector counts packets, so of a mix the lost ones may all have been the largest.
-                let least = passage.arrived.min(passage.sent)
-                    - spread * (passage.sent - passage.arrived).max(0.0);
+                let least = least_of_a_mix(passage.sent, passage.arrived, self.aim.frame_spread);
                 prober.targets[target].kept_alone = least >= self.aim.alone[&target];
                 due.extend(
                     (!prober.targets[target].kept_alone && offer.len() > 1)

@@ -1,91 +1,68 @@
-//! The part of a map that pursues contracts or fair shares.
+//! The trials for contracts that are to hold all at once, and for fair shares.
 
-use super::{Course, REPLAY};
-use crate::planner::map::{
-    balance,
-    explore::Explorer,
-    fill::PUSH,
-    outcome::scaled,
-    prober::{Prober, TELLING},
-    running::Halt,
+use super::Course;
+use crate::{
+    planner::map::{
+        balance,
+        explore::Explorer,
+        fill::FIRM_PUSH,
+        outcome::{Offer, scaled},
+        prober::{Prober, TELLING},
+        running::Halt,
+    },
+    summary::SHORTEST_PROMISE,
 };
 
-/// An aim is sent at this share of the room on known links, and is tried up to so many times in vain.
-const LEVEL: f64 = 0.995;
+/// Rates are tried at this share of the known links, and up to so many times in vain.
+const LEVEL: f64 = 0.99;
 const MOST_TRIES: usize = 3;
 
 impl Course {
-    /// Charts the links that the aim overloads, until it fits those that are known.
-    pub(super) async fn make_way(&mut self) -> Result<(), Halt> {
-        let mut failures = 0;
-        while failures < MOST_TRIES {
-            let (offer, ports) =
-                (self.aim.offer(&self.explorer.prober, LEVEL), self.explorer.ports_in_use());
-            let Explorer { prober, priors, .. } = &mut self.explorer;
-            balance::even_out(prober, &offer, |target| priors[target].may_widen).await?;
-            let outcome = prober.trial(&offer, 1.0).await?;
-            if outcome.overload() < TELLING {
-                break;
+    /// Charts the links that the contracts overfill or nearly fill. Their own overload may be too slight to
+    /// trace, and a full token bucket would pass it.
+    pub(super) async fn look_beyond_contracts(&mut self) -> Result<(), Halt> {
+        let wanted = scaled(&self.aim.contracts, FIRM_PUSH);
+        let pushed =
+            |prober: &Prober| prober.known.fitted(wanted.clone(), &Offer::new(), LEVEL, 0.0);
+        if !wanted.is_empty() && self.chart_until_passed(pushed).await? {
+            let prober = &mut self.explorer.prober;
+            let offer = pushed(prober);
+            let stretch = prober.tester.stretch_to(SHORTEST_PROMISE, &offer);
+            if prober.trial(&offer, stretch).await?.overload() >= TELLING {
+                prober.tester.allow_for_credit(SHORTEST_PROMISE / 2.0);
+                self.chart_until_passed(pushed).await?;
             }
-            let is_new = self.explorer.explain(outcome).await?;
-            failures += usize::from(!is_new && self.explorer.ports_in_use() == ports);
         }
         Ok(())
     }
 
-    /// Sends the aim for as long as a replay or, where contracts are to hold, for the rest of the step.
-    pub(super) async fn replay_aim(&mut self, may_explore: bool) -> Result<(), Halt> {
-        // The last of the time is for the links.
-        let tries = if may_explore { MOST_TRIES } else { usize::from(self.replay.is_none()) };
-        for _ in 0..tries {
-            if may_explore {
-                self.explorer.prober.tester.deadline = self.duration - self.reserve();
-                self.make_way().await?;
-            }
-            let (seconds, ends) = (self.replay_seconds(), self.duration - self.reserve());
-            let prober = &mut self.explorer.prober;
-            prober.tester.deadline = self.duration;
-            let offer = self.aim.offer(prober, LEVEL);
-            let lasting = |prober: &Prober, seconds: f64| {
-                (seconds / 2.0 / prober.tester.half_seconds(&offer)).max(1.0)
+    /// Charts the links that the aim overloads, until it fits those that are known.
+    pub(super) async fn make_way(&mut self) -> Result<(), Halt> {
+        if !self.aim.is_the_largest_total() {
+            let aim = self.aim.clone();
+            let offer = |prober: &Prober| {
+                let rates = aim.rates(prober, &Vec::from_iter(prober.known.measured()));
+                prober.known.fitted(rates.unwrap_or_default(), &Offer::new(), LEVEL, 0.0)
             };
-            let is_hopeless = prober.known.constraints().any(|known| self.aim.overfills(known));
-            let mut pushed = None;
-            if !self.aim.contracts.is_empty() && !is_hopeless {
-                // A full token bucket would pass a contract that its rate does not.
-                pushed = Some(prober.trial(&scaled(&offer, PUSH), lasting(prober, seconds)).await?);
-            }
-            let mut outcome = prober.trial(&offer, lasting(prober, seconds)).await?;
-            self.chart.held_from = Some(outcome.time.start);
-            while self.aim.holds
-                && self.aim.is_met_by(&outcome)
-                && prober.tester.running.now() + seconds < ends
-            {
-                // In parts, which leaves time to chart a link that falls.
-                let part = (ends - prober.tester.running.now()).min(REPLAY.1 * self.duration);
-                let stretch = lasting(prober, part);
-                self.replay = Some(outcome);
-                outcome = prober.trial(&offer, stretch).await?;
-            }
-            let is_done =
-                outcome.overload() < TELLING && (is_hopeless || self.aim.is_met_by(&outcome));
-            self.chart.held_from.take_if(|_| !self.aim.is_met_by(&outcome));
-            if outcome.overload() >= TELLING {
-                prober.tester.allow_for_credit(seconds / 2.0);
-                pushed = None;
-            }
-            self.replay = Some(outcome);
-            if is_done {
-                break;
-            }
-            // The contracts' own loss may be too slight to trace.
-            if let Some(pushed) =
-                pushed.filter(|pushed| may_explore && pushed.overload() >= TELLING)
-            {
-                prober.tester.deadline = ends;
-                self.explorer.explain(pushed).await?;
-            }
+            self.aim.fits = self.chart_until_passed(offer).await?;
         }
         Ok(())
+    }
+
+    /// Returns whether an `offer`, which follows from what is known, passed in the end.
+    async fn chart_until_passed(&mut self, offer: impl Fn(&Prober) -> Offer) -> Result<bool, Halt> {
+        let mut failures = 0;
+        while failures < MOST_TRIES {
+            let (offer, ports) = (offer(&self.explorer.prober), self.explorer.ports_in_use());
+            let Explorer { prober, priors, .. } = &mut self.explorer;
+            balance::even_out(prober, &offer, |target| priors[target].may_widen).await?;
+            let outcome = prober.trial(&offer, 1.0).await?;
+            if outcome.overload() < TELLING {
+                return Ok(!offer.is_empty());
+            }
+            let is_new = self.explorer.explain(outcome).await?;
+            failures += usize::from(!is_new && self.explorer.ports_in_use() == ports);
+        }
+        Ok(false)
     }
 }

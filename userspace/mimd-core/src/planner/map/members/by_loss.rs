@@ -2,7 +2,7 @@
 
 use super::{ALIKE, GIVEN_UP, GUEST, HOLD, Search};
 use crate::planner::map::{
-    fill::PUSH,
+    fill::FIRM_PUSH,
     outcome::{BEYOND_CHANCE, Offer, Outcome, Passage},
     prober::{MOST_STRETCH, OVERLOADED},
     running::Halt,
@@ -46,8 +46,9 @@ impl Search<'_> {
     /// In a shared queue, those on the link lose alike, which one trial shows of any number of guests.
     /// Returns the targets that this leaves in doubt.
     pub(super) async fn by_loss(&mut self, others: Vec<usize>) -> Result<Vec<usize>, Halt> {
+        let mut losers = None;
         // The second try is gentler, in case the first overflowed a slightly wider link too.
-        for (push, part) in [(PUSH, 1.0), (HOLD, 0.3)] {
+        for (push, part) in [(FIRM_PUSH, 1.0), (HOLD, 0.3)] {
             let light = |&guest: &usize| {
                 (guest, part * self.prober.light[&guest].min(GUEST * self.filled.pps))
             };
@@ -64,7 +65,8 @@ impl Search<'_> {
                 (those(Loss::Alike).collect(), those(Loss::TooFewPackets).collect());
             let on_link =
                 outcome.of(|target| self.is_host(target) || alike.binary_search(&target).is_ok());
-            let (excess, tolerance) = (on_link.total() - self.filled.pps, on_link.tolerance());
+            let tolerance = on_link.tolerance().max(self.filled.outcome.tolerance() / 2.0);
+            let excess = on_link.total() - self.filled.pps;
             let hosts = outcome.of(|target| self.is_host(target));
             let is_unlike = |host: &Passage| {
                 !matches!(loss_of(host, hosts.shortfall()), Loss::Alike | Loss::TooFewPackets)
@@ -74,6 +76,15 @@ impl Search<'_> {
                 .values()
                 .map(|host| host.sure_shortfall() / hosts.shortfall())
                 .fold(0.0, f64::max);
+            // Behind fair queues the hosts would lose for guests that lose nothing.
+            let mut lossy = [those(Loss::Other).collect(), alike.clone(), unsure.clone()].concat();
+            let shortfall =
+                |guest: &usize| outcome.targets.get(guest).map_or(0.0, Passage::shortfall);
+            lossy.sort_by(|a, b| shortfall(b).total_cmp(&shortfall(a)));
+            let seen = outcome.of(|target| self.is_host(target) || lossy.contains(&target));
+            if unsure.len() < others.len() / 2 && seen.total() > self.filled.pps - tolerance {
+                losers.get_or_insert(lossy);
+            }
             if hosts.targets.values().any(is_unlike) || spread > 1.0 + ALIKE.start / 2.0 {
                 break;
             } else if losses.contains(&Loss::Other) || excess > tolerance {
@@ -105,7 +116,8 @@ impl Search<'_> {
                 return Ok([unsure, spared].concat());
             }
         }
-        Ok(others)
+        let Some(losers) = losers else { return Ok(others) };
+        self.admit(losers).await.map(|()| Vec::new())
     }
 
     /// Tries `offer` until it is clear what each of `guests` loses.

@@ -7,7 +7,7 @@ mod by_hints;
 mod by_loss;
 
 use super::{
-    fill::{Filled, MORE_PORTS, PUSH, open_flows},
+    fill::{Filled, MORE_PORTS, ask_for_flows, open_flows},
     known::refutes,
     outcome::{Offer, Outcome, Passage, scaled, total},
     prober::{OVERLOADED, Prober},
@@ -25,6 +25,8 @@ const ALIKE: std::ops::Range<f64> = 0.5..2.5;
 /// Hosts that make way give up this share of what their guests send, and so many are taken in at once.
 const GIVEN_UP: f64 = 0.5;
 const MOST_AT_ONCE: usize = 6;
+/// A guest shows in a total from so many times its tolerance.
+const SHOWS: f64 = 2.5;
 /// Hints need each guest to show in the total, and so serve for no more than so many.
 const MOST_HINTED: usize = 3 * MOST_AT_ONCE;
 /// A guest that the hosts starve is tried alone, at so many times the capacity.
@@ -32,16 +34,23 @@ const ALONE: f64 = 1.5;
 
 /// The targets that were shown to cross the link, hosts included, in order.
 pub(super) async fn find(prober: &mut Prober, filled: &Filled) -> Result<Vec<usize>, Halt> {
-    let mut search = Search { prober, filled, members: Vec::new(), starved: Vec::new() };
+    let mut search = Search {
+        prober,
+        filled,
+        members: Vec::new(),
+        starved: Vec::new(),
+        costly: Vec::new(),
+        mixed: Outcome::default(),
+    };
     match search.run().await {
         // A part of a link's targets bounds the total too.
-        Err(Halt::OutOfTime) if search.prober.tester.manner.is_brief => {
+        Err(Halt::OutOfTime) => {
             search.members.retain(|member| !search.starved.contains(member));
         }
         end => end?,
     }
     let mut targets: Vec<usize> =
-        filled.outcome.targets.keys().copied().chain(search.members).collect();
+        filled.outcome.targets.keys().copied().chain(search.members).chain(search.costly).collect();
     targets.sort_unstable();
     Ok(targets)
 }
@@ -53,12 +62,16 @@ struct Search<'a> {
     members: Vec<usize>,
     /// Guests of a bundle that lost too much for the total to show them.
     starved: Vec<usize>,
+    /// Those that take more of the link for each packet. Beside them, a guest that is off it would not show.
+    costly: Vec<usize>,
+    /// The last trial in which the hosts made way for guests.
+    mixed: Outcome,
 }
 
 impl Search<'_> {
     async fn run(&mut self) -> Result<(), Halt> {
         let others = Vec::from_iter(self.prober.live().filter(|&target| !self.is_host(target)));
-        let doubtful = match self.prober.tester.manner.is_brief && others.len() <= MOST_HINTED {
+        let doubtful = match others.len() <= MOST_HINTED {
             _ if others.is_empty() => others,
             true => self.by_hints(others).await?,
             false => self.by_loss(others).await?,
@@ -77,6 +90,20 @@ impl Search<'_> {
                 self.members.extend(targets);
             }
         }
+        // Guests upset the balance of a bundle's members, which may idle by as much as one that is off it adds.
+        let members = self.members.clone();
+        if self.is_bundle() && !members.is_empty() && self.pass_more(&members).await? {
+            self.members.clear();
+            for guest in members.iter().filter(|_| members.len() > 1) {
+                if !self.pass_more(&[*guest]).await? {
+                    self.members.push(*guest);
+                }
+            }
+            // If none is to blame by itself, any may be.
+            if self.members == members {
+                self.members.clear();
+            }
+        }
         for guest in self.members.clone() {
             if self.starved.contains(&guest) && self.passes_more_alone(guest).await? {
                 self.members.retain(|&member| member != guest);
@@ -85,12 +112,22 @@ impl Search<'_> {
         Ok(())
     }
 
+    /// Whether more than the capacity passes where `guests` are offered half of it.
+    async fn pass_more(&mut self, guests: &[usize]) -> Result<bool, Halt> {
+        let pps = self.filled.pps;
+        let half = guests.iter().map(|&guest| (guest, pps / 2.0 / guests.len() as f64)).collect();
+        let shares = self.widen(guests).await?;
+        let outcome = self.mix(&self.within_known(half), 0.7, f64::INFINITY).await;
+        self.restore(shares);
+        Ok(outcome?.total() > (1.0 + GUEST / 2.0) * pps + self.filled.outcome.tolerance())
+    }
+
     fn is_host(&self, target: usize) -> bool {
         self.filled.outcome.targets.contains_key(&target)
     }
 
     fn has(&self, target: usize) -> bool {
-        self.is_host(target) || self.members.contains(&target)
+        self.is_host(target) || self.members.contains(&target) || self.costly.contains(&target)
     }
 
     fn is_bundle(&self) -> bool {
@@ -148,7 +185,7 @@ impl Search<'_> {
                 found.append(&mut group);
             } else if group.len() > 1 {
                 let each = added / group.len() as f64;
-                let is_counted = self.prober.tester.manner.is_brief && tolerance < each / 2.0;
+                let is_counted = tolerance < each / 2.0;
                 let whole =
                     is_counted.then_some((((added - gain) / each).round() as usize, found.len()));
                 groups.push((group.split_off(group.len() / 2), whole));
@@ -160,43 +197,71 @@ impl Search<'_> {
 
     /// Takes in those `candidates` that cross the link together. Each may hold the hosts back at another.
     async fn admit(&mut self, candidates: Vec<usize>) -> Result<(), Halt> {
-        let mut groups = Vec::from_iter(candidates.chunks(MOST_AT_ONCE).rev());
+        let mut groups = Vec::from_iter(candidates.chunks(MOST_AT_ONCE).rev().map(Vec::from));
         while let Some(group) = groups.pop() {
-            if self.passes_together(group).await? {
+            if self.passes_together(&group).await? {
                 self.members.extend(group);
+                continue;
+            }
+            // Those that neither waited nor lost may have added all that the total gained.
+            let mixed = std::mem::take(&mut self.mixed);
+            let (hinted, spared): (Vec<usize>, Vec<usize>) =
+                group.iter().partition(|&&guest| self.is_hinted(&mixed, guest));
+            let added = mixed.of(|target| spared.contains(&target)).total();
+            if !hinted.is_empty()
+                && added > 0.0
+                && (mixed.total() - added - self.filled.pps).abs() < mixed.tolerance()
+            {
+                groups.push(hinted);
+            } else if group.len() == 1 && self.takes_more(&mixed) {
+                self.costly.extend(group);
             } else if group.len() > 1 {
                 // Hints come with the surest first.
-                let size = if self.prober.tester.manner.is_brief {
-                    group.len() - group.len() / 3 - usize::from(group.len() == 2)
-                } else {
-                    1
-                };
-                groups.extend(group.chunks(size).rev());
+                let size = group.len() - group.len() / 3 - usize::from(group.len() == 2);
+                groups.extend(group.chunks(size).rev().map(Vec::from));
             }
         }
         Ok(())
     }
 
+    /// Whether a guest has taken more from a single host in `mixed` than it got itself, as through a tunnel.
+    fn takes_more(&self, mixed: &Outcome) -> bool {
+        let hosts = mixed.of(|target| self.is_host(target));
+        hosts.targets.len() == 1
+            && !self.is_bundle()
+            && hosts.overload() > 0.0
+            && mixed.total() + mixed.tolerance() < (1.0 - 2.0 * mixed.stalled) * self.filled.pps
+    }
+
     /// Whether the members and `candidates` take just the room that the hosts give up.
     async fn passes_together(&mut self, candidates: &[usize]) -> Result<bool, Halt> {
-        // On one flow a guest would overload a member of some wider bundle, and hold the hosts back there.
-        let mut narrow = Vec::new();
-        for &guest in candidates {
-            let flows = &self.prober.tester.flows;
-            if self.is_bundle() && !flows.is_widened(guest) && flows.has_ports_to_lend() {
-                let wanted = flows.carrying(guest).len() + MORE_PORTS;
-                narrow.push((guest, open_flows(self.prober, guest, wanted).await?));
-            }
+        let shares = self.widen(candidates).await?;
+        let passes = self.displace_hosts(candidates).await;
+        self.restore(shares);
+        passes
+    }
+
+    /// Spreads a bundle's `guests` over more flows, and returns the shares that they had. On one flow a guest
+    /// would overload a member of some wider bundle, and hold the hosts back there.
+    async fn widen(&mut self, guests: &[usize]) -> Result<Vec<(usize, Vec<f64>)>, Halt> {
+        let flows = &self.prober.tester.flows;
+        let is_due = |&&guest: &&usize| {
+            self.is_bundle() && !flows.is_widened(guest) && flows.has_ports_to_lend()
+        };
+        let wanted = |&guest: &usize| (guest, flows.carrying(guest).len() + MORE_PORTS);
+        let mut due = Vec::from_iter(guests.iter().take(MOST_HINTED).filter(is_due).map(wanted));
+        due.iter().for_each(|&(guest, wanted)| ask_for_flows(self.prober, guest, wanted));
+        for (guest, ports) in &mut due {
+            *ports = open_flows(self.prober, *guest, *ports).await?;
         }
         let flows = &mut self.prober.tester.flows;
-        let shares = Vec::from_iter(
-            narrow.into_iter().map(|(guest, ports)| (guest, flows.widen(guest, ports))),
-        );
-        let passes = self.displace_hosts(candidates).await;
+        Ok(due.into_iter().map(|(guest, ports)| (guest, flows.widen(guest, ports))).collect())
+    }
+
+    fn restore(&mut self, shares: Vec<(usize, Vec<f64>)>) {
         shares
             .into_iter()
             .for_each(|(guest, shares)| self.prober.tester.flows.restore(guest, shares));
-        passes
     }
 
     /// The same on the flows that they have now.
@@ -205,6 +270,11 @@ impl Search<'_> {
         // Of many members, a few stand for the rest.
         let mut guests =
             self.even(&all[all.len().saturating_sub(candidates.len() + MOST_AT_ONCE)..]);
+        // More than shows in the total might overload a link of the guest's own.
+        let shows = SHOWS * self.filled.outcome.tolerance() * (2.0 / guests.len() as f64).max(1.0);
+        guests
+            .iter_mut()
+            .for_each(|(guest, pps)| *pps = pps.min(shows.max(self.prober.light[guest])));
         for _ in 0..2 {
             guests = self.within_known(guests);
             let least = candidates.iter().map(|guest| guests[guest]).fold(f64::INFINITY, f64::min);
@@ -214,6 +284,7 @@ impl Search<'_> {
                 break;
             }
             let outcome = self.mix(&guests, self.given_up(&guests), resolution).await?;
+            self.mixed = outcome.clone();
             let has_lost = self.lost_elsewhere(&outcome) > resolution / 2.0;
             // What guests lose without the hosts says nothing of this link.
             let control =
@@ -260,10 +331,7 @@ impl Search<'_> {
     /// shows what a full link of its own takes: any such link carries as much as this one.
     fn lost_elsewhere(&self, outcome: &Outcome) -> f64 {
         let hosts = outcome.of(|target| self.is_host(target));
-        let is_shown = self.prober.tester.manner.is_brief
-            && hosts.targets.len() == 1
-            && !self.is_bundle()
-            && hosts.overload() > 0.0;
+        let is_shown = hosts.targets.len() == 1 && !self.is_bundle() && hosts.overload() > 0.0;
         let guests = outcome.of(|target| !self.is_host(target));
         match is_shown {
             true => guests.sum(|guest| (guest.deficit() - hosts.shortfall() * guest.sent).max(0.0)),
@@ -289,11 +357,7 @@ impl Search<'_> {
     fn is_capacity(&self, outcome: &Outcome, resolution: f64, may_idle: bool) -> bool {
         let (gain, tolerance) = (outcome.total() - self.filled.pps, outcome.tolerance());
         // What a stall took from the link's total may be just what a guest that is off it has added.
-        let hidden = if self.prober.tester.manner.is_brief {
-            1.5 * outcome.stalled * self.filled.pps
-        } else {
-            0.0
-        };
+        let hidden = 1.5 * outcome.stalled * self.filled.pps;
         tolerance <= 1.2 * resolution
             && gain + hidden < 1.5 * resolution
             && gain < tolerance.min(resolution)
@@ -307,9 +371,8 @@ impl Search<'_> {
 
     /// The share of what `guests` send that the hosts give up. The rest overloads the link.
     fn given_up(&self, guests: &Offer) -> f64 {
-        let is_gentle = self.prober.tester.manner.is_brief && !self.is_bundle();
         let overload = (GUEST * self.filled.pps).max(3.0 * self.filled.outcome.tolerance());
-        if is_gentle { (1.0 - overload / total(guests)).max(0.0) } else { GIVEN_UP }
+        if self.is_bundle() { GIVEN_UP } else { (1.0 - overload / total(guests)).max(0.0) }
     }
 
     /// The hosts' rates where they give up a `share` of what `guests` send.
@@ -322,10 +385,6 @@ impl Search<'_> {
     async fn mix(&mut self, guests: &Offer, share: f64, resolution: f64) -> Result<Outcome, Halt> {
         let mut offer = self.making_way(guests, share);
         offer.extend(guests);
-        // A slight overload takes long to empty a token bucket.
-        let stretch = (PUSH - 1.0) / 2.0 * self.filled.pps / (total(&offer) - self.filled.pps);
-        let stretch =
-            if self.prober.tester.manner.is_brief { 1.0 } else { stretch.clamp(1.0, 3.0) };
-        self.prober.resolve(&offer, stretch, resolution).await
+        self.prober.resolve(&offer, 1.0, resolution).await
     }
 }

@@ -1,4 +1,4 @@
-//! Steers a run in which delay is a price: the rule, the trials that pause it, and the rule again.
+//! Steers a usual run: the rule, the trials that pause it, and the rule again.
 
 use std::ops::Range;
 
@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     control::Adjustment,
-    evidence::{Chart, Fairness, MapGap, Survey},
+    evidence::{Chart, MapGap, Survey},
     ledger::FlowProgress,
     plan::FlowPlan,
     session::Change,
@@ -38,20 +38,20 @@ enum Trials {
 }
 
 #[derive(Debug)]
-pub(super) struct Priced {
+pub(super) struct Engine {
     settings: Settings,
     values: Vec<f64>,
     goals: Goals,
     silences: Silences,
     ports: Ports,
     trials: Trials,
-    /// See [`Survey::pause`].
-    pause: Option<Range<f64>>,
+    /// The times for which trials paused the rule.
+    pauses: Vec<Range<f64>>,
 }
 
-impl Priced {
+impl Engine {
     pub(super) fn new(loads: &[Load], flows: &[FlowPlan], settings: Settings) -> Self {
-        let has_trials = map::runs_between_rules(loads, &settings);
+        let has_trials = map::has_trials(loads, &settings);
         Self {
             settings,
             values: loads.iter().map(|load| load.value).collect(),
@@ -59,10 +59,10 @@ impl Priced {
             silences: Silences::new(loads.len(), !has_trials),
             ports: Ports::new(flows).after(map::MOST_SPARES),
             trials: match has_trials {
-                true => Trials::Due(Mapper::between_rules(loads, flows, settings).into()),
+                true => Trials::Due(Mapper::new(loads, flows, settings).into()),
                 false => Trials::RuledOut,
             },
-            pause: None,
+            pauses: Vec::new(),
         }
     }
 
@@ -75,11 +75,17 @@ impl Priced {
             _ => Vec::new(),
         };
         changes.iter().for_each(|change| self.follow(time, change));
-        if self.pause.as_ref().is_some_and(|pause| pause.end >= time) {
+        if self.pauses.last().is_some_and(|pause| pause.end >= time) {
             return changes;
         }
-        self.goals.heeds_delay = !matches!(&self.trials, Trials::Due(mapper) if mapper.insists());
         let counts = by_target(counts, self.values.len());
+        if let Trials::Due(mapper) = &self.trials {
+            self.goals.heeds_delay = self.settings.heeds_delay() && !mapper.insists();
+            self.goals.is_sorted = mapper.is_sorted();
+            for block in mapper.take_blocks() {
+                self.silences.keep_under(block, &counts[block.target], &mut changes);
+            }
+        }
         if self.settings.objective == Objective::Proportional {
             changes.extend(kelly::steer(time, &self.values, &counts, &self.settings));
         }
@@ -104,9 +110,9 @@ impl Priced {
     /// Takes note of a `change` that the trials make at `time`.
     fn follow(&mut self, time: f64, change: &Change) {
         match change {
-            Change::Adjust(Adjustment::PauseRule) => self.pause = Some(time..f64::INFINITY),
+            Change::Adjust(Adjustment::PauseRule) => self.pauses.push(time..f64::INFINITY),
             Change::Adjust(Adjustment::ResumeRule) => {
-                self.pause.iter_mut().for_each(|pause| pause.end = time);
+                self.pauses.last_mut().into_iter().for_each(|pause| pause.end = time);
                 self.silences.resume(time);
                 if self.settings.auto {
                     self.goals.spare_the_rest();
@@ -131,26 +137,18 @@ impl Priced {
         };
         let (mut blocks, reopenings) = self.silences.finish();
         if let Some(chart) = &mut chart {
-            // No guard lets new flows through to a destination that it blocks.
-            let is_reopened =
-                |target| reopenings.iter().any(|reopening| reopening.target == target);
-            blocks.extend(chart.blocks.drain(..).filter(|block| !is_reopened(block.target)));
+            blocks.append(&mut chart.blocks);
             if observed.interrupted && chart.gap == Some(MapGap::OutOfTime) {
                 chart.gap = Some(MapGap::Interrupted);
             }
         }
         blocks.sort_by_key(|block| block.target);
+        let held_until = chart.as_ref().and_then(|chart| chart.held_until).unwrap_or(f64::INFINITY);
         observed.chart = chart;
         Survey {
-            scouting: vec![Default::default(); self.values.len()],
-            fairness: if self.values.len() == 1 {
-                Fairness::Alone
-            } else {
-                Fairness::NotChallenged
-            },
             epsilon: Some(self.goals.epsilon()),
             lulls: self.goals.lulls,
-            pause: self.pause,
+            pause: self.pauses.into_iter().rfind(|pause| pause.start < held_until),
             blocks,
             reopenings,
             ..Survey::default()

@@ -1,0 +1,82 @@
+//! The rule before the trials, which gives them the scale of the rates.
+
+use super::{Course, silent::is_silent};
+use crate::{
+    background::Background,
+    control::{MOST_BACKGROUND, OPENING_ENDS, STRAINED},
+    evidence::MapGap,
+    ledger::FlowProgress,
+    planner::map::{
+        attempt::HALF_SECONDS,
+        flows::{Flow, Flows},
+        running::Halt,
+    },
+    settings::Settings,
+};
+
+/// The rule has found its scale once all flows are strained, so many feedback delays after the low-load phase.
+const SETTLING_CYCLES: f64 = 10.0;
+/// Trials begin by this share of a usual run if any flow is, and by twice that in any case.
+const FIRST_SHARE: f64 = 0.25;
+/// No link is found in fewer.
+const FEWEST_TRIALS: f64 = 3.0;
+/// On a slower link each would take many seconds.
+const SLOWEST_PPS: f64 = 20.0;
+
+impl Course {
+    /// Waits until the rule, which has had the same load since `from`, has filled the network, and takes over
+    /// what it found.
+    pub(super) async fn settle(&mut self, from: f64) -> Result<(), Halt> {
+        let (deadline, settings) = (self.trials_end(), self.settings);
+        let prober = &mut self.explorer.prober;
+        let opening_ends = OPENING_ENDS * settings.scheduled_seconds();
+        let patience = FIRST_SHARE * settings.duration.min(Settings::default().duration);
+        let is_settled = |flows: &Flows, now: f64| {
+            let loaded = || flows.carriers().filter(|flow| flow.plan.stop > now);
+            let loaded_from = flows.most(|flow| flow.low_load_until).max(opening_ends).max(from);
+            let is_held = |flow: &Flow| {
+                flow.progress.strain > STRAINED || flow.progress.rate >= flow.plan.max
+            };
+            let cycles = (now - loaded_from) / flows.most(|flow| flow.cycle);
+            let is_late = now > from + patience * if loaded().any(is_held) { 1.0 } else { 2.0 };
+            cycles > 2.0
+                && (is_late
+                    || loaded().any(|flow| is_silent(flow, now))
+                    || (cycles > SETTLING_CYCLES && loaded().all(is_held)))
+        };
+        prober.tester.deadline = deadline;
+        while !is_settled(&prober.tester.flows, prober.tester.running.now()) {
+            prober.tester.look().await?;
+            for (target, highest) in prober.highest.iter_mut().enumerate() {
+                *highest = highest.max(prober.tester.flows.sum(target, |flow| flow.acked_rate));
+            }
+        }
+        let tester = &mut prober.tester;
+        let trial = 2.0 * HALF_SECONDS + tester.flows.most(|flow| flow.least_delay);
+        if tester.running.now() + FEWEST_TRIALS * trial > tester.deadline {
+            return Err(Halt::OutOfTime);
+        } else if tester.flows.carriers().map(|flow| flow.progress.delivered_rate).sum::<f64>()
+            < SLOWEST_PPS
+            && !tester.flows.carriers().any(|flow| is_silent(flow, tester.running.now()))
+        {
+            self.chart.gap = Some(MapGap::TooSlow);
+            return Err(Halt::OutOfTime);
+        }
+        for (target, prior) in self.explorer.priors.iter_mut().enumerate() {
+            // The running mean lags behind a rate that has only just grown.
+            let passed = |flow: &FlowProgress| match flow.lost > 0.0 {
+                true => flow.delivered_rate,
+                false => flow.delivered_rate.max(flow.rate.min(flow.acked_rate) / 2.0),
+            };
+            let has_stopped = self.loads[target].stop.is_some_and(|stop| stop <= from);
+            prior.pps = if has_stopped { 0.0 } else { tester.flows.sum(target, passed) };
+            let own = tester.flows.carrying(target).iter().map(|&index| tester.flows.get(index));
+            let background = Background::sum(own.map(|flow| flow.progress.background));
+            if background.lost <= MOST_BACKGROUND * background.sent {
+                tester.background[target] = background;
+            }
+        }
+        tester.drained_at = tester.running.now() + tester.flows.most(|flow| flow.cycle) / 2.0;
+        Ok(())
+    }
+}

@@ -56,7 +56,9 @@ pub struct RunResult {
     pub findings: Vec<Finding>,
     /// How fair the rates are, where that was the objective.
     pub proportional: Option<Proportional>,
-    /// The links that `--map` found, or that stood in the way of contracts.
+    /// What was delivered, as a share of the speed of the sender's port, where that is known.
+    pub port_share: Option<f64>,
+    /// The links that were found. Only with `--map` does a run look for all of them.
     pub map: Option<Map>,
     /// For how many seconds the total was seen to hold.
     pub held_s: Option<f64>,

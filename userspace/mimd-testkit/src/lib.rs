@@ -1,5 +1,6 @@
 //! Runs mimd-xdp in labs, for its tests and benchmarks. Every helper panics where it fails.
 
+mod awkward;
 mod bystander;
 mod capture;
 pub mod contracts;

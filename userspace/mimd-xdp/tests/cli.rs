@@ -35,11 +35,36 @@ fn unusable_files_are_refused_by_name() {
 }
 
 #[test]
+fn the_screen_leads_with_the_target_that_stands_out_and_says_what_limits_the_rest() {
+    let branch = |(name, kpps): (&str, u32)| {
+        format!(
+            "[[link]]\nname = '{name}'\ncapacity = '{kpps}kpps'\n[[path]]\nname = '{name}'\nlinks = ['up', '{name}']\n"
+        )
+    };
+    let branches = [("a", 5), ("b", 5), ("narrow", 3), ("d", 5)].map(branch).concat();
+    let shown =
+        run("sim -", &format!("[[link]]\nname = 'up'\ncapacity = '10kpps'\n{branches}")).stdout;
+    let after =
+        |start: &'static str| shown.lines().skip_while(move |line| !line.starts_with(start));
+    for heading in ["Alone", "Target"] {
+        assert!(after(heading).nth(1).unwrap().starts_with("narrow"), "{shown}");
+    }
+    for (label, words) in [
+        ("Limited by:", "link 1 carries 121."),
+        ("Stands out:", "'narrow' gets 36."),
+        ("Data used:", " MB, of which "),
+    ] {
+        assert!(after(label).next().is_some_and(|line| line.contains(words)), "{shown}");
+    }
+    assert!(!["scout", "trial", "challenge"].iter().any(|word| shown.contains(word)), "{shown}");
+}
+
+#[test]
 fn a_verdict_has_its_exit_status_and_its_sentence() {
     for (expected, status, verdict, words) in [
-        ("27kpps", 0, "met", "Met: the network delivered 29."),
+        ("27kpps", 0, "met", "Met: the network delivered 30."),
         ("550Mbit", 4, "not-met", "Mbit/s was available to this test"),
-        ("31kpps", 5, "inconclusive", "may be possible"),
+        ("30.4kpps", 5, "inconclusive", "may be possible"),
     ] {
         let result =
             run(&format!("sim /dev/stdin --json --expect {expected}"), PARKING_LOT).json(status);
@@ -131,7 +156,7 @@ fn a_mix_is_met_only_if_it_would_be_with_the_largest_frames_lost() {
             .abs()
             < 1e-6
     );
-    assert!(with("29.5kpps").json(5)["statement"].as_str().unwrap().contains("largest of the mix"));
+    assert!(with("29.9kpps").json(5)["statement"].as_str().unwrap().contains("largest of the mix"));
 }
 
 #[test]

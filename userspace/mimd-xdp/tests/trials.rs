@@ -319,6 +319,9 @@ fn each_branch_is_judged_alone_and_the_short_one_is_named() {
         assert!(result.statement.unwrap().contains("'p3' gets 42."));
         assert!(price == Pricing::Loss || result.elapsed_s < 12.0, "{}", result.elapsed_s);
     }
+    let usual = run(&branches(), |settings| settings.expect_each = Some(Rate::Packets(4500.0)));
+    assert_eq!(usual.targets[2].verdict, Some(Verdict::NotMet));
+    assert!(usual.targets.iter().all(|target| target.alone_pps.is_some()), "{:?}", usual.targets);
 }
 
 #[test]

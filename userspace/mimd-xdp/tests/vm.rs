@@ -285,7 +285,7 @@ fn a_bond_works_in_copy_mode() {
 /// The guest is a parking lot of two links: `left` crosses the first, `right` the second, `long` both.
 #[test]
 #[ignore = "needs QEMU; run scripts/test-vm"]
-fn a_parking_lot_of_fq_codel_gets_no_wrong_bound() {
+fn a_parking_lot_of_fq_codel_is_filled_and_bounded() {
     const LINK: f64 = 1000.0;
     let toml = one_link("100kpps", &[""]);
     let mut network = Network::scenario(program(), &toml, 1518);
@@ -323,9 +323,8 @@ fn a_parking_lot_of_fq_codel_gets_no_wrong_bound() {
     let kinds: Vec<&Value> =
         result["findings"].as_array().unwrap().iter().map(|finding| &finding["kind"]).collect();
     eprintln!("fq_codel: {:.1}% of the optimum, {kinds:?}, {}", 100.0 * share, result["statement"]);
-    assert!((0.5..1.03).contains(&share), "{result}");
-    assert!(result["upper_bound_pps"].as_f64().is_none_or(|upper| upper >= 2.0 * LINK), "{result}");
-    assert!(share >= 0.95 || kinds.iter().any(|&kind| kind == "unfair-loss"), "{result}");
+    assert!((0.95..1.03).contains(&share), "{result}");
+    assert!(number(&result, "/upper_bound_pps") >= 2.0 * LINK, "{result}");
 }
 
 /// The commands, each after `tc`, that hold `link` to `pps` behind a `queue`.

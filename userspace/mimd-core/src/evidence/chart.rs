@@ -3,7 +3,10 @@
 use std::ops::Range;
 
 use super::Block;
-use crate::packing::Constraint;
+use crate::{packing::Constraint, result::Shaper};
+
+/// Trials keep to this share of a total that the sender could not exceed.
+pub(crate) const SENDER_SHARE: f64 = 0.9;
 
 /// Targets go by their places in the list.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -16,8 +19,10 @@ pub(crate) struct Chart {
     pub(crate) was_capped: bool,
     /// When the hold ended, where links were measured again after it.
     pub(crate) held_until: Option<f64>,
-    /// The most value that full links let through in any trial.
-    pub(crate) best_pps: f64,
+    /// The share of the optimum of the links and limits that the best trial delivered.
+    pub(crate) proven: f64,
+    /// Set where the run filled it.
+    pub(crate) own_port: Option<OwnPort>,
     /// The fewest ports on which any link was filled.
     pub(crate) fewest_ports: Option<usize>,
     pub(crate) blocks: Vec<Block>,
@@ -29,6 +34,39 @@ pub(crate) struct Chart {
 }
 
 impl Chart {
+    /// Its part on `targets`, which are those of one direction.
+    pub(crate) fn of(&self, targets: Range<usize>) -> Self {
+        let own = |all: &[usize]| {
+            let own = all.iter().filter(|target| targets.contains(target));
+            Some(Vec::from_iter(own.map(|target| target - targets.start)))
+                .filter(|own| !own.is_empty())
+        };
+        let part = |of: &Constraint| Some(Constraint { targets: own(&of.targets)?, pps: of.pps });
+        let link = |link: &ChartedLink| {
+            let measured = part(&link.measured)?;
+            let is_shared = measured.targets.len() < link.measured.targets.len();
+            Some(ChartedLink {
+                measured,
+                kind: if is_shared { LinkKind::BothWays } else { link.kind },
+                ..*link
+            })
+        };
+        let block = |block: &Block| Some(Block { target: own(&[block.target])?[0], ..*block });
+        let varying =
+            |link: &Varying| Some(Varying { targets: own(&link.targets)?, ..link.clone() });
+        Self {
+            links: self.links.iter().filter_map(link).collect(),
+            own_limits: self
+                .own_limits
+                .iter()
+                .filter_map(|(limit, kind)| Some((part(limit)?, *kind)))
+                .collect(),
+            blocks: self.blocks.iter().filter_map(block).collect(),
+            varying: self.varying.iter().filter_map(varying).collect(),
+            targets: self.targets[targets.clone()].to_vec(),
+            ..self.clone()
+        }
+    }
     /// What is left of it once the network has changed.
     pub(crate) fn outdated(&self) -> Self {
         let target = |target: &ChartedTarget| ChartedTarget {
@@ -46,6 +84,23 @@ pub(crate) struct ChartedLink {
     pub(crate) measured: Constraint,
     /// The capacity with the allowance for measuring error.
     pub(crate) upper_pps: f64,
+    pub(crate) kind: LinkKind,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum LinkKind {
+    #[default]
+    Plain,
+    /// The load of the other direction crosses it too.
+    BothWays,
+    OwnPort,
+}
+
+/// This host's port, with the rate of its line or else of its `shaper`.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct OwnPort {
+    pub(crate) pps: f64,
+    pub(crate) shaper: Option<Shaper>,
 }
 
 impl ChartedLink {
@@ -129,4 +184,6 @@ pub(crate) enum MapGap {
     /// A reflector dropped packets itself, so a link may be that.
     Reflector,
     OtherRun,
+    /// This host's port is too narrow to fill what lies beyond it.
+    OwnPort,
 }

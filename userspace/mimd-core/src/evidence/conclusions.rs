@@ -103,6 +103,8 @@ pub(crate) enum Doubt {
     Unchecked,
     /// The load never left the machine.
     OwnHost,
+    /// This host's port, or a shaper on it, carries less than is expected.
+    OwnPort,
     /// It passed by a shaper that may let ordinary traffic have less than is expected.
     Shaper,
     /// A link was seen to carry too little at other times.

@@ -214,6 +214,7 @@ pub(crate) enum Discovery {
     OtherRun(Vec<usize>),
     /// A reflector tells only that there is one.
     ShaperBypassed(End, Option<Shaper>),
+    OwnPort(super::OwnPort),
 }
 
 /// A machine at one end of the load.

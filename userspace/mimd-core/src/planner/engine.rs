@@ -6,7 +6,7 @@ use super::{
     counts::by_target,
     goal::Goals,
     kelly,
-    map::{self, Mapper},
+    map::{self, Seat},
     ports::Ports,
     silence::Silences,
 };
@@ -28,8 +28,8 @@ const AFTER_REOPENING: f64 = 4.0;
 enum Trials {
     /// The run's options leave them no freedom.
     RuledOut,
-    Due(Box<Mapper>),
-    /// New flows have taken the places of those that the trials used.
+    Due(Seat),
+    /// New flows have taken the places of those that the trials used, or the other direction has left them.
     CalledOff {
         chart: Box<Chart>,
         /// When the load is to end, where the duration is open.
@@ -50,39 +50,51 @@ pub(super) struct Engine {
 }
 
 impl Engine {
-    pub(super) fn new(loads: &[Load], flows: &[FlowPlan], settings: Settings) -> Self {
+    pub(super) fn new(
+        loads: &[Load],
+        flows: &mut [FlowPlan],
+        settings: Settings,
+        seat: Seat,
+    ) -> Self {
         let has_trials = map::has_trials(loads, &settings);
+        if has_trials {
+            seat.join(loads, flows, settings);
+        }
         Self {
             settings,
             values: loads.iter().map(|load| load.value).collect(),
             goals: Goals::new(&settings),
             silences: Silences::new(loads.len(), !has_trials),
-            ports: Ports::new(flows).after(map::MOST_SPARES),
-            trials: match has_trials {
-                true => Trials::Due(Mapper::new(loads, flows, settings).into()),
-                false => Trials::RuledOut,
-            },
+            ports: Ports::new(flows).after(flows.len() + map::MOST_SPARES),
+            trials: if has_trials { Trials::Due(seat) } else { Trials::RuledOut },
             pauses: Vec::new(),
         }
     }
 
     pub(super) fn steer(&mut self, time: f64, counts: &[(FlowPlan, FlowProgress)]) -> Vec<Change> {
         let mut changes = match &mut self.trials {
-            Trials::Due(mapper) => mapper.steer(time, counts),
+            Trials::Due(seat) if seat.is_called_off() => {
+                self.call_off(time);
+                Vec::from_iter(
+                    self.is_paused(time).then_some(Change::Adjust(Adjustment::ResumeRule)),
+                )
+            }
+            Trials::Due(seat) => seat.steer(time, counts, self.settings.duration),
             Trials::CalledOff { ends_at, .. } if time >= *ends_at => {
                 vec![Change::Adjust(Adjustment::End)]
             }
             _ => Vec::new(),
         };
         changes.iter().for_each(|change| self.follow(time, change));
-        if self.pauses.last().is_some_and(|pause| pause.end >= time) {
+        if self.is_paused(time) {
             return changes;
         }
         let counts = by_target(counts, self.values.len());
-        if let Trials::Due(mapper) = &self.trials {
-            self.goals.heeds_delay = self.settings.heeds_delay() && !mapper.insists();
-            self.goals.is_sorted = mapper.is_sorted();
-            for block in mapper.take_blocks() {
+        if let Trials::Due(seat) = &self.trials {
+            let wishes = seat.wishes();
+            self.goals.heeds_delay = self.settings.heeds_delay() && !wishes.insists;
+            self.goals.is_sorted = wishes.is_sorted;
+            for block in wishes.blocks {
                 self.silences.keep_under(block, &counts[block.target], &mut changes);
             }
         }
@@ -92,19 +104,21 @@ impl Engine {
         self.silences.steer(time, &counts, &mut self.ports, &mut changes);
         changes.extend(self.goals.steer(time, &counts, self.silences.latest()));
         if self.silences.have_reopened() {
-            self.trials = match std::mem::replace(&mut self.trials, Trials::RuledOut) {
-                Trials::Due(mapper) => Trials::CalledOff {
-                    chart: mapper.into_chart().into(),
-                    ends_at: if self.settings.auto {
-                        time + AFTER_REOPENING
-                    } else {
-                        f64::INFINITY
-                    },
-                },
-                other => other,
-            };
+            self.call_off(time);
         }
         changes
+    }
+
+    fn is_paused(&self, time: f64) -> bool {
+        self.pauses.last().is_some_and(|pause| pause.end >= time)
+    }
+
+    fn call_off(&mut self, time: f64) {
+        let ends_at = if self.settings.auto { time + AFTER_REOPENING } else { f64::INFINITY };
+        self.trials = match std::mem::replace(&mut self.trials, Trials::RuledOut) {
+            Trials::Due(seat) => Trials::CalledOff { chart: seat.into_chart().into(), ends_at },
+            other => other,
+        };
     }
 
     /// Takes note of a `change` that the trials make at `time`.
@@ -126,9 +140,9 @@ impl Engine {
     pub(super) fn finish(self, observed: &mut Observed) -> Survey {
         let mut chart = match self.trials {
             Trials::RuledOut => None,
-            Trials::Due(mapper) => {
-                observed.interrupted &= !mapper.has_ended();
-                Some(mapper.into_chart())
+            Trials::Due(seat) => {
+                observed.interrupted &= !seat.has_ended();
+                Some(seat.into_chart())
             }
             Trials::CalledOff { chart, ends_at } => {
                 observed.interrupted &= observed.elapsed < ends_at;

@@ -1,6 +1,13 @@
 //! One result: a run under the rule, and the steps that `hops=` and `--confirm` add.
 
-use super::{auto, by_loss::ByLoss, confirm::Confirm, engine::Engine, map, prefix::Prefixes};
+use super::{
+    auto,
+    by_loss::ByLoss,
+    confirm::Confirm,
+    engine::Engine,
+    map::{self, Seat},
+    prefix::Prefixes,
+};
 use crate::{
     evidence::{RunNote, Survey},
     input::InputError,
@@ -31,6 +38,8 @@ pub struct Measure {
     confirm: Option<Confirm>,
     /// Seconds of load in runs whose results were not kept.
     spent: f64,
+    /// Where the trials are to be those of another direction too.
+    pub(super) seat: Option<Seat>,
 }
 
 /// What steers the run that goes on.
@@ -86,6 +95,7 @@ impl Measure {
             prefixes,
             confirm: None,
             spent: 0.0,
+            seat: None,
         })
     }
 
@@ -148,7 +158,10 @@ impl Planner for Measure {
             (LOOK_SECONDS.max(flows.len() as f64 * SECONDS_A_FLOW), self.settings);
         let steer_every;
         (self.steering, steer_every) = if settings.has_goal {
-            (Steering::Engine(Engine::new(&self.loads, &flows, settings).into()), Some(every))
+            let [alone] = Seat::all();
+            let engine =
+                Engine::new(&self.loads, &mut flows, settings, self.seat.take().unwrap_or(alone));
+            (Steering::Engine(engine.into()), Some(every))
         } else if settings.schedule == Schedule::Falling {
             (Steering::ByLoss(ByLoss::new(&self.loads, &flows, settings).into()), Some(2.0 * every))
         } else {

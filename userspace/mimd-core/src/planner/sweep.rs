@@ -1,6 +1,6 @@
 //! One measurement for each of several frame sizes.
 
-use super::Measure;
+use super::{Measure, map::Seat};
 use crate::{
     input::InputError,
     ledger::FlowProgress,
@@ -22,6 +22,8 @@ pub struct Sweep {
     sizes: std::vec::IntoIter<FrameSize>,
     current: Option<Measure>,
     results: Vec<RunResult>,
+    /// One for each size that is left, where there is another direction.
+    seats: Vec<Seat>,
 }
 
 impl Sweep {
@@ -34,7 +36,22 @@ impl Sweep {
     ) -> Result<Self, InputError> {
         Measure::new(&loads, settings, workers)?;
         let sizes = sizes.into_iter();
-        Ok(Self { loads, settings, workers, sizes, current: None, results: Vec::new() })
+        Ok(Self {
+            loads,
+            settings,
+            workers,
+            sizes,
+            current: None,
+            results: Vec::new(),
+            seats: Vec::new(),
+        })
+    }
+
+    /// Makes one plan of two that differ in their directions alone, so that they can share a link. Each must then be
+    /// run on a thread of its own, with its steps beside the other's, and be finished or dropped as soon as it ends.
+    pub fn pair([forward, reverse]: [&mut Self; 2]) {
+        (forward.seats, reverse.seats) =
+            (0..forward.sizes.len()).map(|_| Seat::all().into()).unzip();
     }
 
     /// The results of the sizes that were begun, in their order.
@@ -51,8 +68,9 @@ impl Planner for Sweep {
         }
         self.results.extend(self.current.take().and_then(Measure::finish));
         let settings = Settings { frame_size: self.sizes.next()?, ..self.settings };
-        let measure = Measure::new(&self.loads, settings, self.workers)
+        let mut measure = Measure::new(&self.loads, settings, self.workers)
             .expect("the flows were checked, and no check depends on the frame size");
+        measure.seat = self.seats.pop();
         self.current.insert(measure).next_step()
     }
 

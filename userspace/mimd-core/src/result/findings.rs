@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Finding {
-    /// `per-flow-limit`, `unfair-loss`, `flood-guard`, `pause-frames`, `cloud-allowance`, `own-host`,
+    /// `per-flow-limit`, `unfair-loss`, `flood-guard`, `pause-frames`, `cloud-allowance`, `own-host`, `own-port`,
     /// `shaper-bypassed`, `other-run`, `other-traffic`, `uneven-paths` or `varying-capacity`.
     /// Later versions add kinds.
     pub kind: String,
@@ -20,6 +20,7 @@ pub struct Finding {
     /// For a limit on each flow: the flows that the target had in the end.
     pub flows: Option<usize>,
     /// For a limit on each flow: what those delivered. For uneven paths and other traffic: what a hard push did.
+    /// For this host's port: what it carries.
     pub delivered_pps: Option<f64>,
     /// For a flood guard: the rate at which the target fell silent.
     pub blocked_at_pps: Option<f64>,
@@ -51,13 +52,14 @@ pub struct Checks {
     pub fair_loss: FairLoss,
     /// No bundle of up to so many members had one that every flow missed. 1 rules out nothing.
     pub bundle_members: u32,
-    /// Whether scouts tried every target that has a twentieth of the total or more.
+    /// Whether more flows were tried on every link of the map or, without one, to every target that has a twentieth
+    /// of the total or more.
     pub scouted: bool,
-    /// Whether scouts found room that the run's flows did not take up.
+    /// Whether more flows found room that the run's flows did not take up.
     pub more_flows_may_get_more: bool,
 }
 
-/// The outcome of the challenge to fair loss.
+/// What is known of fair loss. Only the results of earlier releases say `passed` or `failed`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -68,7 +70,7 @@ pub enum FairLoss {
     Failed,
     /// There was one target, or the bound is the map's.
     NotNeeded,
-    /// The run's options ruled the challenge out, or it ended first.
+    /// The run's options ruled trials out.
     NotChecked,
 }
 
@@ -80,7 +82,7 @@ pub enum Method {
     /// From the flows' losses, by the paper's Lemma 2.
     #[default]
     Losses,
-    /// From totals that stayed flat as more was offered.
+    /// From totals that stayed flat as more was offered, in the results of earlier releases.
     Plateau,
     /// From the linear program over the links of the map.
     Map,

@@ -43,4 +43,10 @@ pub struct MapLink {
     /// What its targets' own contracts add up to.
     #[serde(default)]
     pub promised_pps: f64,
+    /// Whether it is the port of the machine that ran the command, or a shaper on that.
+    #[serde(default)]
+    pub own_port: bool,
+    /// Whether the load of the other direction crosses it too, as on a radio.
+    #[serde(default)]
+    pub both_ways: bool,
 }

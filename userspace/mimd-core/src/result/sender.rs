@@ -44,6 +44,11 @@ pub struct SenderInfo {
     pub copy_reason: Option<String>,
     /// What holds ordinary traffic back on the load's way through this machine. XDP passes it by.
     pub shaper: Option<Shaper>,
+    /// The speed of the port, as its driver states it, if the load used one port alone.
+    pub port_bps: Option<f64>,
+    /// Whether that speed limits nothing, as on a veth or in a virtual machine.
+    #[serde(default)]
+    pub port_is_virtual: bool,
     /// One entry for each worker; none in reverse.
     pub queues: Vec<QueueInfo>,
 }
@@ -64,6 +69,11 @@ impl Shaper {
     /// One with these fields.
     pub fn new(iface: &str, kind: &str, bps: Option<f64>) -> Self {
         Self { iface: iface.into(), kind: kind.into(), bps }
+    }
+
+    /// Its rate in frames of this size.
+    pub(crate) fn pps(&self, frame: crate::units::FrameSize) -> Option<f64> {
+        Some(self.bps? / 8.0 / frame.mean_without_fcs())
     }
 }
 

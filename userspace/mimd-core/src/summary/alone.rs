@@ -2,7 +2,10 @@
 
 use std::collections::HashMap;
 
-use super::{hosts, verdict::doubt_on_links};
+use super::{
+    hosts,
+    verdict::{doubt_on_links, own_port_pps},
+};
 use crate::{
     evidence::{Chart, Doubt, WindowFlaw},
     result::{Finding, RunResult, State, TargetResult, Verdict},
@@ -11,7 +14,7 @@ use crate::{
 /// Gives each target with such a contract its verdict. The result must have its map and its findings.
 pub(super) fn judge_each(result: &mut RunResult, chart: &Chart) {
     let mut most = HashMap::new();
-    for link in result.map.iter().flat_map(|map| &map.links) {
+    for link in result.map.iter().flat_map(|map| &map.links).filter(|link| !link.own_port) {
         for name in &link.targets {
             let pps = most.entry(name.as_str()).or_insert(f64::INFINITY);
             *pps = link.upper_bound_pps.min(*pps);
@@ -67,6 +70,7 @@ pub(super) fn judge(result: &RunResult) -> Option<(Verdict, Option<Doubt>)> {
         let partial = result.map.as_ref().and_then(|map| map.partial_reason.clone());
         doubt_on_delivery(result, target)
             .or(is_capped.then_some(Doubt::Capped))
+            .or((Some(own_port_pps(result)) < target.expect_alone_pps).then_some(Doubt::OwnPort))
             .or_else(|| doubt_on_links(result).filter(|_| is_short))
             .or(partial.filter(|_| !is_short).map(Doubt::NoBound))
             .unwrap_or(Doubt::TooClose)

@@ -21,7 +21,7 @@ pub(super) fn judge(result: &RunResult) -> Option<ContractJudgement> {
         result.targets.iter().enumerate().filter(is_short).map(|(place, _)| place).collect();
     let links = result.map.iter().flat_map(|map| map.links.iter().enumerate());
     let overfilled: Vec<usize> = links
-        .filter(|(_, link)| link.promised_pps > link.upper_bound_pps)
+        .filter(|(_, link)| link.promised_pps > link.upper_bound_pps && !link.own_port)
         .map(|(place, _)| place)
         .collect();
     let promised: f64 = result.targets.iter().filter_map(|target| target.expect_pps).sum();
@@ -34,6 +34,9 @@ pub(super) fn judge(result: &RunResult) -> Option<ContractJudgement> {
     let is_capped = result.settings.max_rate_pps.is_some_and(|cap| cap < promised)
         || result.targets.iter().any(is_over_its_cap);
     let doubt = match verdict::doubt_on_links(result) {
+        _ if overfilled.is_empty() && verdict::own_port_pps(result) < promised => {
+            Some(Doubt::OwnPort)
+        }
         None | Some(Doubt::Unchecked) if overfilled.is_empty() => {
             Some(if is_capped { Doubt::Capped } else { Doubt::NoLinkOverfilled })
         }

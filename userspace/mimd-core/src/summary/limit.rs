@@ -48,6 +48,8 @@ pub(super) fn of_source(run: &Observed) -> Limit {
 pub(super) fn driver_dropped(run: &Observed) -> bool {
     let lost: f64 = run.flows.iter().map(|flow| flow.totals.lost).sum();
     match run.settings.direction {
+        // A full port drops as any link does.
+        _ if run.chart.as_ref().is_some_and(|chart| chart.own_port.is_some()) => false,
         Direction::Forward => run.dropped_by_driver() as f64 > 0.01 * lost,
         Direction::Reverse => explains(run.dropped_by_driver(), lost as u64),
     }

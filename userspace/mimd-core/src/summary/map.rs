@@ -2,9 +2,11 @@
 
 use std::collections::HashMap;
 
-use super::{Observed, alone, bound, dual::CONFIDENCE, findings, limit, nic, window::Timeline};
+use super::{
+    Observed, alone, bound, dual::CONFIDENCE, findings, limit, nic, port, window::Timeline,
+};
 use crate::{
-    evidence::{Chart, ChartedLink, Discovery, MapGap, NoBound, OwnLimit, Scouting},
+    evidence::{Chart, ChartedLink, Discovery, LinkKind, MapGap, NoBound, OwnLimit, Scouting},
     packing::{self, Constraint},
     result::{
         Checks, FairLoss, Finding, Limit, Map, MapLink, Method, RunResult, State, TargetResult,
@@ -45,6 +47,14 @@ pub(super) fn conclude(
     result.limited_by = match result.limited_by {
         Limit::Cap if chart.was_capped => charted,
         Limit::None => charted,
+        Limit::Sender
+            if chart
+                .own_port
+                .as_ref()
+                .is_some_and(|own| result.rates.delivered_pps >= port::REACHED.start * own.pps) =>
+        {
+            Limit::Network
+        }
         ruled => ruled,
     };
     result.settled = result.limited_by != Limit::None;
@@ -55,9 +65,8 @@ pub(super) fn conclude(
     result.set_upper_bound(upper_bound(run, result, measured, &values));
     result.suggested_duration_s = suggested_duration(result, chart);
     let largest = optimum(chart, &values, |_| true);
-    if let Some(fair) =
-        result.proportional.as_mut().filter(|_| chart.best_pps >= EXPLAINED * largest)
-    {
+    let is_proven = chart.proven >= EXPLAINED && largest.is_finite();
+    if let Some(fair) = result.proportional.as_mut().filter(|_| is_proven) {
         fair.cost = Some((1.0 - result.weighted_pps / largest).max(0.0));
     }
     alone::judge_each(result, chart);
@@ -86,7 +95,9 @@ fn checks(chart: &Chart) -> Checks {
     Checks {
         fair_loss: FairLoss::NotNeeded,
         bundle_members: findings::widest_bundle(chart.fewest_ports.unwrap_or(0)),
-        scouted: chart.fewest_ports.is_some_and(|ports| ports > Scouting::FEWEST),
+        scouted: chart
+            .fewest_ports
+            .map_or(chart.own_port.is_some(), |ports| ports > Scouting::FEWEST),
         more_flows_may_get_more: chart.own_limits.iter().any(|limit| limit.1 == OwnLimit::Flows),
     }
 }
@@ -120,7 +131,10 @@ fn limited_by(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64])
                 >= FULL * link.pps
         };
         if measured(chart).any(is_full) { Limit::Network } else { Limit::Cap }
-    } else if chart.best_pps.max(result.weighted_pps) < EXPLAINED * allowed || allowed <= 0.0 {
+    } else if chart.proven.max(result.weighted_pps / allowed) < EXPLAINED
+        || allowed.is_infinite()
+        || allowed <= 0.0
+    {
         Limit::None
     } else {
         Limit::Network
@@ -149,6 +163,8 @@ fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map
             promised_pps: crossing()
                 .filter_map(|target| target.expect_pps)
                 .fold(0.0, |sum, pps| sum + pps),
+            own_port: charted.kind == LinkKind::OwnPort,
+            both_ways: charted.kind == LinkKind::BothWays,
             full: crossing().map(|target| target.rates.sent_pps).sum::<f64>() >= FULL * pps,
         }
     };
@@ -183,6 +199,7 @@ fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map
 
 fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
     let mut found = Vec::from_iter(chart.varying.iter().cloned().map(Discovery::Varying));
+    found.extend(chart.own_port.clone().map(Discovery::OwnPort));
     let open = chart.own_limits.iter().filter(|limit| limit.1 == OwnLimit::Flows);
     let open: HashMap<usize, f64> = open
         .flat_map(|(limit, _)| limit.targets.iter().map(|&target| (target, limit.pps)))
@@ -296,7 +313,8 @@ fn upper_bound(
     Ok((bound.weighted_pps, details))
 }
 
-/// The places in the map of some links that alone keep the total under `expected`, with none to spare.
+/// The places in the map of some links that alone keep the total under `expected`, with none to spare. This host's
+/// own port is never among them.
 pub(super) fn blamed(result: &RunResult, expected: f64) -> Vec<usize> {
     let places: HashMap<&str, usize> =
         result.targets.iter().map(|target| &*target.name).zip(0..).collect();
@@ -307,7 +325,10 @@ pub(super) fn blamed(result: &RunResult, expected: f64) -> Vec<usize> {
         targets.dedup();
         Constraint { targets, pps: link.upper_bound_pps }
     };
-    let links: Vec<Constraint> =
-        result.map.iter().flat_map(|map| &map.links).map(constraint).collect();
-    packing::essential(&vec![1.0; result.targets.len()], &links, expected).unwrap_or_default()
+    let listed =
+        result.map.iter().flat_map(|map| &map.links).enumerate().filter(|(_, link)| !link.own_port);
+    let (places, links): (Vec<usize>, Vec<Constraint>) =
+        listed.map(|(place, link)| (place, constraint(link))).unzip();
+    let essential = packing::essential(&vec![1.0; result.targets.len()], &links, expected);
+    essential.into_iter().flatten().map(|link| places[link]).collect()
 }

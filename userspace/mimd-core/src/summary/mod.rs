@@ -16,6 +16,7 @@ mod merge;
 mod nic;
 mod notes;
 mod observed;
+mod port;
 mod prefix;
 mod queue;
 mod span;
@@ -53,6 +54,9 @@ impl Observed {
     pub fn summarize(mut self) -> RunResult {
         self.align();
         let timeline = Timeline::new(&self);
+        let span = timeline.settled_end();
+        let delivered_pps = self.flows.iter().map(|flow| span.delivered_pps(flow)).sum();
+        port::chart_if_full(&mut self, delivered_pps);
         let mut result = self.measurements(&timeline);
         if let Some(chart) = &self.chart {
             map::conclude(&self, chart, &timeline, &mut result);
@@ -99,10 +103,15 @@ impl Observed {
             .iter()
             .map(|flow| flow.plan.value * (flow.totals.acked - flow.totals.lost))
             .sum();
+        let rates = rates(&self.flows, &span, self.settings.frame_size);
         RunResult {
             schema: SCHEMA,
             direction: self.settings.direction,
-            rates: rates(&self.flows, &span, self.settings.frame_size),
+            port_share: self
+                .sender
+                .as_ref()
+                .and_then(|sender| Some(rates.delivered_l1_bps / sender.port_bps?)),
+            rates,
             weighted_pps: targets
                 .iter()
                 .fold(0.0, |sum, target| sum + target.value * target.rates.delivered_pps),

@@ -84,11 +84,21 @@ fn judge(result: &RunResult, expected: f64) -> Judgement {
     }
     match proven_most(result) {
         Ok((most_pps, confidence)) if most_pps < expected => {
-            Judgement::NotMet { most_pps, confidence, blamed: super::map::blamed(result, expected) }
+            let blamed = super::map::blamed(result, expected);
+            match blamed.is_empty() && own_port_pps(result).is_finite() {
+                true => Judgement::Unsettled(Doubt::OwnPort),
+                false => Judgement::NotMet { most_pps, confidence, blamed },
+            }
         }
         Ok((most_pps, _)) => Judgement::Between { most_pps },
         Err(doubt) => Judgement::Unsettled(doubt),
     }
+}
+
+/// The most that this host's port carries, if the run filled it. The network is not to blame for that.
+pub(super) fn own_port_pps(result: &RunResult) -> f64 {
+    let mut links = result.map.iter().flat_map(|map| &map.links);
+    links.find(|link| link.own_port).map_or(f64::INFINITY, |link| link.upper_bound_pps)
 }
 
 /// Why the links of the map cannot be held against the network.

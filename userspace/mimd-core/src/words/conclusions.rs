@@ -41,8 +41,14 @@ pub(crate) fn statement(result: &RunResult, expected: Rate, judgement: &Judgemen
             super::map::blame(result, blamed, show),
         ),
         Judgement::Between { most_pps } => format!(
-            "Inconclusive: {delivered}, but up to {} may be possible, and a longer run narrows that gap; {SHARES}.",
-            show(*most_pps)
+            "Inconclusive: {delivered}, but up to {} may be possible{}; {SHARES}.",
+            show(*most_pps),
+            match &result.map {
+                _ if result.suggested_duration_s.is_some() => ", and a longer run narrows that gap",
+                Some(map) if map.links.iter().any(|link| link.both_ways) =>
+                    " while the other direction is idle",
+                _ => "",
+            }
         ),
         Judgement::Unsettled(doubt) => {
             format!("Inconclusive: {delivered}, but that settles nothing, since {doubt}; {SHARES}.")
@@ -128,7 +134,7 @@ impl Display for NoBound {
             Self::FewLosses(name) => format!("{} lost too few packets to tell congestion from background loss", quote(name)),
             Self::Unscouted(name) => format!("the run was too short to check that more flows to {} get no more", quote(name)),
             Self::Prefix(name) => format!("only a sample of the load to {} goes all the way (hops=)", quote(name)),
-            Self::Unmapped(name) => format!("no trial filled a link on the path of {}", quote(name)),
+            Self::Unmapped(name) => format!("no link on the path of {} was filled and measured", quote(name)),
             Self::Objective => "the run sought fair rates, and not the largest total".into(),
             Self::OtherTraffic => "other traffic took a part of a link".into(),
             Self::Varying => "a link's capacity kept changing".into(),
@@ -178,7 +184,8 @@ impl Display for Doubt {
             Self::TooClose => {
                 f.write_str("what arrived is within the error of measuring of the contract")
             }
-            Self::Brief => f.write_str("that rate held for under a second"),
+            Self::OwnPort => f.write_str("this machine's own port, or a shaper on it, carries less than is expected, and the network beyond may carry more"),
+Self::Brief => f.write_str("that rate held for under a second"),
             Self::Shaper => {
                 f.write_str("the load passed by a shaper that may give ordinary traffic less")
             }

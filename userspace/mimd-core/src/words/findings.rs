@@ -54,13 +54,15 @@ pub(crate) fn finding(discovery: &Discovery, result: &RunResult) -> Finding {
             let has_load = |&target: &usize| result.targets[target].state != State::Unreachable;
             hosts::own_host(&names, targets.iter().any(has_load))
         }),
+        Discovery::OwnPort(ref port) => Finding {
+            delivered_pps: Some(port.pps),
+            ..about("own-port", &[], &|_| hosts::own_port(port.shaper.as_ref(), &rate(port.pps)))
+        },
         Discovery::OtherRun(ref targets) => {
             about(Finding::OTHER_RUN, targets, &|names| hosts::other_run(&names))
         }
         Discovery::ShaperBypassed(ref end, ref shaper) => Finding {
-            shaper_pps: shaper.as_ref().and_then(|shaper| {
-                Some(shaper.bps? / 8.0 / result.settings.frame_size.mean_without_fcs())
-            }),
+            shaper_pps: shaper.as_ref().and_then(|shaper| shaper.pps(result.settings.frame_size)),
             ..about(Finding::SHAPER_BYPASSED, &behind(end), &|names| match shaper {
                 Some(shaper) => hosts::own_shaper_bypassed(shaper),
                 None => hosts::far_shaper_bypassed(&names),
@@ -167,8 +169,8 @@ impl RunResult {
         let fair = format!("if loss is fair to {:.1}%", 100.0 * bound.unfairness_allowance);
         Some(match (bound.method, self.checks.map(|checks| checks.fair_loss)) {
             (Method::Plateau, _) => "since the total stayed flat as more was offered".into(),
-            (Method::Map, _) => "from the links that trials filled".into(),
-            (_, Some(FairLoss::Passed)) => format!("{fair}, which a challenge did not refute"),
+            (Method::Map, _) => "from the links that the run filled".into(),
+            (_, Some(FairLoss::Passed)) => format!("{fair}, as it was seen to be"),
             (_, Some(FairLoss::NotNeeded)) => "from the losses of its one target".into(),
             (_, Some(_)) if self.merged.is_some() => {
                 format!("{fair}, which cannot be checked between senders")
@@ -183,8 +185,10 @@ impl RunResult {
         let checks = self.checks?;
         let flows = match checks.bundle_members {
             _ if checks.more_flows_may_get_more => "more flows may get more".into(),
-            ..=1 => "too few scouts to rule out that more flows get more".into(),
-            members => format!("no room left in a bundle of up to {members} links"),
+            ..=1 => "whether more flows would get more is unknown".into(),
+            members => format!(
+                "more flows got no more, which rules out spare room in a bundle of up to {members} links"
+            ),
         };
         let loss = match checks.fair_loss {
             FairLoss::Passed => "; loss is fair between targets",

@@ -27,6 +27,17 @@ pub(super) fn own_shaper_bypassed(shaper: &Shaper) -> String {
     )
 }
 
+pub(super) fn own_port(shaper: Option<&Shaper>, rate: &str) -> String {
+    match shaper {
+        Some(shaper) => format!(
+            "The run filled {shaper}, at {rate}. That is in this machine and holds its ordinary traffic back too; the network beyond it may carry more."
+        ),
+        None => format!(
+            "The run reached line rate: this machine's own port was full, at {rate}. The network beyond it may carry more."
+        ),
+    }
+}
+
 pub(super) fn far_shaper_bypassed(names: &str) -> String {
     format!(
         "The reflector of {names} uses XDP, and so passed by a shaper that holds its machine's ordinary traffic back. Start it with --socket to measure through that."

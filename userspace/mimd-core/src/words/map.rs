@@ -42,11 +42,12 @@ impl Display for MapGap {
             Self::TooSlow => {
                 "too few packets a second get through; smaller frames (--frame-size) make more"
             }
-            Self::BoundsMet => "the bounds had met, so no more links were looked for (--map does)",
+            Self::BoundsMet => "no other link limits the total (--map finds them all)",
             Self::ContractsOnly => "only links in the way of the contracts were looked for",
             Self::Interrupted => "the run was interrupted",
             Self::Changed => "the network changed, and the map is of the time after that",
             Self::Reflector => "a reflector dropped packets itself, which passes for a link",
+            Self::OwnPort => "this machine's own port is too narrow to fill what lies beyond it",
             Self::OtherRun => "another run took a part of the links",
             Self::SlowReflector => "a reflector could not send enough to fill the network",
             Self::Own(OwnLimit::Sender) => {

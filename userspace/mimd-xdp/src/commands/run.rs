@@ -103,17 +103,19 @@ impl Run {
         if let [backend] = &mut backends[..] {
             return Ok(vec![self.drive(backend, self.ways[0], loads, workers)?]);
         }
-        let sizes = &self.sizes;
-        let drive = |mut backend: B, settings: Settings, gate| {
-            let mut planner = Sweep::new(loads.to_vec(), settings, sizes.clone(), workers)?;
+        let plan =
+            |way: usize| Sweep::new(loads.to_vec(), self.ways[way], self.sizes.clone(), workers);
+        let mut planners = [plan(0)?, plan(1)?];
+        Sweep::pair(planners.each_mut());
+        let drive = |mut backend: B, mut planner: Sweep, gate| {
             let fault = session::run(&mut InStep::new(&mut planner, gate), &mut backend).err();
             Ran::of(planner, fault)
         };
         let mut ran: Vec<Ran> = thread::scope(|scope| {
-            let ways = backends.into_iter().zip(&self.ways).zip(Gate::pair());
+            let ways = backends.into_iter().zip(planners).zip(Gate::pair());
             let threads: Vec<_> = ways
-                .map(|((backend, &settings), gate)| {
-                    scope.spawn(move || drive(backend, settings, gate))
+                .map(|((backend, planner), gate)| {
+                    scope.spawn(move || drive(backend, planner, gate))
                 })
                 .collect();
             threads.into_iter().map(crate::join).collect::<Result<_>>()

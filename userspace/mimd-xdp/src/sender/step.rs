@@ -23,7 +23,7 @@ use super::{
     transport::{Ring, Transport, receive::OrderLine},
 };
 use crate::{
-    net::{iface::Interface, meter::NicCounts},
+    net::{ethtool, iface::Interface, meter::NicCounts},
     signals::Signals,
 };
 
@@ -166,6 +166,10 @@ impl HostCounters {
             queue.dropped_packets = queue.dropped_packets.max(by_driver);
         }
         sender.shaper = self.shaper;
+        sender.port_bps =
+            ethtool::megabits(&sender.iface).map(|megabits| 1e6 * f64::from(megabits));
+        sender.port_is_virtual = events.drops == DropCounters::GuestOnly
+            || self.links.iter().any(|(iface, _)| iface.is_veth || !iface.is_ethernet);
         for (iface, changes) in self.links {
             if !iface.exists() {
                 return Err(RunFault::InterfaceRemoved(iface.name));

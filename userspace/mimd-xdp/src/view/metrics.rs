@@ -13,7 +13,7 @@ use mimd_core::{
 };
 use prometheus::{GaugeVec, Opts, Registry, TextEncoder, proto::MetricFamily};
 
-use super::words;
+use super::{conclusions, words};
 
 /// A name, its help, and its figure where there is one.
 type Gauge<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
@@ -177,7 +177,7 @@ fn gather(saved: &Saved) -> prometheus::Result<Vec<MetricFamily>> {
         gauge("limited_by", "What held the rates back.", Some("limit"))?,
     );
     for (size, run) in sized() {
-        limit.with_label_values(&[&size, words::limit_word(run.limited_by)]).set(1.0);
+        limit.with_label_values(&[&size, conclusions::limit_word(run.limited_by)]).set(1.0);
         for each in [Verdict::Met, Verdict::NotMet, Verdict::Inconclusive]
             .into_iter()
             .filter(|_| run.verdict.is_some())

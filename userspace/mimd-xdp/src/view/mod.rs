@@ -1,5 +1,6 @@
 //! What the user sees.
 
+mod conclusions;
 mod csv;
 mod html;
 mod json;

@@ -8,7 +8,10 @@ use mimd_core::{
 };
 use unicode_width::UnicodeWidthStr;
 
-use super::words::{self, Grid};
+use super::{
+    conclusions,
+    words::{self, Grid},
+};
 
 /// Characters in the longest bar of a sweep's plot.
 const BAR: f64 = 50.0;
@@ -27,18 +30,18 @@ pub fn render(document: &Document) -> String {
 
 fn run(result: &RunResult) -> Vec<String> {
     let mut lines: Vec<String> = [
+        words::own_rates(result),
         words::rates(result),
         words::round_trips(result),
         words::contracts(result),
-        words::own_rates(result),
         words::links(result),
     ]
     .iter()
     .flat_map(align)
     .collect();
-    lines.extend(words::scope(result));
+    lines.extend(conclusions::scope(result));
     lines.extend(
-        words::conclusions(result)
+        conclusions::lines(result)
             .iter()
             .map(|(label, text)| format!("{:<15} {text}", format!("{label}:"))),
     );

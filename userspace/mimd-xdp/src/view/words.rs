@@ -1,17 +1,21 @@
-//! The rows and sentences that the terminal and the web page share. Users' text in them is printable.
+//! The rows that the terminal and the web page share. Users' text in them is printable.
+
+use std::collections::HashSet;
 
 use mimd_core::{
     input::printable,
     result::{
-        Limit, MapLink, Rates, RunResult, Samples, SenderInfo, State, TargetResult, Transport,
-        Verdict,
+        MapLink, Rates, RunResult, Samples, SenderInfo, State, TargetResult, Transport, Verdict,
     },
     saved::{Document, Saved},
     settings::Direction,
     units::format_rate,
 };
 
-use super::count;
+use super::{
+    conclusions::{limit_word, stand_outs},
+    count,
+};
 
 /// Rows under headings. The first `words` columns hold words, and the rest figures.
 pub(super) struct Grid {
@@ -59,13 +63,16 @@ pub(super) fn sending_mode(sender: &SenderInfo, direction: Direction) -> String 
     format!("{}, {mode}, {} XDP", count(queues, "queue"), sender.xdp_mode)
 }
 
-/// Each target, and the total as the last row.
+/// Each target, those that stand out first, and the total as the last row.
 pub(super) fn rates(result: &RunResult) -> Grid {
     let row = |name: &str, state: &str, rates: &Rates| {
         [vec![printable(name), state.into()], figures(rates)].concat()
     };
-    let targets =
-        result.targets.iter().map(|target| row(&target.name, state(target.state), &target.rates));
+    let first = Vec::from_iter(stand_outs(result).into_iter().map(|(place, _)| place));
+    let is_first = HashSet::<_>::from_iter(&first);
+    let rest = (0..result.targets.len()).filter(|place| !is_first.contains(place));
+    let targets = first.iter().copied().chain(rest).map(|place| &result.targets[place]);
+    let targets = targets.map(|target| row(&target.name, state(target.state), &target.rates));
     Grid {
         headings: &["Target", "State", "Sent", "Delivered", "L2", "L1", "Loss"],
         words: 2,
@@ -153,12 +160,12 @@ pub(super) fn own_rates(result: &RunResult) -> Grid {
             words: 2,
             rows: targets.filter_map(judged).collect(),
         },
-        Some(_) => Grid {
+        Some(_) if result.targets.len() > 1 => Grid {
             headings: &["Alone", "Delivered", "L2"],
             words: 1,
             rows: targets.filter_map(alone).collect(),
         },
-        None => Grid {
+        _ => Grid {
             headings: &["Estimate", "Router", "Reached it", "L2", "Give or take"],
             words: 1,
             rows: targets.filter_map(prefix).collect(),
@@ -197,7 +204,13 @@ pub(super) fn links(result: &RunResult) -> Grid {
         vec![
             number.to_string(),
             names.join(", ") + &if more > 0 { format!(" and {more} more") } else { String::new() },
-            if link.full { "full" } else { "has room" }.into(),
+            match link {
+                MapLink { own_port: true, .. } => "own port",
+                MapLink { both_ways: true, .. } => "both ways",
+                MapLink { full: true, .. } => "full",
+                _ => "has room",
+            }
+            .into(),
             format_rate(link.capacity_pps, "pps"),
             format_rate(link.capacity_bps, "bit/s"),
             percent(Some(link.load_pps / link.capacity_pps)),
@@ -253,132 +266,6 @@ pub(super) fn sweep_notes(saved: &Saved) -> Vec<String> {
     notes.iter().map(|note| printable(note)).collect()
 }
 
-/// What the figures describe.
-pub(super) fn scope(result: &RunResult) -> Vec<String> {
-    if result.elapsed_s <= 0.0 {
-        return vec!["No load was sent.".into()];
-    }
-    let partial = result
-        .interrupted
-        .then(|| format!("Interrupted after {:.1} s: this result is partial.", result.elapsed_s));
-    let measured = format!(
-        "Measured from {:.1} s to {:.1} s. L2 counts {}; L1 adds 20 bytes to each.",
-        result.window.start_s,
-        result.window.end_s,
-        result.settings.frame_size.frames()
-    );
-    partial.into_iter().chain([measured]).collect()
-}
-
-/// The bounds, the limit and the findings, each after its label.
-pub(super) fn conclusions(result: &RunResult) -> Vec<(&'static str, String)> {
-    let mut lines = Vec::new();
-    if result.elapsed_s <= 0.0 {
-        return lines;
-    }
-    let weighted = is_weighted(result);
-    let bits = result.settings.frame_size.bits();
-    let both =
-        |pps: f64| format!("{} ({})", format_rate(pps, "pps"), format_rate(pps * bits, "bit/s"));
-    let value = |pps: f64| {
-        if weighted { format!("{} weighted by value", format_rate(pps, "pps")) } else { both(pps) }
-    };
-    let mut say = |label: &'static str, text: String| lines.push((label, printable(&text)));
-    let copies = result.targets.iter().any(|target| target.counts_duplicates);
-    let how = if copies { "as counted, which duplicates may have raised" } else { "as delivered" };
-    say("Lower bound", format!("{}, {how}", value(result.weighted_pps)));
-    say(
-        "Upper bound",
-        match result.upper_bound_weighted_pps.zip(result.upper_bound.as_ref()) {
-            Some((pps, bound)) => format!(
-                "{}, with {:.0}% confidence {}",
-                value(pps),
-                100.0 * bound.confidence,
-                result.grounds().unwrap_or_default()
-            ),
-            None => format!(
-                "none, since {}",
-                result.no_upper_bound_reason.as_deref().unwrap_or("none was saved")
-            ),
-        },
-    );
-    let reached = |got: f64, optimum: f64| 100.0 * got / optimum;
-    if let Some(optimum) = result.optimum_weighted_pps.filter(|&optimum| optimum > 0.0) {
-        say(
-            "LP optimum",
-            format!(
-                "{}, of which the run reached {:.1}%",
-                value(optimum),
-                reached(result.weighted_pps, optimum)
-            ),
-        );
-    }
-    if let Some(optimum) = result.static_optimum_weighted_pps.filter(|&optimum| optimum > 0.0) {
-        let share = reached(result.whole_run_weighted_pps, optimum);
-        say(
-            "Static optimum",
-            format!("{} over the whole run, which averaged {share:.1}% of it", value(optimum)),
-        );
-    }
-    if let Some(fair) = result.proportional {
-        let of_optimum =
-            fair.optimum_geometric_mean_pps.filter(|&optimum| optimum > 0.0).map(|optimum| {
-                format!(
-                    ", which is {:.1}% of the optimum's {}",
-                    reached(fair.geometric_mean_pps, optimum),
-                    format_rate(optimum, "pps")
-                )
-            });
-        say(
-            "Geometric mean",
-            format!("{}{}", both(fair.geometric_mean_pps), of_optimum.unwrap_or_default()),
-        );
-        say(
-            "Fairness costs",
-            fair.cost.map_or("an unknown share of the total (--map tells)".into(), |cost| {
-                format!("{} of the largest total", percent(Some(cost)))
-            }),
-        );
-    }
-    if let Some(confirm) = &result.confirm {
-        say(
-            "No-drop rate",
-            match confirm.no_drop_pps.zip(confirm.scale) {
-                Some((pps, scale)) => format!(
-                    "{} for {:.1} s, at {:.1}% of the rates found",
-                    both(pps),
-                    confirm.trial_s,
-                    100.0 * scale
-                ),
-                None => {
-                    format!("none, since {}", confirm.reason.as_deref().unwrap_or("none was saved"))
-                }
-            },
-        );
-    }
-    say("Limited by", limit(result.limited_by, result.direction).into());
-    if let Some(checked) = result.checked().filter(|_| result.limited_by == Limit::Network) {
-        say("Checked", checked);
-    }
-    if let Some(map) = &result.map {
-        let state = map
-            .partial_reason
-            .as_ref()
-            .map_or("complete".into(), |reason| format!("partial, since {reason}"));
-        say(
-            "Map",
-            format!(
-                "{} from {} in {:.1} s; {state}",
-                count(map.links.len(), "link"),
-                count(map.trials, "trial"),
-                map.elapsed_s
-            ),
-        );
-    }
-    result.findings.iter().for_each(|finding| say("Found", finding.sentence.clone()));
-    lines
-}
-
 pub(super) fn state(state: State) -> &'static str {
     match state {
         State::Ok => "ok",
@@ -393,28 +280,5 @@ pub(super) fn verdict_word(verdict: Verdict) -> &'static str {
         Verdict::Met => "met",
         Verdict::NotMet => "not-met",
         Verdict::Inconclusive => "inconclusive",
-    }
-}
-
-pub(super) fn limit_word(of: Limit) -> &'static str {
-    limit(of, Direction::Forward).split(' ').next().unwrap_or_default()
-}
-
-fn limit(limit: Limit, direction: Direction) -> &'static str {
-    let is_reverse = direction == Direction::Reverse;
-    match limit {
-        Limit::Sender if is_reverse => {
-            "sender (this machine could not receive more; the network may carry more)"
-        }
-        Limit::Reflector if is_reverse => {
-            "reflector (it could not send more; the network may carry more)"
-        }
-        Limit::Network => "network",
-        Limit::Sender => "sender (this machine could not send more; the network may carry more)",
-        Limit::Reflector => "reflector (it could not receive more; the network may carry more)",
-        Limit::Cap => {
-            "cap (--max-rate, max=, rate=, expect= or a reflector's limit; the network may carry more)"
-        }
-        Limit::None => "none (no limit was reached; the network may carry more)",
     }
 }

@@ -53,6 +53,17 @@ fn assert_dropped_by(result: &Value, end: &str, drops: &str) {
     assert_within(result, drops, 0.9 * number(result, "/packets/lost").max(100.0)..);
 }
 
+/// Checks that a contract over [`SLOW`] on the sender was not held against the network.
+#[track_caller]
+fn assert_own_port(result: &Value) {
+    if expect_at(result, "/findings/0/kind", "own-port") {
+        assert_within(result, "/map/links/0/capacity_pps", 2850.0..3100.0);
+    } else {
+        assert_dropped_by(result, "sender", "/sender/interface_drops");
+    }
+    assert_not_noted(result, "--iface");
+}
+
 #[test]
 fn those_at_a_port_of_the_senders_bridge() {
     lab(|| {
@@ -60,8 +71,7 @@ fn those_at_a_port_of_the_senders_bridge() {
         stack(&network.sender, "send0", "bridge", "198.18.0");
         network.sender.tc(&format!("qdisc add dev send0 {SLOW}")).unwrap();
         let result = network.send_to_hosts("-t 4 --expect 20kpps").finish().json(5);
-        assert_dropped_by(&result, "sender", "/sender/interface_drops");
-        assert_not_noted(&result, "--iface");
+        assert_own_port(&result);
     });
 }
 
@@ -81,8 +91,7 @@ fn those_at_the_port_that_carries_the_senders_tunnel() {
         network.sender.tc(&format!("qdisc add dev send0 {SLOW}")).unwrap();
         let result =
             network.send_as_nobody(&["198.18.5.2"], "-t 3 --expect 20kpps").finish().json(5);
-        assert_dropped_by(&result, "sender", "/sender/interface_drops");
-        assert_not_noted(&result, "--iface");
+        assert_own_port(&result);
     });
 }
 

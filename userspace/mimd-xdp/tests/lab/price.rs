@@ -13,7 +13,7 @@ fn paths_sort_themselves_either_way_with_next_to_no_loss() {
     for way in ["", "--reverse --socket"] {
         lab(|| {
             let toml = PARKING_LOT.replace("15kpps", "5kpps");
-            let result = demo(&toml, &format!("--price auto --duration 4s {way}"));
+            let result = demo(&toml, &format!("--duration 4s {way}"));
             // An even split gets 7500.
             expect_rate(&result, "/delivered_pps", [8000.0, 9000.0, 10_200.0]);
             let lost = number(&result, "/packets/lost") / number(&result, "/packets/sent");
@@ -25,8 +25,7 @@ fn paths_sort_themselves_either_way_with_next_to_no_loss() {
 #[test]
 fn a_ping_beside_the_run_meets_a_short_queue() {
     lab(|| {
-        let Bystander { result, ninth_decile_ms, lost } =
-            Bystander::beside(program(), 4, "--price auto");
+        let Bystander { result, ninth_decile_ms, lost } = Bystander::beside(program(), 4, "");
         expect_rate(
             &result,
             "/delivered_pps",
@@ -42,7 +41,7 @@ fn trials_bound_the_total_in_seconds() {
     for way in ["", "--reverse --socket"] {
         lab(|| {
             let toml = one_link("5kpps", &["", ""]);
-            let result = demo(&toml, &format!("--price auto --duration auto {way}"));
+            let result = demo(&toml, &format!("--duration auto {way}"));
             expect_rate(&result, "/delivered_pps", [3500.0, 4500.0, 5100.0]);
             // The bound from losses is a fifth over the link, and one that left a target off it would be twice.
             expect_within(&result, "/upper_bound_pps", 5000.0..5750.0);

@@ -53,23 +53,46 @@ fn a_limit_for_each_flow_is_passed_through_sockets_and_over_ipv6() {
 }
 
 #[test]
-fn fair_queues_and_priorities_are_named_and_get_no_bound() {
+fn fair_queues_and_priorities_neither_keep_the_total_down_nor_cost_the_bound() {
     for name in ["Parking lot, per-destination", "Parking lot, priority"] {
         lab(|| {
-            let result = demo_of(name, "--duration 6s", [0.3, 0.4]);
-            expect_at(&result, "/no_upper_bound_reason", "loss is not fair between the targets");
+            let result = demo(&real_network(name).toml, "--duration auto");
+            let optimum = number(&result, "/optimum_weighted_pps");
+            // An even split gets 75%.
+            expect_rate(&result, "/weighted_pps", [0.77, 0.9, 1.02].map(|share| share * optimum));
+            expect_within(&result, "/upper_bound_pps", optimum..1.15 * optimum);
         });
     }
 }
 
 #[test]
-fn one_link_has_a_plateau() {
+fn both_ways_share_a_link_that_carries_both() {
+    for expected in ["2200pps:2200pps", "1kpps:3400pps"] {
+        lab(|| {
+            let network = Network::half_duplex(program(), 5000.0);
+            let finished =
+                network.send(&format!("--bidirectional -t 6 --expect {expected}")).finish();
+            let both: Value = serde_json::from_str(&finished.stdout).unwrap();
+            for result in [&both["forward"], &both["reverse"]] {
+                assert_ne!(result["verdict"], "not-met", "{result}");
+                expect_at(result, "/verdict", "met");
+                expect_at(result, "/map/links/0/both_ways", true);
+            }
+        });
+    }
+}
+
+#[test]
+fn a_tunnel_that_fragments_gets_its_capacity() {
     lab(|| {
-        let result = demo(&real_network("One link, 4 targets, queue of 16").toml, "");
-        expect_rate(&result, "/delivered_pps", [7500.0, 8500.0, 10_200.0]);
-        expect_at(&result, "/upper_bound/method", "plateau");
-        // The bound from losses is 20% above the link.
-        expect_within(&result, "/upper_bound_pps", 10_000.0..11_500.0);
+        let network = Network::fragmenting_tunnel(program(), "5kpps");
+        let result = network.send_as_nobody(&["198.18.5.2"], "").result();
+        // Each frame of 1514 bytes becomes two, of 1598 in all.
+        expect_rate(
+            &result,
+            "/delivered_pps",
+            [0.5, 0.9, 1.02].map(|share| share * 5000.0 * 1514.0 / 1598.0),
+        );
     });
 }
 
@@ -86,7 +109,7 @@ fn a_policer_with_little_burst_is_filled() {
 #[test]
 fn a_flood_guard_is_named_and_the_run_goes_on_under_it() {
     lab(|| {
-        assert_eq!(states(&demo_of("Guard 30% above the link", "", [0.6, 0.8])), ["ok"]);
+        assert_eq!(states(&demo_of("Guard 30% below the link", "", [0.6, 0.8])), ["ok"]);
     });
 }
 
@@ -104,7 +127,7 @@ fn a_run_outlives_a_nat_that_forgets_its_flows() {
 }
 
 #[test]
-fn a_reflector_with_no_room_for_scouts_costs_the_run_only_its_accusation() {
+fn a_reflector_with_no_room_for_more_flows_costs_the_run_only_its_accusation() {
     lab(|| {
         let mut network = Network::scenario(program(), &real_network("Bundle of 4").toml, 1518);
         network.reflect_with(0, "--iface reflect0 --max-flows 1");

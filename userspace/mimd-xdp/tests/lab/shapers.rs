@@ -3,7 +3,10 @@
 use mimd_testkit::{Namespace, Network};
 use serde_json::Value;
 
-use crate::{assert_not_noted, assert_within, expect_at, expect_rate, judged, kinds, lab, program};
+use crate::{
+    assert_not_noted, assert_within, expect, expect_at, expect_rate, expect_within, judged, kinds,
+    lab, program,
+};
 
 /// 100 Mbit/s, in frames of 1514 bytes.
 const SHAPER_PPS: f64 = 8256.3;
@@ -42,16 +45,25 @@ fn a_shaper_on_the_senders_port_allows_no_met_above_its_rate() {
             assert_within(&result, "/findings/0/shaper_pps", SHAPER_PPS - 0.1..SHAPER_PPS + 0.1);
         }
         let under_it =
-            judged(&network.send_to("198.18.0.2 rate=20kpps", "-t 1 --expect 8kpps").finish());
+            judged(&network.send_to("198.18.0.2 rate=20kpps", "-t 2 --expect 8kpps").finish());
         expect_at(&under_it, "/verdict", "met");
         let contract =
             network.send_to("198.18.0.2 expect=10kpps max=12kpps", "-t 4").finish().json(5);
         assert_eq!(kinds(&contract), ["shaper-bypassed"]);
 
-        let through = network.send("--socket -t 2 --expect 10kpps").finish().json(5);
-        assert!(kinds(&through).is_empty(), "{through}");
-        expect_rate(&through, "/delivered_pps", [0.5, 0.85, 1.02].map(|share| share * SHAPER_PPS));
+        let through = network.send("--socket -t 4 --expect 10kpps").finish().json(5);
+        expect_rate(&through, "/delivered_pps", [0.5, 0.96, 1.02].map(|share| share * SHAPER_PPS));
         assert_not_noted(&through, "--iface");
+        if expect_at(&through, "/findings/0/kind", "own-port") {
+            assert_within(&through, "/map/links/0/upper_bound_pps", SHAPER_PPS..1.04 * SHAPER_PPS);
+            expect_within(&through, "/upper_bound_pps", SHAPER_PPS..1.04 * SHAPER_PPS);
+            let statement = through["statement"].as_str().unwrap();
+            expect(
+                statement.contains("this machine's own port"),
+                "the port as the reason",
+                statement,
+            );
+        }
     });
 }
 

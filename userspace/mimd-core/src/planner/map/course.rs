@@ -23,8 +23,8 @@ use super::{
 };
 use crate::{
     control::Adjustment,
-    evidence::{Chart, ChartedTarget, MapGap, OwnLimit, Varying},
-    packing::Constraint,
+    evidence::{Chart, ChartedTarget, MapGap, OwnLimit, SENDER_SHARE, Varying},
+    packing::{self, Constraint},
     plan::FlowPlan,
     session::Change,
     settings::Settings,
@@ -48,7 +48,9 @@ pub(super) struct Course {
     explorer: Explorer,
     aim: Aim,
     loads: Vec<Load>,
+    /// Those of the first direction, and then those of each with its targets.
     settings: Settings,
+    ways: Vec<(Settings, Vec<usize>)>,
     chart: Chart,
     changes: usize,
     /// Those of the network before each change.
@@ -62,17 +64,22 @@ impl Course {
         running: Running,
         loads: &[Load],
         flows: &[FlowPlan],
-        settings: Settings,
+        ways: &[Settings],
     ) -> Self {
+        let (settings, each) = (ways[0], loads.len() / ways.len());
+        let with_targets = |(&way, place): (&Settings, usize)| {
+            (way, Vec::from_iter(place * each..(place + 1) * each))
+        };
+        let ways = Vec::from_iter(ways.iter().zip(0..).map(with_targets));
         let tester = Tester::new(running, Flows::new(flows, loads.len()), loads.len());
         let stays = |load: &Load| load.stop.is_none_or(|stop| stop >= settings.duration);
         let value = |load: &Load| if stays(load) { load.value } else { 0.0 };
         let mut prober = Prober::new(tester, loads.iter().map(value).collect());
-        let all = |cap: Rate| Constraint {
-            targets: (0..loads.len()).collect(),
-            pps: cap.pps(settings.frame_size),
-        };
-        prober.known.own_limits.extend(settings.max_rate.map(|cap| (all(cap), OwnLimit::Cap)));
+        for (way, targets) in &ways {
+            let all =
+                |cap: Rate| Constraint { targets: targets.clone(), pps: cap.pps(way.frame_size) };
+            prober.known.own_limits.extend(way.max_rate.map(|cap| (all(cap), OwnLimit::Cap)));
+        }
         let prior = |load: &Load| Prior { pps: 0.0, may_widen: load.flows.is_none() };
         let (aim, priors) = (Aim::new(loads, &settings), loads.iter().map(prior).collect());
         let mut explorer = Explorer::new(prober, priors, settings.frame_size);
@@ -82,6 +89,7 @@ impl Course {
             aim,
             loads: loads.to_vec(),
             settings,
+            ways,
             chart: Chart { gap: Some(MapGap::OutOfTime), ..Chart::default() },
             changes: 0,
             earlier_links: Vec::new(),
@@ -207,9 +215,16 @@ impl Course {
         self.explorer.is_explained = false;
         match halt {
             Halt::OutOfTime | Halt::Refuted => {}
-            Halt::Sender(pps) => {
-                let all =
-                    Constraint { targets: (0..prober.values.len()).collect(), pps: 0.9 * pps };
+            Halt::Sender(pps, ends) => {
+                let ways = self
+                    .ways
+                    .iter()
+                    .map(|way| &way.1)
+                    .filter(|way| ends.iter().any(|end| way.contains(end)));
+                let all = Constraint {
+                    targets: ways.flatten().copied().collect(),
+                    pps: SENDER_SHARE * pps,
+                };
                 prober.known.own_limits.push((all, OwnLimit::Sender));
             }
             Halt::Silent(target) => self.wait_for(target, false).await?,
@@ -257,10 +272,12 @@ impl Course {
             flows: prober.tester.flows.carrying(target).len(),
             ..charted
         };
+        let best_pps = prober.best.weighted(&prober.values, |passage| passage.passed);
+        let optimum = packing::solve(&prober.values, prober.known.constraints());
         Chart {
+            proven: optimum.map_or(0.0, |optimum| best_pps / optimum.weighted_pps),
             links: prober.known.links.into_iter().map(|link| link.charted).collect(),
             own_limits: prober.known.own_limits,
-            best_pps: prober.best.weighted(&prober.values, |passage| passage.passed),
             targets: prober.targets.into_iter().enumerate().map(target).collect(),
             fewest_ports,
             varying,

@@ -14,7 +14,7 @@ use super::{
     trial::{PRIMER, SEARCH_STRETCH},
 };
 use crate::{
-    evidence::{ChartedLink, OwnLimit},
+    evidence::{ChartedLink, LinkKind, OwnLimit},
     packing::Constraint,
     units::FrameSize,
 };
@@ -392,7 +392,7 @@ impl Explorer {
         self.fewest_ports =
             Some(self.fewest_ports.map_or(filled.ports, |ports| ports.min(filled.ports)));
         let link = Link {
-            charted: ChartedLink { measured, upper_pps },
+            charted: ChartedLink { measured, upper_pps, kind: LinkKind::Plain },
             filler: filled.outcome.offer(),
             priming: prober.tester.priming,
         };

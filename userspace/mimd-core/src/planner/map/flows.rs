@@ -48,7 +48,8 @@ impl Flows {
         plans.iter().for_each(|plan| targets[plan.target].first += 1);
         targets.iter_mut().for_each(|own| own.shares = vec![1.0 / own.first as f64; own.first]);
         let workers = plans.iter().map(|plan| plan.worker + 1).max().unwrap_or(1);
-        Self { all: vec![None; plans.len()], targets, spares: 0, workers }
+        let indices = plans.iter().map(|plan| plan.index + 1).max().unwrap_or(0);
+        Self { all: vec![None; indices], targets, spares: 0, workers }
     }
 
     /// The packets to `target` whose fate is known, and the lost ones among them.

@@ -169,7 +169,11 @@ mod tests {
 
     fn link(targets: &[usize], pps: f64) -> Link {
         let measured = Constraint { targets: targets.to_vec(), pps };
-        Link { priming: 0.0, charted: ChartedLink { measured, upper_pps: pps }, filler: Offer::new() }
+        Link {
+            priming: 0.0,
+            charted: ChartedLink { measured, upper_pps: pps, kind: Default::default() },
+            filler: Offer::new(),
+        }
     }
 
     #[test]

@@ -16,6 +16,7 @@ mod prober;
 mod push;
 mod running;
 mod trial;
+mod ways;
 
 use std::{
     fmt,
@@ -26,10 +27,11 @@ use std::{
 use course::Course;
 pub(super) use flows::MOST_SPARES;
 use running::Running;
+pub(super) use ways::Seat;
 
 use crate::{
     control::Adjustment,
-    evidence::{Block, Chart},
+    evidence::Chart,
     input::{InputError, quote},
     ledger::FlowProgress,
     plan::FlowPlan,
@@ -87,7 +89,7 @@ pub(super) fn check(loads: &[Load], settings: &Settings) -> Result<(), InputErro
     }
 }
 
-pub(super) struct Mapper {
+struct Mapper {
     running: Running,
     course: Pin<Box<dyn Future<Output = Chart> + Send>>,
     chart: Option<Chart>,
@@ -100,10 +102,10 @@ impl fmt::Debug for Mapper {
 }
 
 impl Mapper {
-    /// For a step under the rule on `flows`.
-    pub(super) fn new(loads: &[Load], flows: &[FlowPlan], settings: Settings) -> Self {
+    /// For a step under the rule on `flows`. Each of the `ways` has as many of the `loads`.
+    fn new(loads: &[Load], flows: &[FlowPlan], ways: &[Settings]) -> Self {
         let running = Running::default();
-        let course = Course::new(running.clone(), loads, flows, settings);
+        let course = Course::new(running.clone(), loads, flows, ways);
         Self { running, course: Box::pin(course.run()), chart: None }
     }
 
@@ -117,39 +119,23 @@ impl Mapper {
         }
     }
 
-    pub(super) fn steer(&mut self, time: f64, counts: &[(FlowPlan, FlowProgress)]) -> Vec<Change> {
+    fn steer(&mut self, time: f64, counts: Vec<(FlowPlan, FlowProgress)>) -> Vec<Change> {
         {
             let mut exchange = self.running.exchange();
-            (exchange.time, exchange.counts) = (time, counts.to_vec());
+            (exchange.time, exchange.counts) = (time, counts);
         }
         self.resume();
         std::mem::take(&mut self.running.exchange().changes)
     }
 
-    /// Whether others keep a queue standing, so that a rule which heeds delay would get next to nothing.
-    pub(super) fn insists(&self) -> bool {
-        self.running.exchange().insists
-    }
-
-    /// Whether caps keep the rule near the best rates, so that paths need not sort themselves.
-    pub(super) fn is_sorted(&self) -> bool {
-        self.running.exchange().is_sorted
-    }
-
-    /// The targets that stayed silent while nobody starved them, and are left to the rule.
-    pub(super) fn take_blocks(&self) -> Vec<Block> {
-        std::mem::take(&mut self.running.exchange().blocks)
-    }
-
-    /// Whether it has ended the load itself.
-    pub(super) fn has_ended(&self) -> bool {
+    fn has_ended(&self) -> bool {
         self.chart.is_some()
     }
 
     /// Makes no more trials, and returns what they have found.
-    pub(super) fn into_chart(mut self) -> Chart {
+    fn chart(&mut self) -> &Chart {
         self.running.exchange().is_over = true;
         self.resume();
-        self.chart.expect("no trial waits once the step is over")
+        self.chart.as_ref().expect("no trial waits once the step is over")
     }
 }

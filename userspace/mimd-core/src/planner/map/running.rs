@@ -9,14 +9,15 @@ use std::{
     task::Poll,
 };
 
-use crate::{evidence::Block, ledger::FlowProgress, plan::FlowPlan, session::Change};
+use super::ways::Wishes;
+use crate::{ledger::FlowProgress, plan::FlowPlan, session::Change};
 
 /// Why an experiment cannot go on.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Halt {
     OutOfTime,
-    /// The sender cannot send this total.
-    Sender(f64),
+    /// The sender cannot send this total to the targets from the first of these to the last.
+    Sender(f64, [usize; 2]),
     /// A target does not answer.
     Silent(usize),
     /// One that was alone got nothing through at the end of a trial, at this rate.
@@ -34,12 +35,7 @@ pub(super) struct Exchange {
     pub(super) counts: Vec<(FlowPlan, FlowProgress)>,
     pub(super) changes: Vec<Change>,
     pub(super) is_over: bool,
-    /// See [`Mapper::insists`](super::Mapper::insists).
-    pub(super) insists: bool,
-    /// See [`Mapper::is_sorted`](super::Mapper::is_sorted).
-    pub(super) is_sorted: bool,
-    /// See [`Mapper::take_blocks`](super::Mapper::take_blocks).
-    pub(super) blocks: Vec<Block>,
+    pub(super) wishes: Wishes,
 }
 
 #[derive(Debug, Clone, Default)]

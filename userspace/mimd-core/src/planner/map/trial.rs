@@ -169,7 +169,8 @@ impl Tester {
                 shed += 1;
                 // The same total may have passed before, on a machine that had less else to do.
                 if shed == if total(offer) > self.most_sent { 2 } else { 2 * TRIES } {
-                    return Err(Halt::Sender(total(offer) * (1.0 - attempt.shed)));
+                    let ends = [dealt[0].0, dealt[dealt.len() - 1].0];
+                    return Err(Halt::Sender(total(offer) * (1.0 - attempt.shed), ends));
                 }
                 continue;
             }

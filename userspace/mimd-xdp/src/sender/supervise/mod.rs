@@ -172,8 +172,10 @@ impl Supervisor<'_, '_> {
         else {
             return Ok(());
         };
-        duties.steer_at = time + every;
-        for change in self.planner.steer(time, &counts.read()) {
+        let changes = self.planner.steer(time, &counts.read());
+        // Two directions wait for each other there, so they keep to the same beat.
+        duties.steer_at = ((self.begins.elapsed().as_secs_f64() / every).floor() + 1.0) * every;
+        for change in changes {
             match change {
                 Change::Adjust(adjustment) => {
                     (0..self.instructions.len()).for_each(|worker| {

@@ -15,7 +15,7 @@ use mimd_core::{
 };
 
 use super::{
-    count,
+    conclusions, count,
     words::{self, Grid},
 };
 
@@ -114,8 +114,8 @@ fn when(run: &RunResult) -> String {
 
 fn of_run(run: &RunResult) -> Markup {
     html! {
-        (pairs(&words::conclusions(run)))
-        p { (words::scope(run).join(" ")) }
+        (pairs(&conclusions::lines(run)))
+        p { (conclusions::scope(run).join(" ")) }
         @if !run.notes.is_empty() { ul { @for note in &run.notes { li { (printable(note)) } } } }
         @if let Some(found) = run.map.as_ref().filter(|found| !found.links.is_empty()) {
             h2 { "Links" }

@@ -86,9 +86,12 @@ impl Course {
         let prober = &self.explorer.prober;
         let mut kinds = prober.targets.iter().filter_map(|target| Some(target.soft?.kind));
         let mut exchange = prober.tester.running.exchange();
-        exchange.insists = kinds.any(|kind| kind == Softness::Filled);
-        exchange.blocks.extend(self.chart.blocks.extract_if(.., |block| block.lifted_at.is_none()));
-        !exchange.blocks.is_empty()
+        exchange.wishes.insists = kinds.any(|kind| kind == Softness::Filled);
+        exchange
+            .wishes
+            .blocks
+            .extend(self.chart.blocks.extract_if(.., |block| block.lifted_at.is_none()));
+        !exchange.wishes.blocks.is_empty()
     }
 
     /// Compares what is delivered with `plan` every so many `seconds`, `until` then.
@@ -186,7 +189,7 @@ impl Course {
             self.tell(Adjustment::Cap { index, pps });
         }
         self.chart.was_capped |= caps.is_some();
-        prober.tester.running.exchange().is_sorted = caps.is_some();
+        prober.tester.running.exchange().wishes.is_sorted = caps.is_some();
     }
 
     fn restart(&self, rates: &Offer) {

@@ -2,13 +2,15 @@
 
 use super::Course;
 use crate::{
+    evidence::OwnLimit,
     packing::Constraint,
     planner::map::{
         explore::Explorer,
-        known::Link,
+        known::{Link, load_on},
         outcome::{Offer, scaled},
         trial::PRIMER,
     },
+    settings::Settings,
 };
 
 /// Caps leave room for this share more than any link can carry, so that one which has grown shows.
@@ -37,6 +39,26 @@ pub(super) struct Plan {
 }
 
 impl Course {
+    /// Where `links` carry both ways, the cap on one way that leaves the other the total that is expected of it.
+    fn cap_on_one_way(&self, links: &[&Constraint]) -> Option<Constraint> {
+        let prober = &self.explorer.prober;
+        let expected = |(way, targets): &(Settings, Vec<usize>)| {
+            let pps = way.expect.map_or(0.0, |rate| rate.pps(way.frame_size));
+            Constraint { targets: targets.clone(), pps: (1.0 + 2.0 * HEADROOM) * pps }
+        };
+        let [forward, reverse] = &self.ways[..] else { return None };
+        let (mut ways, even) =
+            ([expected(forward), expected(reverse)], self.aim.rates(prober, links)?);
+        let spare = |way: &Constraint| load_on(way, &even) - way.pps;
+        ways.sort_by(|a, b| spare(a).total_cmp(&spare(b)));
+        let [short, other] = ways;
+        let given = spare(&other).min(-spare(&short));
+        let cap = Constraint { pps: load_on(&other, &even) - given, ..other };
+        let capped = self.aim.rates(prober, &[links, &[&cap]].concat())?;
+        (given > 0.0 && load_on(&short, &capped) > load_on(&short, &even) + given / 2.0)
+            .then_some(cap)
+    }
+
     pub(super) fn plan(&self) -> Plan {
         let Explorer { prober, priors, is_explained, .. } = &self.explorer;
         let (known, is_total) = (&prober.known, self.aim.is_the_largest_total());
@@ -69,10 +91,20 @@ impl Course {
             ..link.charted.measured.clone()
         };
         let widest = Vec::from_iter(known.links.iter().map(widest));
-        let rates = self.aim.rates(prober, &Vec::from_iter(known.measured().chain(&seen)));
-        let caps = self.aim.rates(prober, &Vec::from_iter(widest.iter().chain(&seen)));
+        let mut links = Vec::from_iter(known.measured().chain(&seen));
+        let turns = self.cap_on_one_way(&links);
+        links.extend(&turns);
+        let rates = self.aim.rates(prober, &links);
+        let caps =
+            self.aim.rates(prober, &Vec::from_iter(widest.iter().chain(&seen).chain(&turns)));
+        // Trials stay well under what the sender can send, and the rule finds all of that.
+        let is_at_sender = |rates: &Offer| {
+            let mut limits = known.own_limits.iter().filter(|limit| limit.1 == OwnLimit::Sender);
+            limits.any(|(limit, _)| load_on(limit, rates) > (1.0 - HEADROOM) * limit.pps)
+        };
         // The optimum shares evenly, and so is held wherever it is no worse.
         let is_due = |(rates, caps): &(Offer, Offer)| match (is_total, is_proven) {
+            (true, _) if is_at_sender(rates) => false,
             (true, true) => prober.worth(caps) > by_rule,
             (true, false) => {
                 !prober.has_met_others() && prober.worth(rates) > (1.0 + HEADROOM) * by_rule

@@ -5,9 +5,12 @@ use std::cell::{Cell, RefCell};
 use mimd_core::{
     control::Adjustment,
     plan::{Settings, plan_flows},
-    result::{Limit, RunResult},
+    planner::Measure,
+    result::{Limit, RunResult, SenderInfo, Verdict},
+    session::{Change, Planner},
     summary::Observed,
     target::parse_targets,
+    units::Rate,
 };
 
 use super::*;
@@ -18,6 +21,8 @@ struct World {
     now: Cell<f64>,
     cost: f64,
     capacity: f64,
+    /// The slots of the ring, where the link is the NIC's own line and so holds load back.
+    slots: Option<f64>,
     link_free_at: Cell<f64>,
     /// Each flow's total, and its latest ack.
     flows: RefCell<Vec<(u32, RawAck)>>,
@@ -25,7 +30,9 @@ struct World {
 
 impl Ring for &World {
     fn room(&mut self) -> usize {
-        usize::MAX
+        let Some(slots) = self.slots else { return usize::MAX };
+        self.now.set(self.now.get() + self.cost);
+        (slots - (self.link_free_at.get() - self.now.get()).max(0.0) * self.capacity) as usize
     }
 
     fn push<const N: usize>(&mut self, _: usize, frame: &Frame<N>) {
@@ -69,7 +76,8 @@ fn run(targets: &str, duration: f64, cost: f64, capacity: f64) -> RunResult {
     settings.duration = duration;
     let plans = plan_flows(&loads, &settings, 1).unwrap();
     let flows = vec![Default::default(); plans.len()].into();
-    let world = World { now: 0.0.into(), cost, capacity, link_free_at: 0.0.into(), flows };
+    let world =
+        World { now: 0.0.into(), cost, capacity, slots: None, link_free_at: 0.0.into(), flows };
     let flow = |id: usize| {
         let route = Route { grant: Grant { slot: id as u32, token: 1 }, ..route() };
         <WireFlow>::new(id, route, settings.frame_size)
@@ -80,6 +88,81 @@ fn run(targets: &str, duration: f64, cost: f64, capacity: f64) -> RunResult {
     let mut observed = Observed::new(settings, loads.into_iter().map(Into::into).collect());
     (observed.flows, observed.elapsed) = (worker.controller().finish(), duration);
     observed.summarize()
+}
+
+/// A default run through a port of 1 Gbit/s, whose ring drains at that speed, with `expected` bits a second.
+fn run_on_a_port(targets: &str, cost: f64, expected: f64) -> RunResult {
+    let loads =
+        Vec::from_iter(parse_targets(targets).unwrap().into_iter().map(|target| target.load));
+    let mut settings = Settings::default();
+    settings.expect = Some(Rate::Bits(expected));
+    let mut planner = Measure::new(&loads, settings, 1).unwrap();
+    let step = planner.next_step().unwrap();
+    let (flows, capacity) =
+        (vec![Default::default(); step.flows.len()].into(), 1e9 / settings.frame_size.l1_bits());
+    let world = World {
+        now: 0.0.into(),
+        cost,
+        capacity,
+        slots: Some(60.0),
+        link_free_at: 0.0.into(),
+        flows,
+    };
+    let counts = FlowCounts::new(step.flows.len());
+    let flow = |(id, &plan)| {
+        counts.add_flow(id, plan);
+        <WireFlow>::new(
+            id,
+            Route { grant: Grant { slot: id as u32, token: 1 }, ..route() },
+            settings.frame_size,
+        )
+    };
+    let controller = Controller::for_workers(&step.flows, &step.settings, 0.0).remove(0);
+    let mut worker =
+        Worker::new(controller, &world, step.flows.iter().enumerate().map(flow).collect(), 1);
+    let ((instructions, received), mut due) = (crossbeam_channel::unbounded(), 0.0);
+    (worker.rounds.instructions, worker.rounds.counts) = (received, Some(counts.clone()));
+    let steer = |_: &mut Controller| {
+        if (due..settings.duration).contains(&world.now.get()) {
+            due = world.now.get() + step.steer_every.unwrap();
+            for change in planner.steer(world.now.get(), &counts.read()) {
+                if let Change::Adjust(adjustment) = change {
+                    instructions.send(Instruction::Adjust(adjustment)).unwrap();
+                }
+            }
+        }
+    };
+    worker.run(&mut &world, |id| Some(world.flows.borrow()[id].1), steer).unwrap();
+    let mut observed = Observed::new(step.settings, loads.into_iter().map(Into::into).collect());
+    let mut sender = SenderInfo::default();
+    sender.port_bps = Some(1e9);
+    observed.targets.iter_mut().for_each(|target| target.reflector_drops = Some(0));
+    (observed.flows, observed.elapsed, observed.sender) =
+        (worker.controller().finish(), settings.duration, Some(sender));
+    planner.learn(observed);
+    planner.finish().unwrap()
+}
+
+#[test]
+fn a_ring_that_drains_at_the_ports_speed_is_line_rate_and_a_slow_cpu_is_not() {
+    for targets in ["198.19.0.1", "198.19.0.1\n198.19.0.2\n198.19.0.3"] {
+        let result = run_on_a_port(targets, 1e-6, 2e9);
+        assert!((0.99..1.001).contains(&result.port_share.unwrap()), "{:?}", result.port_share);
+        assert_eq!((result.limited_by, result.packets.lost), (Limit::Network, 0));
+        assert_eq!(result.no_upper_bound_reason, None);
+        assert!((0.987e9..1.04e9).contains(&result.upper_bound_bps.unwrap()));
+        let [finding] = &result.findings[..] else { panic!("{:?}", result.findings) };
+        assert!(finding.kind == "own-port" && finding.sentence.contains("line rate"));
+        assert_eq!(result.verdict, Some(Verdict::Inconclusive));
+        assert!(result.statement.unwrap().contains("this machine's own port"));
+        assert_eq!(run_on_a_port(targets, 1e-6, 0.97e9).verdict, Some(Verdict::Met));
+    }
+    let slow = run_on_a_port("198.19.0.1", 2e-5, 2e9);
+    assert_eq!(
+        (slow.limited_by, slow.upper_bound_bps, slow.findings),
+        (Limit::Sender, None, vec![])
+    );
+    assert!((0.4..0.62).contains(&slow.port_share.unwrap()), "{:?}", slow.port_share);
 }
 
 #[test]
@@ -128,8 +211,14 @@ fn a_flow_that_never_has_an_ack_is_seen_to_be_retired() {
         (parse_targets("198.19.0.1").unwrap().remove(0).load, Settings::default());
     let plans = plan_flows(&[load], &settings, 1).unwrap();
     let flows = vec![Default::default()].into();
-    let world =
-        World { now: 0.0.into(), cost: 0.0, capacity: 1.0, link_free_at: 0.0.into(), flows };
+    let world = World {
+        now: 0.0.into(),
+        cost: 0.0,
+        capacity: 1.0,
+        slots: None,
+        link_free_at: 0.0.into(),
+        flows,
+    };
     let controller = Controller::for_workers(&plans, &settings, 0.0).remove(0);
     let flow = <WireFlow>::new(0, route(), settings.frame_size);
     let (mut worker, counts) = (Worker::new(controller, &world, vec![flow], 1), FlowCounts::new(1));

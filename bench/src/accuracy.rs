@@ -25,29 +25,6 @@ pub fn percent(results: &[Value], key: &str, whole: f64) -> String {
     results.iter().map(share).collect::<Sample>().spread(1)
 }
 
-pub fn scenarios(runs: u16) {
-    let small: Vec<_> =
-        reference_scenarios().into_iter().filter(|reference| reference.fits_lab()).collect();
-    let results =
-        interleave(&small, runs, |reference| Run::demo(&program(), &reference.toml, "").result());
-    heading(&[
-        "Scenario",
-        "Lower bound, % of the optimum",
-        "Upper bound",
-        "Sender held up, % of the window",
-    ]);
-    for (reference, results) in small.iter().zip(results) {
-        let bounds = ["weighted_pps", "upper_bound_weighted_pps"]
-            .map(|key| percent(&results, key, reference.optimum));
-        println!(
-            "| {} | {} | {} |",
-            reference.name,
-            bounds.join(" | "),
-            percent(&results, "stalled_share", 1.0)
-        );
-    }
-}
-
 /// One TCP stream for each path, all at once. The router counts them, since each iperf3's own mean
 /// covers other seconds.
 pub fn beside_tcp(runs: u16) {

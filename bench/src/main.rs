@@ -4,11 +4,12 @@
 mod accuracy;
 mod additions;
 mod aims;
+mod default_run;
 mod live;
 mod map;
 mod memory_ring;
 mod ports;
-mod price;
+mod random;
 mod real;
 mod released;
 mod reverse;
@@ -61,7 +62,7 @@ impl Ports {
 
 #[derive(Subcommand)]
 enum Benchmark {
-    /// Both bounds in the kernel lab, on scenarios/ or on the directory in MIMD_XDP_SCENARIOS
+    /// Bounds, loss, time and a ping beside the run, in the kernel lab, on scenarios/ or on the directory in MIMD_XDP_SCENARIOS
     Accuracy,
     /// The parking lot over IPv6, through NAT, and against sockets and STAMP
     FarEnds,
@@ -72,14 +73,6 @@ enum Benchmark {
         /// Only those whose names hold one of these
         only: Vec<String>,
     },
-    /// --price auto in the kernel lab: bounds, loss, time, and a ping beside the run
-    Price,
-    /// The same on random simulated networks, also with drift and with jitter
-    PriceRandom {
-        /// How many networks
-        #[arg(default_value_t = 1000)]
-        networks: u64,
-    },
     /// Maps of the small scenarios, fair queues and priorities in the kernel lab
     Map,
     /// Maps of random simulated networks
@@ -88,7 +81,7 @@ enum Benchmark {
         #[arg(default_value_t = 1000)]
         networks: u64,
     },
-    /// Maps of backbones and of long lists in the simulator, and what planning them costs
+    /// Maps of long lists in the simulator, and what planning them costs
     MapLarge,
     /// A first link measured with hops=, through a slower second
     Prefix,
@@ -143,16 +136,16 @@ enum Benchmark {
     Troubles,
     /// Short and long queues, mixed round trips, and a link that halves
     Hard,
-    /// Both bounds in the simulator, beside the constant protocol
+    /// Both bounds in the simulator: with freezes, at 100 Gbit/s, and on large networks
     Sim,
     /// How often the bounds fail on random simulated networks
     Random {
         /// How many networks
-        #[arg(default_value_t = 2000)]
+        #[arg(default_value_t = 4000)]
         networks: u64,
-        /// Give their links bundles, limits for each flow, disciplines, policers and guards
-        #[arg(long)]
-        real: bool,
+        /// Only the kinds whose names hold this
+        #[arg(long, default_value = "")]
+        only: String,
     },
     /// The constant protocol's time to converge, by delay and starting rate
     Convergence,
@@ -189,12 +182,10 @@ fn main() -> anyhow::Result<()> {
         }
     }
     match benchmark.unwrap_or(Benchmark::Speed) {
-        Benchmark::Accuracy => accuracy::scenarios(runs),
+        Benchmark::Accuracy => default_run::in_the_lab(runs),
         Benchmark::FarEnds => accuracy::far_ends(runs),
         Benchmark::Sockets => accuracy::without_root(runs),
         Benchmark::Networks { only } => real::networks(&only, runs),
-        Benchmark::Price => price::in_the_lab(runs),
-        Benchmark::PriceRandom { networks } => price::random(networks),
         Benchmark::Map => map::in_the_lab(runs),
         Benchmark::MapRandom { networks } => map::random(networks),
         Benchmark::MapLarge => map::large(),
@@ -220,7 +211,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Troubles => verdicts::troubles(),
         Benchmark::Hard => verdicts::hard(),
         Benchmark::Sim => simulated::scenarios(runs),
-        Benchmark::Random { networks, real } => simulated::random(networks, real),
+        Benchmark::Random { networks, only } => random::networks(networks, &only),
         Benchmark::Convergence => simulated::convergence(),
         Benchmark::Faults => accuracy::faults(runs),
         Benchmark::Fairness => accuracy::fairness(runs),

@@ -163,31 +163,6 @@ pub fn random(networks: u64) {
 
 pub fn large() {
     heading(&[
-        "Scenario",
-        "Links",
-        "Seconds",
-        "Lower bound",
-        "Upper bound",
-        "A plain run of 120 s",
-    ]);
-    for reference in reference_scenarios().into_iter().filter(|reference| !reference.fits_lab()) {
-        let run = |map: bool| {
-            let mut settings = Settings::default();
-            (settings.map, settings.duration) = (map, 120.0);
-            Simulation::default()
-                .run(&Scenario::parse(&reference.toml).unwrap(), &settings)
-                .unwrap()
-        };
-        let (mapped, plain) = (run(true), bounds(&run(false))[1]);
-        let ([lower, upper], links) = (bounds(&mapped), mapped.map.as_ref().unwrap().links.len());
-        println!(
-            "| {} | {links} | {:.0} | {lower:.1} | {upper:.1} | {plain:.1} |",
-            reference.name,
-            seconds(&mapped)
-        );
-    }
-    println!();
-    heading(&[
         "Targets in 20 racks",
         "Links found, of 17",
         "With every target",

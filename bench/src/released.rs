@@ -18,13 +18,19 @@ fn programs() -> [PathBuf; 2] {
 
 pub fn sender(runs: u16) {
     let mut network = Network::pair(&program(), 1);
-    let rates = interleave(&programs(), runs, |sender| {
-        network.program = sender.clone();
-        let options = format!("--frame-size 64 --duration 4s --queues 1 --cores {}", speed::CORE);
-        number(&network.send(&options).result(), "/delivered_pps")
-    });
     heading(&["Rate", "Over the released version's"]);
-    println!("| AF_XDP on veth, 64 bytes | {} |", ratio(&rates[0], &rates[1]).spread(2));
+    for flows in [1, 100_000] {
+        let targets = network.many_targets(flows);
+        let rates = interleave(&programs(), runs, |sender| {
+            network.program = sender.clone();
+            let options = format!("--frame-size 64 --queues 1 --cores {}", speed::CORE);
+            number(&network.send_to(&targets, &options).result(), "/delivered_pps")
+        });
+        println!(
+            "| AF_XDP on veth, 64 bytes, {flows} flows | {} |",
+            ratio(&rates[0], &rates[1]).spread(2)
+        );
+    }
 }
 
 /// Each version's own `loop` benchmark.

@@ -1,16 +1,16 @@
 //! Figures from the simulator.
 
-use std::{collections::BTreeMap, thread, time::Instant};
+use std::thread;
 
 use mimd_core::{
     control::Schedule,
     plan::Settings,
-    result::{Method, RunResult, Verdict},
+    result::RunResult,
     scenario::Scenario,
-    sim::Simulation,
-    units::Rate,
+    sim::{Simulation, Stalls},
+    units::FrameSize,
 };
-use mimd_testkit::{RandomCase, hard_cases, one_link, reference_scenarios};
+use mimd_testkit::{Reference, hard_cases, one_link, reference_scenarios, with_every_link};
 
 use crate::stats::{Sample, heading};
 
@@ -54,36 +54,62 @@ pub fn in_parallel<T: Send>(seeds: u64, outcome: impl Fn(u64) -> T + Sync) -> Ve
 
 /// The worst of `runs` seeds.
 pub fn scenarios(runs: u16) {
-    heading(&[
-        "Scenario",
-        "Delivered, %",
-        "Constant protocol, %",
-        "Upper bound, fluid",
-        "10 s",
-        "60 s",
-        "Run time, s",
-    ]);
-    for reference in reference_scenarios() {
-        let seeds = |duration, schedule| {
-            (0..runs)
-                .map(|seed| simulate(&reference.toml, duration, schedule, Some(seed)))
-                .collect::<Vec<_>>()
+    let worst = |toml: &str, duration: f64, schedule: Schedule, stalls: Stalls| {
+        let results = in_parallel(runs.into(), |seed| {
+            let (mut settings, mut simulation) = (Settings::default(), Simulation::default());
+            (settings.duration, settings.schedule) = (duration, schedule);
+            (simulation.seed, simulation.stalls) = (seed, stalls);
+            simulation.run(&Scenario::parse(toml).unwrap(), &settings).unwrap()
+        });
+        let most = |figure: fn(&RunResult) -> f64| {
+            100.0 * results.iter().map(figure).fold(f64::MIN, f64::max)
         };
-        let lowest =
-            |results: &[RunResult]| 100.0 * results.iter().map(lower).fold(f64::INFINITY, f64::min);
-        let highest = |results: &[RunResult]| results.iter().map(shown_upper).fold(0.0, f64::max);
-        let began = Instant::now();
-        let default = seeds(10.0, Schedule::Falling);
-        let seconds = began.elapsed().as_secs_f64() / f64::from(runs);
-        println!(
-            "| {} | {:.1} | {:.1} | {:.3} | {:.3} | {:.3} | {seconds:.2} |",
-            reference.name,
-            lowest(&default),
-            lowest(&seeds(10.0, PAPER)),
-            shown_upper(&simulate(&reference.toml, 10.0, Schedule::Falling, None)),
-            highest(&default),
-            highest(&seeds(60.0, Schedule::Falling)),
-        );
+        let lost = |result: &RunResult| result.packets.lost as f64 / result.packets.sent as f64;
+        [-most(|result| -lower(result)), most(shown_upper), most(lost)]
+    };
+    let cell = |toml: &str, duration: f64, stalls: Stalls| {
+        let [lower, upper, lost] = worst(toml, duration, Schedule::Falling, stalls);
+        format!("{lower:.1} to {upper:.1}; {lost:.1}")
+    };
+    let (calm, frozen) = (Stalls::default(), Stalls { share: 0.015, seconds: 0.015 });
+    let (small, large): (Vec<_>, Vec<_>) =
+        reference_scenarios().into_iter().partition(Reference::fits_lab);
+    heading(&[
+        "Delivered to upper bound, %; lost, %",
+        "10 s",
+        "With freezes",
+        "At 100 Gbit/s",
+        "The constant protocol delivers",
+    ]);
+    for Reference { name, toml, .. } in &small {
+        let mut scenario = Scenario::parse(toml).unwrap();
+        let widest = scenario
+            .links
+            .iter()
+            .map(|link| link.capacity.pps(FrameSize::default()))
+            .fold(0.0, f64::max);
+        let scale = |line: &str| match line.strip_prefix("capacity") {
+            Some(_) => format!(
+                "capacity = '{:.0}Mbit'\nqueue = '200us'\n",
+                1e5 * scenario.links.remove(0).capacity.pps(FrameSize::default()) / widest
+            ),
+            None if line.starts_with("queue") => String::new(),
+            None => format!("{line}\n"),
+        };
+        let fast = String::from_iter(toml.lines().map(scale));
+        let cells = [cell(toml, 10.0, calm), cell(toml, 10.0, frozen), cell(&fast, 10.0, calm)];
+        println!("| {name} | {} | {:.1} |", cells.join(" | "), worst(toml, 10.0, PAPER, calm)[0]);
+    }
+    println!();
+    heading(&["Large", "10 s", "20 s", "With queues of 20 ms, 10 s", "20 s"]);
+    let crowd = ("1,000 targets on one link".to_owned(), one_link("200kpps", &[""; 1000]));
+    for (name, toml) in
+        large.into_iter().map(|reference| (reference.name, reference.toml)).chain([crowd])
+    {
+        let queued = with_every_link(&toml, "queue = '20ms'");
+        let cells =
+            [&toml, &queued].map(|toml| [10.0, 20.0].map(|seconds| cell(toml, seconds, calm)));
+        println!("| {name} | {} |", cells.concat().join(" | "));
     }
     println!();
     heading(&[
@@ -101,114 +127,6 @@ pub fn scenarios(runs: u16) {
             100.0 * lower(&first),
             100.0 * lower(&then)
         );
-    }
-}
-
-/// What is kept of a run on a random network.
-struct RandomRun {
-    seed: u64,
-    lower: f64,
-    upper: Option<(f64, Method)>,
-    reason: Option<String>,
-    findings: Vec<String>,
-    is_falsely_not_met: bool,
-    /// The keys for links that break the paper's assumptions which its scenario has.
-    keys: Vec<&'static str>,
-}
-
-const KEYS: [&str; 7] =
-    ["members", "flow_limit", "per-flow", "per-destination", "priority", "burst", "guard"];
-
-impl RandomRun {
-    fn of(seed: u64, case: &RandomCase) -> Self {
-        let mut result = case.run();
-        // A contract for the optimum itself can never be "not met".
-        let value = result.targets[0].value;
-        result.judge(Rate::Packets(result.optimum_weighted_pps.unwrap().max(1.0) / value));
-        // Without names and times, reasons can be counted.
-        let reason = result.no_upper_bound_reason.as_ref().map(|why| {
-            let why = why.split(" (").next().unwrap_or(why);
-            why.split_once("' ").map_or(why.into(), |(_, rest)| format!("a target {rest}"))
-        });
-        Self {
-            seed,
-            lower: if result.weighted_pps > 0.0 { lower(&result) } else { 0.0 },
-            upper: upper(&result).zip(result.upper_bound.as_ref().map(|bound| bound.method)),
-            reason,
-            findings: result.findings.iter().map(|finding| finding.kind.clone()).collect(),
-            is_falsely_not_met: result.verdict == Some(Verdict::NotMet),
-            keys: KEYS.into_iter().filter(|key| case.toml.contains(key)).collect(),
-        }
-    }
-}
-
-/// With `real`, the networks have bundles, fair queues, policers and guards too.
-pub fn random(networks: u64, real: bool) {
-    let case = |seed: u64| {
-        if real { RandomCase::new(seed).with_real_links() } else { RandomCase::new(seed) }
-    };
-    let runs = in_parallel(networks, |seed| RandomRun::of(seed, &case(seed)));
-    heading(&[&format!("Of {networks} networks"), "Runs", "Seeds"]);
-    let row = |name: &str, figure: &dyn Fn(&RandomRun) -> Option<String>| {
-        let found: Vec<String> =
-            runs.iter().filter_map(|run| Some(format!("{}: {}", run.seed, figure(run)?))).collect();
-        println!("| {name} | {} | {} |", found.len(), found[..found.len().min(40)].join(", "));
-    };
-    let upper_under = |limit: f64| {
-        move |run: &RandomRun| {
-            Some(format!("{:.3} {:?}", run.upper.filter(|upper| upper.0 < limit)?.0, run.upper?.1))
-        }
-    };
-    row("Lower bound over 1% above the optimum", &|run| {
-        (run.lower > 1.01).then(|| format!("{:.3}", run.lower))
-    });
-    row("Upper bound below the optimum at all", &upper_under(1.0));
-    row("Upper bound over 1% below it", &upper_under(0.99));
-    row("Not met, of a contract for the optimum", &|run| run.is_falsely_not_met.then(String::new));
-    row("A finding where no link has such a key", &|run| {
-        (run.keys.is_empty() && !run.findings.is_empty()).then(|| run.findings.join(" "))
-    });
-    let mut reasons: BTreeMap<&str, usize> = BTreeMap::new();
-    runs.iter()
-        .filter_map(|run| run.reason.as_deref())
-        .for_each(|reason| *reasons.entry(reason).or_default() += 1);
-    reasons.iter().for_each(|(reason, runs)| println!("| No upper bound: {reason} | {runs} | |"));
-
-    println!();
-    heading(&[
-        "Networks with",
-        "Runs",
-        "Delivered, mean %",
-        "Median %",
-        "With a bound, %",
-        "Its median, %",
-        "From a plateau, %",
-    ]);
-    for kind in ["anything", "none of these"].into_iter().chain(KEYS) {
-        let is_of_kind = |run: &&RandomRun| {
-            kind == "anything"
-                || run.keys.contains(&kind)
-                || (kind == "none of these" && run.keys.is_empty())
-        };
-        let (runs, share): (Vec<_>, _) =
-            (runs.iter().filter(is_of_kind).collect(), |part: usize, all: usize| {
-                100.0 * part as f64 / all as f64
-            });
-        let bounds: Vec<(f64, Method)> = runs.iter().filter_map(|run| run.upper).collect();
-        if !bounds.is_empty() {
-            println!(
-                "| {kind} | {} | {:.1} | {:.1} | {:.1} | {:.0} | {:.0} |",
-                runs.len(),
-                100.0 * runs.iter().map(|run| run.lower).sum::<f64>() / runs.len() as f64,
-                100.0 * runs.iter().map(|run| run.lower).collect::<Sample>().median(),
-                share(bounds.len(), runs.len()),
-                100.0 * bounds.iter().map(|bound| bound.0).collect::<Sample>().median(),
-                share(
-                    bounds.iter().filter(|bound| bound.1 == Method::Plateau).count(),
-                    bounds.len()
-                ),
-            );
-        }
     }
 }
 

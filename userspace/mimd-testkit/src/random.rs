@@ -149,6 +149,42 @@ impl RandomCase {
         self
     }
 
+    /// The same with what misleads a reading of delay, each kind in a share of the cases.
+    pub fn with_enemies_of_delay(mut self) -> Self {
+        let mut dice = Dice(Rng::with_seed(self.seed ^ 0xe7e3));
+        let [jitter, aqm, spray, others, drift] = [0.2, 0.2, 0.1, 0.1, 0.3].map(|p| dice.chance(p));
+        for link in Scenario::parse(&self.toml).unwrap().links {
+            let (capacity, mut keys) = (link.capacity.pps(self.settings.frame_size), String::new());
+            let mut key = |text: String| writeln!(keys, "{text}").unwrap();
+            if jitter && dice.chance(0.5) {
+                key(format!("jitter = '{:.2}ms'", dice.spread(0.1, 5.0)));
+            }
+            if aqm && link.burst.is_none() && dice.chance(0.5) {
+                key("aqm = 'codel'".into());
+            }
+            if spray && dice.chance(0.5) {
+                key(if link.members > 1 {
+                    "spread = 'packet'"
+                } else {
+                    "spread = 'packet'\nmembers = 2"
+                }
+                .into());
+            }
+            if others && dice.chance(0.5) {
+                key(match dice.chance(0.5) {
+                    true => format!(
+                        "other = {{ rate = '{:.0}pps' }}",
+                        capacity * dice.spread(0.05, 0.5)
+                    ),
+                    false => format!("other = {{ tcp = {} }}", dice.0.u32(1..=4)),
+                });
+            }
+            let name = format!("name = '{}'\n", link.name);
+            self.toml = self.toml.replace(&name, &(name.clone() + &keys));
+        }
+        if drift { self.with_drift(dice.spread(5.0, 200.0)) } else { self }
+    }
+
     /// The same with far clocks that are each `ppm` millionths fast or slow.
     pub fn with_drift(mut self, ppm: f64) -> Self {
         let mut dice = Dice(Rng::with_seed(self.seed ^ 0xd21f));
@@ -168,9 +204,9 @@ impl RandomCase {
         self
     }
 
-    /// Whether it runs for 10 s, on a network that stays the same, with no rate fixed or capped.
+    /// Whether it runs for 10 s, on a network that stays the same, with no rate fixed or capped, and no other traffic.
     pub fn is_undisturbed(&self) -> bool {
-        let keys = ["changes =", "start =", "stop =", "rate =", "max ="];
+        let keys = ["changes =", "start =", "stop =", "rate =", "max =", "other ="];
         self.settings.duration == 10.0
             && self.interrupt_at > 10.0
             && self.settings.max_rate.is_none()

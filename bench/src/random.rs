@@ -2,7 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use mimd_core::{result::RunResult, scenario::Scenario, units::Rate};
+use mimd_core::{
+    result::{RunResult, Verdict},
+    scenario::Scenario,
+    units::Rate,
+};
 use mimd_testkit::{RandomCase, falsehoods};
 
 use crate::{
@@ -40,19 +44,19 @@ impl Figures {
     fn of(case: &RandomCase) -> Self {
         let (scenario, mut result) = (Scenario::parse(&case.toml).unwrap(), case.run());
         // A contract for the optimum itself can never be "not met".
-        let optimum = result.optimum_weighted_pps.unwrap().max(1.0);
-        result.judge(Rate::Packets(optimum / result.targets[0].value));
+        let optimum = result.optimum_weighted_pps.unwrap();
+        result.judge(Rate::Packets((optimum / result.targets[0].value).max(1.0)));
         let unfounded = falsehoods(&scenario, &result);
-        let is_unfounded = |claim: &str| unfounded.iter().any(|found| found.starts_with(claim));
+
         let share =
             |result: &RunResult| if result.weighted_pps > 0.0 { lower(result) } else { 0.0 };
         // The optimum leaves other traffic out, and a bound is on what that leaves.
-        let is_alone = scenario.links.iter().all(|link| link.other.is_none());
+        let is_alone = optimum > 0.0 && scenario.links.iter().all(|link| link.other.is_none());
         let faults = [
             ("Lower bound over 101%", share(&result) > 1.01),
             ("Upper bound under 100%", is_alone && upper(&result).is_some_and(|upper| upper < 1.0)),
-            ("False verdict", is_alone && is_unfounded("\"")),
-            ("False finding", is_unfounded("the finding")),
+            ("False verdict", is_alone && result.verdict == Some(Verdict::NotMet)),
+            ("False finding", unfounded.iter().any(|claim| claim.starts_with("the finding"))),
         ];
         let unnamed =
             |why: &String| why.split('\'').step_by(2).collect::<Vec<_>>().join("a target");

@@ -74,7 +74,11 @@ fn on_each_alone(scenario: &Scenario, result: &RunResult) -> Vec<String> {
 
 fn gives_rise_to(link: &Link, finding: &str) -> bool {
     match finding {
-        "per-flow-limit" => link.members > 1 || link.flow_limit.is_some(),
+        "per-flow-limit" => {
+            link.members > 1
+                || link.flow_limit.is_some()
+                || (link.discipline == Discipline::PerFlow && link.other.is_some())
+        }
         "unfair-loss" => link.discipline != Discipline::Fifo,
         "uneven-paths" => link.spread == Spread::Packet || link.jitter > 0.0,
         "other-traffic" => link.other.is_some(),

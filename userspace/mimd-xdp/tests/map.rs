@@ -294,7 +294,7 @@ fn what_a_map_cannot_do_is_refused() {
         let name = format!("{}= from 'p0'", &key[..4]);
         command("sim - --map", &one_link("5kpps", &[key])).assert_refused(2, &["--map", &name]);
     }
-    let plain = command("sim - --json", PARKING_LOT).stdout;
+    let plain = command("sim - --json --max-loss 5%", PARKING_LOT).stdout;
     command("report - --scenario /dev/stdout", &plain).assert_refused(2, &["no map", "--map"]);
     command("sim -", &one_link("5kpps", &["hops = 0"])).assert_refused(2, &["hops '0'", "1 to 63"]);
 }
@@ -336,4 +336,16 @@ fn a_prefix_keeps_to_its_cap_and_says_where_it_tells_nothing() {
     );
     assert!((19e3..20.1e3).contains(&too_far.rates.delivered_pps));
     assert!(prefix("1Mpps", "1kpps", "hops = 2").notes.concat().contains("filled a link beyond"));
+}
+
+#[test]
+fn rare_random_networks_give_no_low_bound_and_no_false_guard() {
+    let real = |seed| RandomCase::new(seed).with_real_links().with_enemies_of_delay();
+    // A member with few flows behind a link that is barely wider; a starved target that a lull lets through;
+    // and a link that grew, in a run that is interrupted as its hold begins.
+    for case in [real(50_579), real(51_178), RandomCase::new(51_424).with_enemies_of_delay()] {
+        let result = case.run();
+        assert!(shares(&result).1.is_none_or(|upper| upper >= 1.0), "{}", case.toml);
+        assert!(result.findings.iter().all(|found| found.kind != "flood-guard"), "{}", case.toml);
+    }
 }

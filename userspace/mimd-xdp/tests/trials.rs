@@ -1,4 +1,4 @@
-//! The trials of `--price auto` in the simulator: their bounds, links, findings and verdicts. Runs are seeded.
+//! The trials of a default run in the simulator: their bounds, links, findings and verdicts. Runs are seeded.
 
 use std::fmt::Write;
 

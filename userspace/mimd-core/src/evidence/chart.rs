@@ -119,9 +119,11 @@ pub(crate) struct ChartedTarget {
     /// Where more flows got more: what its first ones got, and what they all did.
     pub(crate) widened: Option<(f64, f64)>,
     pub(crate) soft: Option<Soft>,
+    /// The first trial of which nothing at all arrived, neither for it nor for any other.
+    pub(crate) outage: Option<Range<f64>>,
 }
 
-/// A path that delivers more the harder it is overloaded.
+/// A path whose total depends on how hard it is overloaded.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Soft {
     pub(crate) kind: Softness,
@@ -140,6 +142,8 @@ pub(crate) enum Softness {
     Filled,
     /// It was still rising, and not so.
     Rising,
+    /// It fell, as where a packet is lost with any of its fragments.
+    Falling,
 }
 
 /// A link that carried more at some times than at others.

@@ -33,6 +33,8 @@ pub(crate) enum NoBound {
     FewLosses(String),
     TooShort,
     MoreFlows,
+    /// The path of this target delivers less for being overloaded.
+    Collapses(String),
     /// This target had too few scouts in the time that there was.
     Unscouted(String),
     /// This target was kept under a flood guard.

@@ -1,7 +1,7 @@
 //! What to do when a target falls silent: keep under a flood guard, or open its flows anew.
 //!
 //! A guard has a bucket, so the rate that set it off is well above its own. After the first block the
-//! target starts over at half that rate and creeps up. A second block, met so slowly, tells the guard's
+//! target starts over at a third of that rate and creeps up. A second block, met so slowly, tells the guard's
 //! rate closely, and the target stays under it.
 //!
 //! A NAT that has forgotten a flow, or a reflector that was restarted, answers a new handshake while
@@ -24,7 +24,7 @@ const SILENT_PACKETS: f64 = 50.0;
 const RISE: f64 = 1.05;
 const RISE_SECONDS: f64 = 0.25;
 /// The shares of the rate that set a guard off at which a target goes on: the first time, and later.
-const FIRST_RETREAT: f64 = 0.5;
+const FIRST_RETREAT: f64 = 1.0 / 3.0;
 const LATER_RETREAT: f64 = 0.84;
 /// How fast the logarithm of its cap then creeps up, each second.
 const CREEP: f64 = 0.5;

@@ -1,7 +1,7 @@
 //! Tells a flood guard from what is as silent: a reflector that died or stood still, a path that went down,
 //! and a target that others starve.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, ops::Range};
 
 use super::{Observed, limit};
 use crate::{
@@ -34,11 +34,32 @@ impl Observed {
         together
     }
 
+    /// Gives a fault to each target whose path dropped a whole trial, unless a guard or another fault explains that.
+    pub(super) fn name_outages_in_trials(&mut self, blocks: &[Block]) {
+        for flow in &self.flows {
+            let target = flow.plan.target;
+            let outage = self.chart.as_ref().and_then(|chart| chart.targets[target].outage.clone());
+            let Some(time) = outage else { continue };
+            let [first, last] = [time.start, time.end]
+                .map(|time| (time.min(self.elapsed - 1e-6) / flow.ledger.width()) as usize);
+            // Counts that were only late tell of no loss.
+            let counted = flow.ledger.sum(first..last + 1);
+            let faults = &mut self.targets[target].faults;
+            if counted.lost > counted.sent / 3.0
+                && faults.is_empty()
+                && !blocks.iter().any(|block| block.target == target)
+            {
+                faults.push(TargetFault::Outage(time));
+            }
+        }
+    }
+
     /// Marks the `blocks` for which only a guard is left as a cause: the same reflector answered
     /// afterwards, neither host dropped the load itself, and other targets did not take its place.
     ///
-    /// Priorities starve a target as rates rise too. They may explain a silence that lasted as long as the others' load.
-    pub(super) fn sift(&mut self, blocks: &mut [Block]) {
+    /// Priorities starve a target as rates rise too. They may explain a silence that lasted until the others' load
+    /// ended, or fell in one of the `lulls`.
+    pub(super) fn sift(&mut self, blocks: &mut [Block], lulls: &[Range<f64>]) {
         let is_ours = self.lost_its_link() || limit::driver_dropped(self) || self.met_other_run();
         let has_rivals =
             self.flows.iter().any(|flow| flow.plan.target != self.flows[0].plan.target);
@@ -56,7 +77,11 @@ impl Observed {
                 });
             // A simulated reflector has no host to ask.
             let has_answered = contact.reflector_drops.is_some() || self.sender.is_none();
-            let may_be_starved = has_rivals && block.lifted_at.is_none() && !block.was_alone;
+            let is_in_lull = |time: f64| {
+                lulls.iter().any(|lull| (lull.start..lull.end + SAME_MOMENT).contains(&time))
+            };
+            let may_be_starved =
+                has_rivals && block.lifted_at.is_none_or(is_in_lull) && !block.was_alone;
             block.is_guard = is_unexplained && has_answered && !may_be_starved;
             if is_unexplained && !block.is_guard {
                 contact.faults.push(TargetFault::SilentFrom(block.pps));

@@ -3,10 +3,14 @@
 use std::collections::HashMap;
 
 use super::{
-    Observed, alone, bound, dual::CONFIDENCE, findings, limit, nic, port, window::Timeline,
+    Observed, SHORTEST_PROMISE, alone, bound, dual::CONFIDENCE, findings, limit, nic, port,
+    window::Timeline,
 };
 use crate::{
-    evidence::{Chart, ChartedLink, Discovery, LinkKind, MapGap, NoBound, OwnLimit, Scouting},
+    evidence::{
+        Chart, ChartedLink, ChartedTarget, Discovery, LinkKind, MapGap, NoBound, OwnLimit,
+        Scouting, Softness,
+    },
     packing::{self, Constraint},
     result::{
         Checks, FairLoss, Finding, Limit, Map, MapLink, Method, RunResult, State, TargetResult,
@@ -205,7 +209,8 @@ fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
         .flat_map(|(limit, _)| limit.targets.iter().map(|&target| (target, limit.pps)))
         .collect();
     for (target, charted) in chart.targets.iter().enumerate() {
-        found.extend(charted.soft.map(|soft| Discovery::Soft(target, soft)));
+        let rises = charted.soft.filter(|soft| soft.kind != Softness::Falling);
+        found.extend(rises.map(|soft| Discovery::Soft(target, soft)));
         let (flows, held_to) = (charted.flows, open.get(&target));
         found.extend(match (charted.widened, held_to) {
             (Some((one_flow_pps, pps)), _) if pps > one_flow_pps => Some(Discovery::MoreFlows {
@@ -238,6 +243,11 @@ fn check_links(run: &Observed, result: &RunResult, chart: &Chart) -> Result<(), 
         return Err(NoBound::OtherTraffic);
     } else if !chart.varying.is_empty() {
         return Err(NoBound::Varying);
+    }
+    let falls =
+        |charted: &ChartedTarget| charted.soft.is_some_and(|soft| soft.kind == Softness::Falling);
+    if let Some(target) = chart.targets.iter().position(falls) {
+        return Err(NoBound::Collapses(result.targets[target].name.clone()));
     }
     if let Some(MapGap::Missing(name)) = &chart.gap {
         let is_guarded =
@@ -286,7 +296,9 @@ fn upper_bound(
     }
     // Only the hold shows that the links are still what they were.
     let pause = run.survey.as_ref().and_then(|survey| survey.pause.as_ref());
-    if pause.is_some_and(|pause| pause.end > result.window.start_s + result.bin_s / 2.0) {
+    let shortest = if result.interrupted { SHORTEST_PROMISE / 2.0 } else { 0.0 };
+    let latest = (result.window.start_s + result.bin_s / 2.0).min(result.window.end_s - shortest);
+    if pause.is_some_and(|pause| pause.end > latest) {
         return Err(NoBound::TooShort);
     }
     let links: Vec<Constraint> = chart.links.iter().map(ChartedLink::at_most).collect();
@@ -310,7 +322,8 @@ fn upper_bound(
         window: Window { start_s: chart.changed_at.unwrap_or(0.0), end_s: result.elapsed_s },
         set_by: widest.map(|link| name(link.targets[0])).unwrap_or_default(),
     };
-    Ok((bound.weighted_pps, details))
+    // The optimum of no target at all is a negative zero.
+    Ok((bound.weighted_pps.abs(), details))
 }
 
 /// The places in the map of some links that alone keep the total under `expected`, with none to spare. This host's

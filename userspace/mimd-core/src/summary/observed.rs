@@ -194,8 +194,9 @@ impl Observed {
     /// Puts what the planner found of silences in place of what the flows' records make of them.
     fn explain_silences(&mut self) {
         let Some(mut survey) = self.survey.take() else { return };
-        self.sift(&mut survey.blocks);
+        self.sift(&mut survey.blocks, &survey.lulls);
         self.discount(&mut survey);
+        self.name_outages_in_trials(&survey.blocks);
         for reopening in &survey.reopenings {
             if !reopening.was_answered {
                 // The path passes a handshake and no load, so the silence goes on.

@@ -138,6 +138,7 @@ impl Display for NoBound {
             Self::Objective => "the run sought fair rates, and not the largest total".into(),
             Self::OtherTraffic => "other traffic took a part of a link".into(),
             Self::Varying => "a link's capacity kept changing".into(),
+Self::Collapses(name) => format!("the path of {} delivered less the more it was sent, as where packets are cut into fragments", quote(name)),
             Self::MoreFlows => "more flows may get more".into(),
             Self::Guarded(name) => format!("{} may be behind a flood guard", quote(name)),
             Self::TooShort => "the run was too short".into(),

@@ -75,7 +75,7 @@ pub(crate) fn finding(discovery: &Discovery, result: &RunResult) -> Finding {
             ..about("per-flow-limit", &[target], &|name| {
                 let more = if is_open { ", and more may get more still (flows=)" } else { "" };
                 format!(
-                    "One flow to {name} gets {}; {flows} flows get {}{more}. A bundle of links or a limit for each flow is on its path, so a single connection will not get the total.",
+                    "One flow to {name} gets {}; {flows} flows get {}{more}. A bundle of links, or a limit or a queue for each flow, is on its path, so a single connection will not get the total.",
                     rate(one_flow_pps),
                     rate(pps)
                 )
@@ -96,7 +96,7 @@ pub(crate) fn finding(discovery: &Discovery, result: &RunResult) -> Finding {
                         )
                     });
                 }
-                Softness::Uneven | Softness::Rising => about("uneven-paths", &[target], &|name| {
+                _ => about("uneven-paths", &[target], &|name| {
                     let more = if kind == Softness::Rising { " or more" } else { "" };
                     format!(
                         "Packets to {name} begin to wait or be lost at about {lossless}, yet a harder push delivers {most}{more}. They take turns on links of unequal speed, or come to a short queue in bursts."

@@ -23,7 +23,17 @@ fn harmed(
     status: i32,
     words: &str,
 ) -> Value {
-    let mut run = network.send("--duration 5s --expect 1Mpps");
+    harmed_with("", network, harm, status, words)
+}
+
+fn harmed_with(
+    options: &str,
+    network: &mut Network,
+    harm: impl FnOnce(&mut Network),
+    status: i32,
+    words: &str,
+) -> Value {
+    let mut run = network.send(&format!("--duration 5s --expect 1Mpps {options}"));
     run.wait_for_second(2);
     harm(network);
     let finished = run.finish();
@@ -84,7 +94,14 @@ fn a_socket_reflector_starved_of_cpu() {
     lab(|| {
         let mut network = Network::ending_in(program(), &one_link("15kpps", &[""]), FarEnd::Socket);
         let starve = |network: &mut Network| network.pause_reflector(0, 1.5);
-        let result = harmed(&mut network, starve, 5, "that loss is not the network's");
+        // A default run backs off before the sockets' buffers are full.
+        let result = harmed_with(
+            "--max-loss 50%",
+            &mut network,
+            starve,
+            5,
+            "that loss is not the network's",
+        );
         assert_within(&result, "/targets/0/reflector_drops", 1000.0..);
     });
 }

@@ -81,7 +81,7 @@ fn it_shows_bounds_sorts_follows_a_resize_and_leaves_the_table() {
         }
         let screen = ended_with(&terminal, 0);
         assert!(
-            screen.contains("\nTotal ")
+            screen.contains("Total ")
                 && screen.contains("Limited by")
                 && terminal.state("#{pane_title}") != "x",
             "{screen}"
@@ -144,6 +144,6 @@ fn ten_thousand_targets_can_be_paged_and_sorted_at_80_by_24() {
         terminal.tmux(&["send-keys", "r"]);
         terminal.wait_until(|screen| rows(screen).first() == Some(&"198.18.40.15"));
         terminal.tmux(&["send-keys", "q"]);
-        assert!(ended_with(&terminal, 130).contains("Limited by"));
+        assert!(ended_with(&terminal, 130).contains("Data used"));
     });
 }

@@ -92,7 +92,7 @@ fn names_stay_text_in_every_view_of_three_targets() {
         let document = open(&network, &directory.path().join("three.html"));
         assert!(document.contains("&lt;script&gt;alert(1)"));
         assert_eq!(document.contains("<h1>Met</h1>"), is_met);
-        assert_eq!(document.matches("<svg").count(), 4);
+        assert_eq!(document.matches("<svg").count(), 5);
         let rows: Vec<_> = csv::Reader::from_reader(read("r.csv").as_bytes())
             .into_records()
             .map(Result::unwrap)
@@ -172,7 +172,7 @@ fn a_sweep_finds_a_links_bit_rate_at_each_size() {
         assert_eq!(judges::validate(&sweep.to_string()), (true, String::new()));
 
         let options =
-            format!("--sweep 1518,9000 --duration 1s --expect 1Mbit --html {}", page.display());
+            format!("--sweep 1518,9000 --duration 3s --expect 1Mbit --html {}", page.display());
         assert_eq!(network.send(&options).finish().json(2)["skipped"][0], "9000");
         assert!(
             fs::read_to_string(page).unwrap().contains("<h1>Inconclusive at 1 of 2 frame sizes")

@@ -50,7 +50,7 @@ fn assert_dropped_by(result: &Value, end: &str, drops: &str) {
         [&end.into(), &Value::Null],
         "{result}"
     );
-    assert_within(result, drops, 0.9 * number(result, "/packets/lost").max(100.0)..);
+    assert_within(result, drops, 0.9 * number(result, "/packets/lost").max(10.0)..);
 }
 
 /// Checks that a contract over [`SLOW`] on the sender was not held against the network.

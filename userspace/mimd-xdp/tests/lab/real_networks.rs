@@ -87,6 +87,7 @@ fn a_tunnel_that_fragments_gets_its_capacity() {
     lab(|| {
         let network = Network::fragmenting_tunnel(program(), "5kpps");
         let result = network.send_as_nobody(&["198.18.5.2"], "").result();
+        assert!(result["upper_bound_pps"].as_f64().is_none_or(|pps| pps > 4700.0), "{result}");
         // Each frame of 1514 bytes becomes two, of 1598 in all.
         expect_rate(
             &result,

@@ -12,7 +12,7 @@ fn two_commands_without_root_bracket_the_parking_lot() {
     lab(|| {
         let network =
             Network::without_root(program(), &PARKING_LOT.replace("15kpps", "8kpps"), Access::Ipv6);
-        let result = sound(&network, network.send_as_nobody(&["2001:db8:13:{0..2}::2"], ""));
+        let result = sound(&network, network.send_to_hosts(""));
         expect_rate(&result, "/delivered_pps", [12_500.0, 13_900.0, 16_300.0]);
         expect_bound(&result);
         assert_eq!([&result["sender"]["backend"], &result["sender"]["iface"]], ["socket", "send0"]);
@@ -44,7 +44,7 @@ fn frames_are_the_largest_that_a_tunnel_and_the_path_after_it_carry() {
 }
 
 #[test]
-fn a_full_queue_in_the_host_is_the_senders_limit_and_slows_no_other_interface() {
+fn a_full_queue_in_the_host_is_its_own_port_and_slows_no_other_interface() {
     lab(|| {
         let mut network =
             Network::without_root(program(), &one_link("50kpps", &["", ""]), Access::Ipv4);
@@ -75,12 +75,16 @@ fn a_full_queue_in_the_host_is_the_senders_limit_and_slows_no_other_interface() 
             .send_as_nobody(&["198.19.0.2 name=a"], "--frame-size 1018 -t 3 --expect 1Mpps")
             .finish()
             .json(5);
-        assert_eq!(
-            [&result["limited_by"], &result["no_upper_bound_reason"]],
-            ["sender", "the sender was the limit"]
-        );
+        assert_eq!(result["findings"][0]["kind"], "own-port", "{result}");
+        assert_within(&result, "/map/links/0/capacity_pps", 950.0..1030.0);
         assert_within(&result, "/sender/interface_drops", 0.9 * number(&result, "/packets/lost")..);
-        assert_noted(&result, "the shaper on send0 (tbf, 8.112 Mbit/s)");
+        assert!(
+            result["findings"][0]["sentence"]
+                .as_str()
+                .unwrap()
+                .contains("send0 (tbf, 8.112 Mbit/s)"),
+            "{result}"
+        );
         assert_not_noted(&result, "--iface");
     });
 }

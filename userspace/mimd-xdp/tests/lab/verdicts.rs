@@ -46,36 +46,34 @@ fn a_slow_sender_or_a_missing_target_is_inconclusive() {
 }
 
 #[test]
-fn foreign_traffic_leaves_a_share_and_the_verdict_speaks_of_that() {
+fn foreign_traffic_is_named_and_what_it_takes_is_not_held_against_the_network() {
     lab(|| {
         let network = Network::scenario(program(), &one_link("5kpps", &[""]), 1518);
-        let run = network.send("--expect 10kpps");
+        let run = network.send("--expect 4500pps");
         // The foreign traffic wakes a thread on the sender's core for each packet, so it is kept slow.
         let result = thread::scope(|scope| {
             scope.spawn(|| network.send_foreign(2500.0, 11.0));
             judged(&run.finish())
         });
-        assert_ne!(result["verdict"], "met");
+        assert_eq!(result["verdict"], "inconclusive", "{result}");
         expect_rate(&result, "/delivered_pps", [1500.0, 2000.0, 3500.0]);
-        if expect_at(&result, "/verdict", "not-met") {
-            assert!(result["statement"].as_str().unwrap().contains("available to this test"));
-        }
+        expect_at(&result, "/findings/0/kind", "other-traffic");
     });
 }
 
 #[test]
 fn the_lab_plays_changes_and_delays_and_the_rates_follow() {
     lab(|| {
-        let toml = one_link("20kpps", &["delay = '10ms'", "stop = '3s'"])
-            + "delay = '5ms'\nchanges = [{ at = '5s', capacity = '10kpps' }]";
+        let toml = one_link("10kpps", &["delay = '10ms'", "stop = '3s'"])
+            + "delay = '5ms'\nchanges = [{ at = '5s', capacity = '5kpps' }]";
         let result = demo(&toml, "");
         assert_within(&result, "/targets/0/handshake_rtt_ms", 15.0..);
         expect_within(&result, "/targets/0/handshake_rtt_ms", 15.0..100.0);
-        expect_within(&result, "/targets/0/series/delivered_pps/28", 14_000.0..f64::INFINITY);
-        expect_rate(&result, "/delivered_pps", [7000.0, 8500.0, 10_200.0]);
+        expect_within(&result, "/targets/0/series/delivered_pps/28", 7000.0..f64::INFINITY);
+        expect_rate(&result, "/delivered_pps", [3500.0, 4250.0, 5100.0]);
         assert_eq!(
             (number(&result, "/optimum_weighted_pps"), number(&result, "/targets/1/delivered_pps")),
-            (10_000.0, 0.0)
+            (5000.0, 0.0)
         );
         if expect_bound(&result) {
             assert_within(&result, "/upper_bound/window/start_s", 4.9..);
@@ -107,7 +105,7 @@ fn an_interrupted_run_gives_a_bound_only_with_the_reflectors_drops() {
         let network = Network::scenario(program(), &one_link("10kpps", &[""]), 1518);
         let interrupted = |harm: &dyn Fn()| {
             let mut run = network.send("--duration 8s");
-            // Scouts end by half time, and the change to even spacing then needs a window after it.
+
             run.wait_for_second(5);
             harm();
             run.signal("SIGINT");

@@ -1,6 +1,6 @@
 //! One run of a trial: its timing, and what its counts say.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use super::{
     fit::{Readings, TIMING},
@@ -221,23 +221,30 @@ impl Tester {
         let [first, last] = [parts[0], parts[parts.len() - 1]].map(|part| &trials.all[part]);
         let time = first.counts_from..last.time.end;
         let mut readings = Readings::over(time.clone(), round);
+
         for &(index, pps) in flows {
             let counted: Delivery = parts.iter().map(|&part| trials.counted(part, index)).sum();
             let (progress, counted_seconds) =
                 (self.flows.get(index).progress, counted.seconds.max(seconds / 2.0));
             let marks = trials.marks(index);
             let [sent, arrived] = readings.add(&marks, progress.reflector_clock);
-            // Where its last packets have no count, or only a much later one, the marks do not time them.
-            let is_closed =
-                marks.iter().any(|mark| (time.end..time.end + seconds).contains(&mark.sent_at));
+            // Where its packets have no count, or the last ones only a much later one, the marks do not time them.
+            let has_mark =
+                |within: Range<f64>| marks.iter().any(|mark| within.contains(&mark.sent_at));
+            let is_closed = has_mark(0.0..time.end) && has_mark(time.end..time.end + seconds);
             let sent = if is_closed { sent } else { pps };
-            passage.flows.push(FlowRates { index, sent, arrived });
+            passage.flows.push(FlowRates { index, sent, arrived, is_unqueued: false });
             passage.offered += pps;
             passage.sent += sent;
             passage.arrived += arrived;
             passage.packets += counted.sent;
             passage.lost += counted.lost;
             passage.wait = passage.wait.max(counted.waited / counted_seconds);
+        }
+        let waits = &readings.waits;
+        let is_queued = waits.iter().sum::<f64>() > 2.0 * self.wait_noise() * waits.len() as f64;
+        for (flow, &wait) in passage.flows.iter_mut().zip(waits) {
+            flow.is_unqueued = is_queued && wait < self.wait_noise();
         }
         (passage.timing, passage.head_start) = (readings.timing(), readings.head_start);
         passage.variance = readings.variance() + passage.timing.powi(2);

@@ -129,8 +129,12 @@ impl Course {
         self.explorer.prober.tester.running.now()
     }
 
+    /// A contract that the rule has delivered needs a whole hold more than it needs a bound.
     fn trials_end(&self) -> f64 {
-        (1.0 - HOLD_SHARE) * self.settings.duration
+        let Settings { duration, expect, frame_size, .. } = self.settings;
+        let ruled = self.explorer.mean_prior() * self.ways[0].1.len() as f64;
+        let is_due = expect.is_some_and(|rate| ruled >= rate.pps(frame_size));
+        duration - (HOLD_SHARE * duration).max(if is_due { hold::HOLD_SECONDS } else { 0.0 })
     }
 
     fn tell(&self, adjustment: Adjustment) {
@@ -270,6 +274,7 @@ impl Course {
         ];
         let target = |(target, charted): (usize, ChartedTarget)| ChartedTarget {
             flows: prober.tester.flows.carrying(target).len(),
+            outage: prober.tester.outages.get(&target).cloned(),
             ..charted
         };
         let best_pps = prober.best.weighted(&prober.values, |passage| passage.passed);

@@ -125,7 +125,7 @@ impl Explorer {
             self.is_explained = false;
             let pps = prober.reached[target].max(self.priors[target].pps).max(self.mean_prior());
             // Its link will be tried on more ports, whose handshakes need not be waited for.
-            let wanted = fill::more_than(prober.tester.flows.carrying(target).len());
+            let wanted = prober.tester.flows.carrying(target).len() + fill::MORE_PORTS;
             fill::ask_for_flows(&mut self.prober, target, wanted);
             self.push_alone(target, FIRST_PUSH * pps).await?;
         } else if !self.is_explained && self.level >= LAST_LEVEL {

@@ -162,6 +162,7 @@ pub(super) async fn measure(
                     let wanted = more_than(more) + MORE_PORTS;
                     (more, from) = (open_flows(prober, target, wanted).await?, wider);
                 }
+                Pushed::Collapsed => return Ok(None),
                 Pushed::ByLoad(outcome) => {
                     let (pps, highest_pps) = (outcome.total(), outcome.total());
                     return Ok(Some(Filled {
@@ -206,8 +207,9 @@ pub(super) async fn refine(prober: &mut Prober, filled: &mut Filled) -> Result<(
     if coarse > 1.0 {
         let longer =
             prober.trial(&filled.outcome.offer(), (2.0 * coarse).min(MOST_STRETCH)).await?;
+        // A lower total is the better one, since token buckets add less to a longer trial.
         if longer.overload() >= OVERLOADED
-            && (longer.total() - filled.pps).abs() < filled.outcome.tolerance()
+            && longer.total() < filled.pps + filled.outcome.tolerance()
         {
             (filled.pps, filled.highest_pps) =
                 (longer.total(), filled.highest_pps.max(longer.total()));
@@ -253,7 +255,8 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
     // The first trial on more flows is gentle, since they usually get no more.
     let mut is_hard =
         is_widened && last.targets.values().any(|passage| passage.flows.len() > MORE_PORTS);
-    let (mut hard_pps, first, mut fell) = (None, last.total(), false);
+    let (mut hard_pps, first) = (None, last.total());
+
     for _ in 0..MOST_RISES {
         // The overload must show through the noise of the counts.
         let push = PUSH.max(1.0 + TELLING + last.tolerance() / last.total()).min(BUNDLE_PUSH);
@@ -284,9 +287,14 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
         let mut is_flat = (-tolerance..=most_rise).contains(&rise)
             && stretch >= 1.0
             && !(alone.is_some() && next.has_spared_flow());
-        // A total that goes on falling with the load is left to the hard push.
-        let fell_again = std::mem::replace(&mut fell, rise < -tolerance) && fell;
-        if fell_again && alone.is_some() && !is_widened && next.overload() >= TELLING {
+        // The hard push tells whether a total fell for a token bucket that ran empty, or for the load.
+        // Neither takes half of it, as an outage does.
+        if (-last.total() / 2.0..-tolerance).contains(&rise)
+            && stretch >= 1.0
+            && alone.is_some()
+            && !is_widened
+            && next.overload() >= TELLING
+        {
             let pps = next.total();
             return Ok(Some((next, pps)));
         }
@@ -298,7 +306,8 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
         }
         if next.overload() >= OVERLOADED && (is_flat || next.total() >= (1.0 - GAIN) * ceiling) {
             // A bundle alone would pass no less for being pushed harder.
-            if hard_pps.is_some_and(|pps| pps + tolerance < next.total())
+            if hard_pps
+                .is_some_and(|pps| pps + tolerance < next.total() || next.has_unqueued_flow())
                 && let Some(fuller) = coax(prober, &next).await?
             {
                 let pps = fuller.total();
@@ -322,11 +331,14 @@ async fn saturate(prober: &mut Prober, mut last: Outcome) -> Result<Option<(Outc
 async fn coax(prober: &mut Prober, full: &Outcome) -> Result<Option<Outcome>, Halt> {
     let mut last = full.clone();
     for _ in 0..MOST_RISES {
+        prober.rebalance(&last.favouring_spared(FOR_SPARED));
+        let before = last.total() + last.tolerance() / 2.0;
         last = prober.trial(&last.rates(|passage| SOFT_PUSH * passage.passed), 3.0).await?;
-        if last.overload() >= TELLING && !last.has_spared_flow() {
+        let may_gain =
+            last.has_spared_flow() || (last.has_unqueued_flow() && last.total() > before);
+        if last.overload() >= TELLING && !may_gain {
             break;
         }
-        prober.rebalance(&last.favouring_spared(FOR_SPARED));
     }
     Ok((last.total() > full.total() + full.tolerance()).then_some(last))
 }

@@ -40,6 +40,8 @@ pub(super) struct Readings {
     by_place: f64,
     /// The packets that had arrived by the first reading, beyond what the later rates account for.
     pub(super) head_start: f64,
+    /// By flow, how much later its packets of the second half came than its quickest.
+    pub(super) waits: Vec<f64>,
 }
 
 impl Readings {
@@ -48,7 +50,14 @@ impl Readings {
         let steps = (seconds / round).round().max(2.0) as u32;
         let at = |step: u32| time.start + seconds * f64::from(step) / f64::from(steps);
         let times = Vec::from_iter((0..=steps).map(at));
-        Self { arrived: vec![0.0; times.len()], times, round, by_place: 0.0, head_start: 0.0 }
+        Self {
+            arrived: vec![0.0; times.len()],
+            times,
+            round,
+            by_place: 0.0,
+            head_start: 0.0,
+            waits: Vec::new(),
+        }
     }
 
     fn offsets(&self) -> impl Iterator<Item = f64> {
@@ -72,6 +81,10 @@ impl Readings {
         // A trial begins with empty queues, unless the flow is starved from its first packet on.
         let latest = clock.map_or(f64::INFINITY, |clock| clock + DRIFT * self.times[0]);
         let clock = marks.iter().map(|mark| mark.arrived_at - mark.sent_at).fold(latest, f64::min);
+        let late = self.times[self.times.len() / 2]..self.times[self.times.len() - 1];
+        let late = || marks.iter().filter(|mark| late.contains(&mark.sent_at));
+        let waited: f64 = late().map(|mark| mark.arrived_at - mark.sent_at - clock).sum();
+        self.waits.push(waited / late().count().max(1) as f64);
         let counts = |point: &dyn Fn(&Mark) -> [f64; 2]| {
             let points = Vec::from_iter(marks.iter().map(point));
             Vec::from_iter(self.times.iter().map(|&time| count_at(&points, time)))

@@ -24,6 +24,8 @@ pub(super) struct FlowRates {
     pub(super) index: usize,
     pub(super) sent: f64,
     pub(super) arrived: f64,
+    /// Whether it met no queue while others of its target did. That suggests room, and proves nothing.
+    pub(super) is_unqueued: bool,
 }
 
 /// One target's rates in a trial. What arrived is taken over the receiver's time, so a queue that is
@@ -151,13 +153,17 @@ impl Outcome {
         self.targets.values().any(|own| own.flows.iter().any(|flow| own.spares(flow, seconds)))
     }
 
+    pub(super) fn has_unqueued_flow(&self) -> bool {
+        self.targets.values().flat_map(|own| &own.flows).any(|flow| flow.is_unqueued)
+    }
+
     /// The same as if flows with room to spare had delivered `factor` times as much.
     pub(super) fn favouring_spared(&self, factor: f64) -> Self {
         let (mut favoured, seconds) = (self.clone(), self.time.end - self.time.start);
         for (own, seen) in favoured.targets.values_mut().zip(self.targets.values()) {
             own.flows
                 .iter_mut()
-                .filter(|flow| seen.spares(flow, seconds))
+                .filter(|flow| flow.is_unqueued || seen.spares(flow, seconds))
                 .for_each(|flow| flow.arrived *= factor);
         }
         favoured

@@ -2,10 +2,10 @@
 //!
 //! A plain link passes no more for it. A bundle or a limit for each flow passes more for the flows, and
 //! members of unequal speed that take packets in turn pass more for the load. So does a queue that other
-//! people's traffic shares.
+//! people's traffic shares. A path that fragments passes less.
 
 use super::{
-    fill::CLEAR_GAIN,
+    fill::{CLEAR_GAIN, FIRM_PUSH},
     outcome::{Offer, Outcome},
     prober::{OVERLOADED, Prober},
     running::Halt,
@@ -20,6 +20,8 @@ const STRETCH: f64 = 0.6;
 const LIGHT: f64 = 0.7;
 /// A total has risen if it did by this share, besides half its tolerance. A false alarm only costs a trial.
 const RISE: f64 = 0.01;
+/// It has fallen by this share, which is a third of what packets of two fragments lose by the push.
+const FALL: f64 = 0.05;
 /// A total whose tolerance is over this share may hide a rise.
 const COARSE: f64 = 0.025;
 /// A member may be so many times slower than its link, and take as much longer to drain.
@@ -36,6 +38,8 @@ pub(super) enum Pushed {
     ByFlows(Outcome),
     /// More load did, and in this trial the most.
     ByLoad(Outcome),
+    /// More load passed less, so no overload shows the capacity.
+    Collapsed,
 }
 
 fn has_risen(outcome: &Outcome, from: f64) -> bool {
@@ -52,7 +56,8 @@ pub(super) async fn push(
 ) -> Result<Pushed, Halt> {
     let pps = full.total() + full.tolerance() / 2.0;
     let offer = |pps: f64| Offer::from([(target, pps)]);
-    let hard = offer((PUSH * pps).max(pps + 4.0 * full.tolerance()));
+    let harder = FIRM_PUSH * full.sum(|own| own.offered);
+    let hard = offer((PUSH * pps).max(pps + 4.0 * full.tolerance()).max(harder));
     // Among few packets the push may not show that others share the queue.
     let is_coarse = full.tolerance() > COARSE * pps;
     let is_untried = prober.unhindered[target] < LIGHT * pps;
@@ -64,7 +69,20 @@ pub(super) async fn push(
     let wide = prober.trial(&hard, STRETCH).await;
     prober.tester.flows.restore(target, shares);
     let wide = wide?;
-    if !has_risen(&wide, pps) {
+    if wide.total() + wide.tolerance() < (1.0 - FALL) * full.total() {
+        prober.tester.drop_primer();
+        // Or else the link has shrunk meanwhile, or a token bucket had added to the first total.
+        if after_draining(prober, &offer(full.total()), &wide).await?.overload() >= OVERLOADED {
+            return Err(Halt::Refuted);
+        }
+        let soft = Soft {
+            kind: Softness::Falling,
+            lossless_pps: prober.reached[target],
+            pps: wide.total(),
+        };
+        prober.targets[target].soft = Some(soft);
+        return Ok(Pushed::Collapsed);
+    } else if !has_risen(&wide, pps) {
         return Ok(Pushed::Plain(wide.total()));
     }
     let mut last = after_draining(prober, &hard, &wide).await?;

@@ -1,5 +1,7 @@
 //! Runs a trial until its outcome is steady: queues and token buckets have filled, and the sender kept up.
 
+use std::{collections::BTreeMap, ops::Range};
+
 use super::{
     attempt::Attempt,
     flows::Flows,
@@ -53,6 +55,8 @@ pub(super) struct Tester {
     pub(super) most_sent: f64,
     /// The same by target.
     most_sent_to: Vec<f64>,
+    /// See [`ChartedTarget::outage`](crate::evidence::ChartedTarget::outage).
+    pub(super) outages: BTreeMap<usize, Range<f64>>,
     pub(super) trials: usize,
 }
 
@@ -84,6 +88,7 @@ impl Tester {
             drained_at: 0.0,
             most_sent: 0.0,
             most_sent_to: vec![0.0; targets],
+            outages: BTreeMap::new(),
             trials: 0,
         }
     }
@@ -156,6 +161,11 @@ impl Tester {
         while unsteady.len() < TRIES {
             let attempt = self.attempt(&dealt, stretch).await?;
             let [first, second] = &attempt.halves;
+            if attempt.whole.total() < BLOCKED * attempt.whole.sum(|own| own.sent) {
+                for &target in offer.keys() {
+                    self.outages.entry(target).or_insert(attempt.whole.time.clone());
+                }
+            }
             if let Some((&target, &pps)) = offer.first_key_value().filter(|_| offer.len() == 1)
                 && pps > self.most_sent_to[target]
                 && second.total() <= BLOCKED * first.total()

@@ -178,14 +178,7 @@ fn settings(saved: &Saved) -> Vec<(&'static str, String)> {
         settings.schedule, settings.beta, settings.epsilon
     );
     let rows = [
-        (
-            "Duration",
-            Some(format!(
-                "{}{} s",
-                if is_mapped(run) { "Up to " } else { "" },
-                settings.duration_s
-            )),
-        ),
+        ("Duration", Some(format!("{:.1} s", run.elapsed_s))),
         (
             "Load",
             Some(format!("UDP in {}, on {}", sizes.join(", "), count(run.flows.len(), "flow"))),
@@ -211,20 +204,21 @@ fn is_mapped(run: &RunResult) -> bool {
 
 fn map_method() -> Markup {
     html! {
-        h2 { "Method" }
-        p {
-            "Short trials send fixed rates to a few targets at a time. Where a trial fills a link, what arrives is its capacity, and light \
-             loads to the other targets show which of them cross it. A link that no trial can fill is not seen. The " b { "upper bound" } " is \
-             the most that fits through the links found, each with an allowance for measuring error. The " b { "lower bound" } " is what \
-             arrived when those best rates were sent. A link's price is what one more packet a second there adds to the total."
+            h2 { "Method" }
+            p {
+                "All targets get load at once. A path's rate rises until a short queue stands or packets are lost, by the rule of Garg and Young ("
+    i { "On-Line End-to-End Congestion Control" } "). Short trials then fill one link at a time: what arrives is its capacity, and light \
+                 loads to the other targets show which of them cross it. A link that no trial can fill is not seen. The " b { "upper bound" } " is \
+                 the most that fits through the links found, each with an allowance for measuring error. The " b { "lower bound" } " is what \
+                 arrived in the measured window. A link's price is what one more packet a second there adds to the total."
+            }
+            h2 { "What the upper bound assumes" }
+            ul {
+                li { "A link is busy whenever it has packets, and a packet takes as much of it whichever target it is for." }
+                li { "Loss at low load is random, and stays the same through the run." }
+                li { "Other traffic is not seen, so the bound is on what was available to this test, at this time." }
+            }
         }
-        h2 { "What the upper bound assumes" }
-        ul {
-            li { "A link is busy whenever it has packets, and a packet takes as much of it whichever target it is for." }
-            li { "Loss at low load is random, and stays the same through the run." }
-            li { "Other traffic is not seen, so the bound is on what was available to this test, at this time." }
-        }
-    }
 }
 
 fn method() -> Markup {
@@ -239,8 +233,7 @@ fn method() -> Markup {
         p {
             "The test causes loss on purpose, most of all in its first seconds. The dip that follows is a phase of low load, which measures \
              loss that has nothing to do with capacity. The " b { "lower bound" } " is what arrived in the measured window. The "
-            b { "upper bound" } " follows from how much each path lost, or from a total that stayed flat as more was offered, with allowances for chance. \
-             The test also tries further flows, and has its targets push in turn, to see whether the network is of a kind for which that holds."
+            b { "upper bound" } " follows from how much each path lost, with allowances for chance."
         }
         h2 { "What the upper bound assumes" }
         ul {

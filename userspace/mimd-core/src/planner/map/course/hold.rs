@@ -20,7 +20,7 @@ use crate::{
 
 /// A hold has so many seconds and so many feedback delays at least. A result's bins grow with the run, and
 /// one of them may be lost to the trials, so it has this share of the time so far too.
-const HOLD_SECONDS: f64 = 1.15 * SHORTEST_PROMISE;
+pub(super) const HOLD_SECONDS: f64 = 1.15 * SHORTEST_PROMISE;
 const HOLD_CYCLES: f64 = 10.0;
 const BIN_SHARE: f64 = 0.05;
 /// From this share of the run on, its rates may be the result's.

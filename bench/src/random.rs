@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// No constant was chosen on this seed, or on a later one.
-const FIRST_SEED: u64 = 100_000;
+const FIRST_SEED: u64 = 200_000;
 
 type Variant = fn(RandomCase) -> RandomCase;
 
@@ -48,8 +48,7 @@ impl Figures {
         result.judge(Rate::Packets((optimum / result.targets[0].value).max(1.0)));
         let unfounded = falsehoods(&scenario, &result);
 
-        let share =
-            |result: &RunResult| if result.weighted_pps > 0.0 { lower(result) } else { 0.0 };
+        let share = |result: &RunResult| if optimum > 0.0 { lower(result) } else { 0.0 };
         // The optimum leaves other traffic out, and a bound is on what that leaves.
         let is_alone = optimum > 0.0 && scenario.links.iter().all(|link| link.other.is_none());
         let faults = [

@@ -341,9 +341,20 @@ fn a_prefix_keeps_to_its_cap_and_says_where_it_tells_nothing() {
 #[test]
 fn rare_random_networks_give_no_low_bound_and_no_false_guard() {
     let real = |seed| RandomCase::new(seed).with_real_links().with_enemies_of_delay();
-    // A member with few flows behind a link that is barely wider; a starved target that a lull lets through;
-    // and a link that grew, in a run that is interrupted as its hold begins.
-    for case in [real(50_579), real(51_178), RandomCase::new(51_424).with_enemies_of_delay()] {
+    let plain = |seed| RandomCase::new(seed).with_enemies_of_delay();
+    for case in [
+        // A member with few flows, behind a link that is barely wider.
+        real(50_579),
+        // A starved target that a lull lets through.
+        real(51_178),
+        // A trial that meets the queue of the one before.
+        RandomCase::new(100_359).with_real_links().with_drift(200.0),
+        // A link grows: before an interruption, behind random loss, after another did, and as time runs out.
+        plain(51_424),
+        plain(100_947),
+        plain(103_558),
+        RandomCase::new(103_256).with_jitter(5.0),
+    ] {
         let result = case.run();
         assert!(shares(&result).1.is_none_or(|upper| upper >= 1.0), "{}", case.toml);
         assert!(result.findings.iter().all(|found| found.kind != "flood-guard"), "{}", case.toml);

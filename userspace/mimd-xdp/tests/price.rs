@@ -1,4 +1,4 @@
-//! `--price auto` in the simulator. Runs are seeded, so margins can be tight.
+//! Delay as a price, in the simulator. Runs are seeded, so margins can be tight.
 
 use mimd_core::{
     result::{Limit, RunResult},

@@ -49,7 +49,8 @@ impl Observed {
                 && faults.is_empty()
                 && !blocks.iter().any(|block| block.target == target)
             {
-                faults.push(TargetFault::Outage(time));
+                // Its times are shown in tenths of a second.
+                faults.push(TargetFault::Outage(time.start..time.end.max(time.start + 0.1)));
             }
         }
     }

@@ -126,7 +126,7 @@ pub(super) fn lines(result: &RunResult) -> Vec<(&'static str, String)> {
         |(place, reason): (usize, String)| format!("'{}' {reason}", result.targets[place].name);
     let named = Vec::from_iter(stand_outs(result).into_iter().map(named));
     if !named.is_empty() {
-        say("Stands out", in_brief(named));
+        say("Stands out", in_brief(named, "; "));
     }
     let is_idle = |target: &&TargetResult| {
         target.state == State::Ok && target.rates.sent_pps == 0.0 && target.stop_s.is_none()
@@ -139,7 +139,7 @@ pub(super) fn lines(result: &RunResult) -> Vec<(&'static str, String)> {
             "Left idle",
             format!(
                 "{}, since others make more of the same links (--objective proportional gives each a share)",
-                in_brief(idle)
+                in_brief(idle, ", ")
             ),
         );
     }
@@ -172,11 +172,11 @@ pub(super) fn lines(result: &RunResult) -> Vec<(&'static str, String)> {
 }
 
 /// `clauses` in a row, without those beyond the first few.
-fn in_brief(mut clauses: Vec<String>) -> String {
+fn in_brief(mut clauses: Vec<String>, between: &str) -> String {
     let more = clauses.len().saturating_sub(MOST_NAMED);
     clauses.truncate(MOST_NAMED);
     clauses.extend((more > 0).then(|| format!("and {more} more")));
-    clauses.join("; ")
+    clauses.join(between)
 }
 
 /// The targets that need attention, the worst first, each with its place in the result and the reason.
@@ -229,7 +229,7 @@ fn limited_by(result: &RunResult) -> String {
         }
     }));
     let limit = limit(result.limited_by, result.direction);
-    if clauses.is_empty() { limit.into() } else { format!("{limit} ({})", in_brief(clauses)) }
+    if clauses.is_empty() { limit.into() } else { format!("{limit} ({})", in_brief(clauses, "; ")) }
 }
 
 /// How much longer round trips took than they must, to the target that fared worst.

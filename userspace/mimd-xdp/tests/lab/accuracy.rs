@@ -15,7 +15,7 @@ fn demo_nears_the_optimum_of_every_small_scenario() {
     for reference in reference_scenarios().iter().filter(|reference| reference.fits_lab()) {
         lab(|| {
             let reference = reference.halved();
-            let (result, optimum) = (demo(&reference.toml, ""), reference.optimum);
+            let (result, optimum) = (demo(&reference.toml, "--duration auto"), reference.optimum);
             assert_within(&result, "/optimum_weighted_pps", optimum - 0.01..optimum + 0.01);
             expect_rate(&result, "/weighted_pps", [0.8, 0.87, 1.02].map(|share| share * optimum));
             expect_bound(&result);

@@ -14,7 +14,7 @@ use crate::{
 fn parking_lot(far_end: FarEnd, options: &str, status: i32) -> (Network, Value) {
     let network = Network::ending_in(program(), &PARKING_LOT.replace("15kpps", "5kpps"), far_end);
     network.count("translated", "oifname path0 udp sport 20000-59999");
-    let result = network.send(options).finish().json(status);
+    let result = network.send(&format!("-t 6 {options}")).finish().json(status);
     assert_sound(network.scenario.as_ref().unwrap(), &result);
     expect_rate(&result, "/delivered_pps", [7900.0, 8700.0, 10_200.0]);
     assert_within(&result, "/targets/1/samples/count", 50.0..);

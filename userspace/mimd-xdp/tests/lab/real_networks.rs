@@ -23,7 +23,7 @@ fn demo_of(name: &str, options: &str, [floor, close]: [f64; 2]) -> Value {
 fn a_bundle_is_filled() {
     lab(|| {
         // Three members of four would be 75%.
-        let result = demo_of("Bundle of 4", "", [0.77, 0.85]);
+        let result = demo_of("Bundle of 4", "--duration auto", [0.77, 0.85]);
         expect_within(&result, "/findings/0/one_flow_pps", 2500.0..4400.0);
     });
 }
@@ -48,7 +48,7 @@ fn unequal_members_that_take_turns_overflow_one_by_one() {
 #[test]
 fn a_limit_for_each_flow_is_passed_through_sockets_and_over_ipv6() {
     lab(|| {
-        demo_of("A quarter for each flow", "--socket --ipv6", [0.55, 0.85]);
+        demo_of("A quarter for each flow", "--socket --ipv6 --duration auto", [0.55, 0.85]);
     });
 }
 
@@ -103,7 +103,7 @@ fn a_policer_with_little_burst_is_filled() {
         // Half a millisecond is enough to overflow its bucket, and no witness sees so short a freeze.
         let _awake = Awake::keep();
         // Packets at random times get 71%.
-        demo_of("Policer, burst of 5", "", [0.73, 0.85]);
+        demo_of("Policer, burst of 5", "-t 4", [0.73, 0.85]);
     });
 }
 

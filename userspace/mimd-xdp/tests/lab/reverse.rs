@@ -29,7 +29,7 @@ fn the_parking_lot_is_bracketed_from_behind_a_nat_and_a_firewall() {
     for (hosts, backend) in [(Hosts::Xdp, "af-xdp"), (Hosts::Sockets, "socket")] {
         lab(|| {
             let network = Network::behind_firewall(program(), &toml, &[Reverse], hosts);
-            let result = sound(&network, network.ask(hosts, "--reverse -t 8"));
+            let result = sound(&network, network.ask(hosts, "--reverse --duration auto"));
             assert_eq!([&result["direction"], &result["sender"]["backend"]], ["reverse", backend]);
             // An even split gets 12 kpps.
             expect_rate(&result, "/delivered_pps", [12_500.0, 13_900.0, 16_300.0]);
@@ -41,7 +41,7 @@ fn the_parking_lot_is_bracketed_from_behind_a_nat_and_a_firewall() {
 #[test]
 fn a_bundle_is_filled_and_a_map_finds_the_links_on_the_way_back() {
     lab(|| {
-        let filled = demo(&real_network("Bundle of 4").toml, "--reverse");
+        let filled = demo(&real_network("Bundle of 4").toml, "--reverse -t 6");
         // Three members of four would be 12 kpps.
         expect_rate(&filled, "/delivered_pps", [12_300.0, 13_600.0, 16_300.0]);
         expect_at(&filled, "/findings/0/kind", "per-flow-limit");
@@ -60,7 +60,7 @@ fn each_way_of_a_line_gets_its_own_figures_and_verdict() {
     lab(|| {
         let network =
             Network::behind_firewall(program(), ASYMMETRIC_LINE, &[Forward, Reverse], Hosts::Xdp);
-        let finished = network.send("--bidirectional --expect 1700pps:15kpps").finish();
+        let finished = network.send("--bidirectional -t 7 --expect 1700pps:15kpps").finish();
         let both: Value = serde_json::from_str(&finished.stdout).unwrap();
         for (way, capacity, verdict) in
             [("forward", 2000.0, "met"), ("reverse", 12_000.0, "not-met")]

@@ -34,18 +34,18 @@ fn rising(network: &Network) -> Run {
     run
 }
 
-/// Returns while a map's trials go on.
-fn mapping(network: &Network) -> Run {
-    let mut run = network.send("--map -t 20");
-    // The run before the trials takes 4 s.
-    run.wait_for_second(4);
-    thread::sleep(Duration::from_millis(600));
+/// Returns while trials go on.
+fn in_trials(network: &Network) -> Run {
+    let mut run = network.send("-t 6");
+    // They begin after 1.15 s, and last for half a second.
+    run.wait_for_second(1);
+    thread::sleep(Duration::from_millis(250));
     run
 }
 
 #[test]
 fn one_that_is_killed() {
-    for start in [mapping, rising] {
+    for start in [in_trials, rising] {
         lab(|| {
             let mut network = network(false);
             let run = start(&network);
@@ -60,9 +60,9 @@ fn one_that_is_killed() {
 #[test]
 fn one_that_is_starved_of_cpu() {
     type Start = fn(&Network) -> Run;
-    // A map gives a silent target up after some 8 s.
+
     let cases: [(Start, _, _); 3] =
-        [(mapping, 10.0, true), (rising, 1.0, true), (rising, 1.0, false)];
+        [(in_trials, 3.0, true), (rising, 1.0, true), (rising, 1.0, false)];
     for (start, seconds, is_root) in cases {
         lab(|| {
             let network = network(is_root);

@@ -49,10 +49,10 @@ fn a_slow_sender_or_a_missing_target_is_inconclusive() {
 fn foreign_traffic_is_named_and_what_it_takes_is_not_held_against_the_network() {
     lab(|| {
         let network = Network::scenario(program(), &one_link("5kpps", &[""]), 1518);
-        let run = network.send("--expect 4500pps");
+        let run = network.send("-t 6 --expect 4500pps");
         // The foreign traffic wakes a thread on the sender's core for each packet, so it is kept slow.
         let result = thread::scope(|scope| {
-            scope.spawn(|| network.send_foreign(2500.0, 11.0));
+            scope.spawn(|| network.send_foreign(2500.0, 7.0));
             judged(&run.finish())
         });
         assert_eq!(result["verdict"], "inconclusive", "{result}");

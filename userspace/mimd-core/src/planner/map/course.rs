@@ -40,8 +40,9 @@ const LIGHT: f64 = 0.25;
 const MOST_CHANGES: usize = 2;
 /// No error of measuring makes one capacity so many times another.
 const VARIES: f64 = 1.1;
-/// Once the bounds have met, targets are tried alone for up to so many seconds.
+/// Once the bounds have met, targets are tried alone for up to so many seconds, or this share of a set duration.
 const SPARE_SECONDS: f64 = 1.0;
+const SPARE_SHARE: f64 = 0.2;
 
 #[derive(Debug)]
 pub(super) struct Course {
@@ -174,7 +175,8 @@ impl Course {
     /// Tries targets alone for a moment. One that takes less of a link for each packet than the others do,
     /// as outside their tunnel, gets more than the link allows, and so refutes it.
     async fn use_spare_time(&mut self) -> Result<(), Halt> {
-        let ends = self.now() + SPARE_SECONDS;
+        let duration = if self.settings.auto { 0.0 } else { self.settings.duration };
+        let ends = self.now() + SPARE_SECONDS.max(SPARE_SHARE * duration);
         while !self.explorer.is_explained || self.now() < ends {
             match self.explorer.advance().await {
                 Ok(true) => {}

@@ -132,7 +132,8 @@ pub(super) async fn measure(
         let least = if is_pushed { OVERLOADED } else { TELLING };
         let filled = |outcome: Outcome, highest: f64, ports, is_open| {
             let highest_pps = highest.max(2.0 * pps - outcome.total()).max(outcome.total());
-            Ok((outcome.overload() >= least).then_some(Filled {
+            // More arrives than was sent while an earlier trial's queue drains, whatever is full.
+            Ok((outcome.overload() >= least && outcome.shortfall() > 0.0).then_some(Filled {
                 outcome,
                 pps,
                 highest_pps,

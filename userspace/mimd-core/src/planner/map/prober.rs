@@ -163,9 +163,17 @@ impl Prober {
             known.measured().position(|link| refutes(outcome, link))
         };
         if let Some(link) = refuted(&self.known, &outcome) {
-            self.measure_again(link).await?;
-            // A token bucket passes more than its rate for a while.
-            outcome = self.tester.trial(&offer, 3.0 * stretch).await?;
+            let again = async {
+                self.measure_again(link).await?;
+                // A token bucket passes more than its rate for a while.
+                self.tester.trial(&offer, 3.0 * stretch).await
+            };
+            outcome = again.await.inspect_err(|&halt| {
+                // No time is left to clear the link.
+                if halt == Halt::OutOfTime {
+                    self.known.links.remove(link);
+                }
+            })?;
             if let Some(link) = refuted(&self.known, &outcome) {
                 self.known.links.remove(link);
                 self.witnesses.push(outcome);

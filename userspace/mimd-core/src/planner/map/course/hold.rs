@@ -50,7 +50,7 @@ impl Course {
             true if is_blocked => shortest.max(Settings::default().duration),
             true => shortest,
             false if unwatched.is_empty() => f64::INFINITY,
-            false => shortest.max(duration - self.recheck_seconds(unwatched.len(), began)),
+            false => shortest.max(duration - self.recheck_seconds(&unwatched, began)),
         };
         if plan.last_caps.is_some() {
             if !auto {

@@ -5,7 +5,7 @@ use super::Course;
 use crate::{
     control::Adjustment,
     packing::{self, Constraint},
-    planner::map::{known::Link, outcome::Offer, running::Halt},
+    planner::map::{known::Link, outcome::Offer, prober::OVERLOADED, running::Halt},
 };
 
 /// Flows with a feedback delay of under so many seconds take new room at once.
@@ -26,7 +26,12 @@ impl Course {
                 (false, Some(caps)) => caps.get(target).copied(),
                 (false, None) => Some(f64::INFINITY),
             };
-            is_quick && link.targets.iter().filter_map(most).sum::<f64>() > link.pps
+            // A flow that loses at random may stay under its cap.
+            let is_clean = link
+                .targets
+                .iter()
+                .all(|&target| prober.tester.background_loss(target) < OVERLOADED);
+            is_quick && is_clean && link.targets.iter().filter_map(most).sum::<f64>() > link.pps
         };
         let bound = packing::solve(&prober.values, &links).map(|optimum| optimum.weighted_pps);
         let mut due = bound
@@ -57,10 +62,15 @@ impl Course {
         groups
     }
 
-    /// The time that so many more `trials` take, after those that `began` then.
-    pub(super) fn recheck_seconds(&self, trials: usize, began: f64) -> f64 {
-        SLACK * trials as f64 * (self.now() - began)
-            / self.explorer.prober.tester.trials.max(1) as f64
+    /// The time that the trials of `groups` take, after those that `began` then.
+    pub(super) fn recheck_seconds(&self, groups: &[(Vec<usize>, Offer)], began: f64) -> f64 {
+        let tester = &self.explorer.prober.tester;
+        let usual = (self.now() - began) / tester.trials.max(1) as f64;
+        let overhead = 2.0 * tester.flows.most(|flow| flow.cycle);
+        groups
+            .iter()
+            .map(|(_, offer)| SLACK * usual.max(2.0 * tester.half_seconds(offer) + overhead))
+            .sum()
     }
 
     /// Measures `groups` of links again while time lasts. The result describes the hold before that.
@@ -72,22 +82,26 @@ impl Course {
         prober.tester.deadline = self.settings.duration;
         for (links, offer) in groups {
             prober.prime(offer);
-            let mut has_grown = false;
+            let mut has_grown = None;
             // A token bucket passes more for a while.
             for stretch in [1.0, 3.0] {
                 let Ok(outcome) = prober.tester.trial(offer, stretch).await else { break };
-                has_grown = links.iter().any(|&link| {
+                has_grown = Some(links.iter().any(|&link| {
                     let Link { charted, filler, .. } = &prober.known.links[link];
                     let hosts = outcome.of(|target| filler.contains_key(&target));
                     hosts.total() > charted.upper_pps + hosts.tolerance() / 4.0
-                });
-                if !has_grown {
+                }));
+                if has_grown == Some(false) {
                     break;
                 }
             }
             prober.tester.drop_primer();
-            if has_grown {
+            if has_grown == Some(true) {
                 return Err(Halt::Changed);
+            } else if has_grown.is_none() && self.changes > 0 {
+                // A network that has changed once is not trusted unseen.
+                self.explorer.begin_again();
+                break;
             }
         }
         Ok(())

@@ -143,7 +143,7 @@ enum Benchmark {
         /// How many networks
         #[arg(default_value_t = 4000)]
         networks: u64,
-        /// Only the kinds whose names hold this
+        /// Only the kind with this name
         #[arg(long, default_value = "")]
         only: String,
     },

@@ -70,7 +70,7 @@ impl Figures {
     }
 }
 
-/// So many `networks` of each kind whose name holds `only`.
+/// So many `networks` of each kind, or `only` of the one with that name.
 pub fn networks(networks: u64, only: &str) {
     heading(&[
         "Networks",
@@ -82,7 +82,8 @@ pub fn networks(networks: u64, only: &str) {
         "Lost, median %",
     ]);
     let mut faults = Vec::new();
-    for (name, variant) in VARIANTS.into_iter().filter(|(name, _)| name.contains(only)) {
+    for (name, variant) in VARIANTS.into_iter().filter(|(name, _)| only.is_empty() || *name == only)
+    {
         let runs =
             in_parallel(networks, |seed| Figures::of(&variant(RandomCase::new(FIRST_SEED + seed))));
         let calm = || runs.iter().filter(|run| run.is_undisturbed);

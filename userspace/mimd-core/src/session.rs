@@ -52,6 +52,8 @@ pub enum Change {
     Open(FlowPlan),
     /// Changes what open flows send.
     Adjust(Adjustment),
+    /// Shows the upper bound of the links found so far, which lacks the checks that the result's has to pass.
+    Bound(Option<f64>),
 }
 
 /// Decides what to try, from what was observed. It has no sockets and no clock.

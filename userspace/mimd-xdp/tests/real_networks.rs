@@ -226,6 +226,9 @@ fn a_path_that_goes_down_for_a_moment_is_neither_unfair_nor_guarded() {
         let result = run(&toml, seed, |settings| settings.duration = 5.0);
         assert_eq!(kinds(&result), [""; 0], "at {at} s");
         assert!(result.upper_bound_pps.is_none_or(|pps| pps >= 5000.0), "at {at} s");
+        if (1.45..1.7).contains(&at) {
+            assert!(result.notes.concat().contains("stopped arriving"), "at {at} s");
+        }
     }
 }
 

@@ -7,6 +7,8 @@ use crate::{packing::Constraint, result::Shaper};
 
 /// Trials keep to this share of a total that the sender could not exceed.
 pub(crate) const SENDER_SHARE: f64 = 0.9;
+/// A total that falls by this share under rates that had passed is that of another network.
+pub(crate) const FALL: f64 = 0.1;
 
 /// Targets go by their places in the list.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -19,6 +21,8 @@ pub(crate) struct Chart {
     pub(crate) was_capped: bool,
     /// When the hold ended, where links were measured again after it.
     pub(crate) held_until: Option<f64>,
+    /// When the hold fell short of rates that had passed, if that was too late for new trials.
+    pub(crate) fell_at: Option<f64>,
     /// The share of the optimum of the links and limits that the best trial delivered.
     pub(crate) proven: f64,
     /// Set where the run filled it.
@@ -119,7 +123,7 @@ pub(crate) struct ChartedTarget {
     /// Where more flows got more: what its first ones got, and what they all did.
     pub(crate) widened: Option<(f64, f64)>,
     pub(crate) soft: Option<Soft>,
-    /// The first trial of which nothing at all arrived, neither for it nor for any other.
+    /// The first trial at whose end nothing arrived, neither for it nor for any other.
     pub(crate) outage: Option<Range<f64>>,
 }
 

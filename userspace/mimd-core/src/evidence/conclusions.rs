@@ -101,6 +101,8 @@ pub(crate) enum Doubt {
     Capped,
     /// A machine of the test's own was over its cloud's allowance.
     CloudAllowance,
+    /// Steady traffic of others can pass for uneven paths.
+    Uneven,
     /// The run's options or a full reflector kept it from testing what its bound rests on.
     Unchecked,
     /// The load never left the machine.

@@ -7,8 +7,8 @@ mod notes;
 mod survey;
 
 pub(crate) use chart::{
-    Chart, ChartedLink, ChartedTarget, LinkKind, MapGap, OwnLimit, OwnPort, SENDER_SHARE, Soft,
-    Softness, Varying,
+    Chart, ChartedLink, ChartedTarget, FALL, LinkKind, MapGap, OwnLimit, OwnPort, SENDER_SHARE,
+    Soft, Softness, Varying,
 };
 pub(crate) use conclusions::{
     ContractJudgement, Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw,

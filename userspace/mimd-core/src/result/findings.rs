@@ -40,6 +40,7 @@ impl Finding {
     pub(crate) const OWN_HOST: &str = "own-host";
     pub(crate) const SHAPER_BYPASSED: &str = "shaper-bypassed";
     pub(crate) const OTHER_TRAFFIC: &str = "other-traffic";
+    pub(crate) const UNEVEN_PATHS: &str = "uneven-paths";
     pub(crate) const VARYING_CAPACITY: &str = "varying-capacity";
     pub(crate) const OTHER_RUN: &str = "other-run";
 }

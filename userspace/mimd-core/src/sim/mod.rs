@@ -154,6 +154,7 @@ impl<F: Fn(f64) -> bool> Backend for Simulator<'_, F> {
                         opening.entry(plan.index).or_insert(Some((opens_at, plan)));
                     }
                     Change::Adjust(adjustment) => controller.adjust(&adjustment),
+                    Change::Bound(_) => {}
                 }
             }
         });

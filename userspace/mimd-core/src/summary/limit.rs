@@ -58,7 +58,8 @@ pub(super) fn driver_dropped(run: &Observed) -> bool {
 /// Whether `drops` on the way into a host may be a part of what was `lost` that matters. An interface
 /// also counts the odd frame of a protocol that it does not know.
 pub(super) fn explains(drops: u64, lost: u64) -> bool {
-    drops.min(lost) > (lost / 100).max(10)
+    // A run that delay steers may lose only a handful.
+    drops.min(lost) > (lost / 100).max(10).min(lost / 2)
 }
 
 /// Whether the target's reflector may be behind a part of its loss that matters.

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     evidence::{
-        Chart, ChartedLink, ChartedTarget, Discovery, LinkKind, MapGap, NoBound, OwnLimit,
+        Chart, ChartedLink, ChartedTarget, Discovery, FALL, LinkKind, MapGap, NoBound, OwnLimit,
         Scouting, Softness,
     },
     packing::{self, Constraint},
@@ -40,7 +40,11 @@ pub(super) fn conclude(
 ) {
     let values = values(result);
     // Links that have shrunk since their trials are no longer the network's, but they still bound it.
-    let has_shrunk = timeline.fell && timeline.changed_at.is_some() && timeline.dip.is_none();
+    let stayed_low =
+        |_: &f64| result.weighted_pps < (1.0 - FALL) * optimum(measured, &values, |_| true);
+    let fell_at = measured.fell_at.filter(stayed_low);
+    let has_shrunk = fell_at.is_some()
+        || (timeline.fell && timeline.changed_at.is_some() && timeline.dip.is_none());
     let outdated = has_shrunk.then(|| measured.outdated());
     let chart = outdated.as_ref().unwrap_or(measured);
     for (target, charted) in result.targets.iter_mut().zip(&chart.targets) {
@@ -62,7 +66,7 @@ pub(super) fn conclude(
         ruled => ruled,
     };
     result.settled = result.limited_by != Limit::None;
-    result.changed_at_s = result.changed_at_s.or(chart.changed_at);
+    result.changed_at_s = result.changed_at_s.or(fell_at).or(chart.changed_at);
     result.checks = Some(checks(chart));
     result.findings = findings::worded(run, result, &discoveries(run, chart));
     result.map = Some(map(run, result, chart, &values));

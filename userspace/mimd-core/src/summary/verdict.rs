@@ -106,9 +106,16 @@ pub(super) fn doubt_on_links(result: &RunResult) -> Option<Doubt> {
     match result.map.as_ref().and_then(|map| map.doubt.clone()) {
         _ if result.interrupted => Some(Doubt::Interrupted),
         Some(reason) => Some(Doubt::NoBound(reason)),
-        None if nic::has(&result.findings, Finding::CLOUD_ALLOWANCE) => Some(Doubt::CloudAllowance),
+        None if let Some(doubt) = doubt_from_findings(result) => Some(doubt),
         None => result.checks.is_none_or(|checks| !checks.scouted).then_some(Doubt::Unchecked),
     }
+}
+
+/// Why a bound that holds may yet not be the network's doing.
+fn doubt_from_findings(result: &RunResult) -> Option<Doubt> {
+    let doubts =
+        [(Finding::CLOUD_ALLOWANCE, Doubt::CloudAllowance), (Finding::UNEVEN_PATHS, Doubt::Uneven)];
+    doubts.into_iter().find(|(kind, _)| nic::has(&result.findings, kind)).map(|(_, doubt)| doubt)
 }
 
 /// Why a total that was delivered may not be kept up.
@@ -150,8 +157,8 @@ fn proven_most(result: &RunResult) -> Result<(f64, f64), Doubt> {
     if let Some(reason) = &result.no_upper_bound_reason {
         return Err(Doubt::NoBound(reason.clone()));
     }
-    if nic::has(&result.findings, Finding::CLOUD_ALLOWANCE) {
-        return Err(Doubt::CloudAllowance);
+    if let Some(doubt) = doubt_from_findings(result) {
+        return Err(doubt);
     }
     // Trials may leave a target with no load in the end.
     let is_mapped = result.upper_bound.as_ref().is_some_and(|bound| bound.method == Method::Map);

@@ -170,7 +170,8 @@ impl Display for Doubt {
             Self::Capped => {
                 f.write_str("--max-rate, max= or a reflector's limit is under the contracts")
             }
-            Self::CloudAllowance => {
+            Self::Uneven => f.write_str("a path delivered more the harder it was pushed, so other traffic may have taken a part of it"),
+Self::CloudAllowance => {
                 f.write_str("a machine of the test was over its own cloud allowance")
             }
             Self::NoLinkOverfilled => {

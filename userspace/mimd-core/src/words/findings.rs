@@ -96,10 +96,10 @@ pub(crate) fn finding(discovery: &Discovery, result: &RunResult) -> Finding {
                         )
                     });
                 }
-                _ => about("uneven-paths", &[target], &|name| {
+                _ => about(Finding::UNEVEN_PATHS, &[target], &|name| {
                     let more = if kind == Softness::Rising { " or more" } else { "" };
                     format!(
-                        "Packets to {name} begin to wait or be lost at about {lossless}, yet a harder push delivers {most}{more}. They take turns on links of unequal speed, or come to a short queue in bursts."
+                        "Packets to {name} begin to wait or be lost at about {lossless}, yet a harder push delivers {most}{more}. They take turns on links of unequal speed, come to a short queue in bursts, or share one with other traffic."
                     )
                 }),
             };

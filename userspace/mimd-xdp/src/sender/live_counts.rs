@@ -23,6 +23,8 @@ pub struct FlowCounts {
     cells: Vec<Mutex<FlowProgress>>,
     /// The id and the plan of each open flow, in the order of their opening.
     flows: Mutex<Vec<(usize, FlowPlan)>>,
+    /// The upper bound of the links that trials have found.
+    bound: Mutex<Option<f64>>,
 }
 
 impl FlowCounts {
@@ -31,11 +33,16 @@ impl FlowCounts {
         Arc::new(Self {
             cells: (0..most_flows).map(|_| Mutex::default()).collect(),
             flows: Mutex::default(),
+            bound: Mutex::default(),
         })
     }
 
     pub(super) fn add_flow(&self, id: usize, plan: FlowPlan) {
         lock(&self.flows).push((id, plan));
+    }
+
+    pub(super) fn post_bound(&self, pps: Option<f64>) {
+        *lock(&self.bound) = pps;
     }
 
     /// A worker never waits: if the cell is just being read, the next ack will do.
@@ -105,8 +112,6 @@ impl LiveCounts {
             tracked: 0,
             may_have_bound: settings.start_at.is_none()
                 && settings.objective == Objective::Total
-                // Only runs that loss alone steers have a bound before they end.
-&& (settings.max_loss.is_some() || settings.schedule != Schedule::Falling)
                 && contacts.iter().all(is_free),
         }
     }
@@ -118,6 +123,10 @@ impl LiveCounts {
             self.tracker.add_flow(plan);
         }
         let mut snapshot = self.tracker.update(counts.into_iter().map(|(_, progress)| progress));
+        // Losses give a bound only where they alone steer.
+        if self.settings.max_loss.is_none() && self.settings.schedule == Schedule::Falling {
+            snapshot.upper_bound_weighted_pps = *lock(&self.counts.bound);
+        }
         snapshot.upper_bound_weighted_pps.take_if(|_| !self.may_have_bound);
         snapshot
     }

@@ -4,7 +4,7 @@
 
 use std::{fs, process::Stdio, thread, time::Duration};
 
-use mimd_testkit::{DelayLine, FarEnd, Network, Run, number, one_link};
+use mimd_testkit::{DelayLine, FarEnd, Namespace, Network, Run, number, one_link};
 use serde_json::Value;
 
 use crate::{
@@ -109,22 +109,23 @@ fn a_socket_reflector_starved_of_cpu() {
 #[test]
 fn a_link_that_goes_down_and_up() {
     lab(|| {
-        for (link, words) in
-            [("edge", "the link of send0 went down"), ("link0", "stopped arriving from about 2.")]
-        {
-            let bounce = |network: &mut Network| {
-                // Taking the other end down keeps the router's routes.
-                let (namespace, name) = if link == "edge" {
-                    (&network.sender, "send0")
-                } else {
-                    (network.router(), "exit0")
-                };
-                namespace.ip(&format!("link set {name} down")).unwrap();
-                thread::sleep(Duration::from_millis(500));
-                namespace.ip(&format!("link set {name} up")).unwrap();
-                network.sender.ip("route replace default via 198.18.0.1").unwrap();
-            };
-            let result = harmed(&mut two_paths(), bounce, 5, words);
+        let bounce = |network: &Network, namespace: &Namespace, name: &str| {
+            namespace.ip(&format!("link set {name} down")).unwrap();
+            thread::sleep(Duration::from_millis(500));
+            namespace.ip(&format!("link set {name} up")).unwrap();
+            network.sender.ip("route replace default via 198.18.0.1").unwrap();
+        };
+        let own = |network: &mut Network| bounce(network, &network.sender, "send0");
+        let own = harmed(&mut two_paths(), own, 5, "the link of send0 went down");
+
+        // The network's own link goes down once it has been measured. Its far end does, which keeps the routes.
+        let network = two_paths();
+        let mut run = network.send("--duration 6s");
+        run.wait_for_second(3);
+        bounce(&network, network.router(), "exit0");
+        let far = sound(&network, run);
+        assert_noted(&far, "stopped arriving from about ");
+        for result in [own, far] {
             assert_eq!(states(&result), ["ok", "ok"]);
             assert_within(&result, "/delivered_pps", 1000.0..);
         }

@@ -104,7 +104,7 @@ fn those_of_reverse_load_that_leaves_by_another_port_than_its_orders_came_in() {
         plug_second(&network, host);
         // A bridge tells the socket nothing of what its port drops.
         stack(host, "second", "bridge", "198.18.7");
-        host.tc(&format!("qdisc add dev second {SLOW}")).unwrap();
+        host.tc(&format!("qdisc add dev second {}", SLOW.replace("100000", "30000"))).unwrap();
         let result = network.send_to_hosts("--reverse -t 4 --expect 20kpps").finish().json(5);
         assert_dropped_by(&result, "reflector", "/targets/0/reflector_drops");
     });

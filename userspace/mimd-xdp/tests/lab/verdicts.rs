@@ -57,7 +57,9 @@ fn foreign_traffic_is_named_and_what_it_takes_is_not_held_against_the_network() 
         });
         assert_eq!(result["verdict"], "inconclusive", "{result}");
         expect_rate(&result, "/delivered_pps", [1500.0, 2000.0, 3500.0]);
-        expect_at(&result, "/findings/0/kind", "other-traffic");
+        // Beside traffic that is smoother than ours, a push may come to a level.
+        let finding = result["findings"][0]["sentence"].as_str().unwrap_or_default();
+        crate::expect(finding.contains("ther traffic"), "other traffic to be named", &result);
     });
 }
 
@@ -75,9 +77,8 @@ fn the_lab_plays_changes_and_delays_and_the_rates_follow() {
             (number(&result, "/optimum_weighted_pps"), number(&result, "/targets/1/delivered_pps")),
             (5000.0, 0.0)
         );
-        if expect_bound(&result) {
-            assert_within(&result, "/upper_bound/window/start_s", 4.9..);
-        }
+        expect_bound(&result);
+        expect_within(&result, "/changed_at_s", 4.5..6.5);
     });
 }
 

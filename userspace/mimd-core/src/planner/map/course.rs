@@ -108,9 +108,11 @@ impl Course {
             if self.make_trials().await.is_err() {
                 self.chart.gap.get_or_insert(MapGap::OutOfTime);
             }
+            self.show_bound();
             if self.hold(paused_at).await != Err(Halt::Changed) {
                 break;
             }
+            self.show_bound();
             from = self.now();
         }
         // Without time for trials, the rule still has the rest of the run.
@@ -140,6 +142,14 @@ impl Course {
 
     fn tell(&self, adjustment: Adjustment) {
         self.explorer.prober.tester.running.tell(Change::Adjust(adjustment));
+    }
+
+    /// Both directions together have a bound that is neither's.
+    fn show_bound(&self) {
+        let prober = &self.explorer.prober;
+        let links = Vec::from_iter(prober.known.links.iter().map(|link| link.charted.at_most()));
+        let bound = packing::solve(&prober.values, &links).filter(|_| self.ways.len() == 1);
+        prober.tester.running.tell(Change::Bound(bound.map(|bound| bound.weighted_pps)));
     }
 
     /// Makes trials until the run's questions are answered.

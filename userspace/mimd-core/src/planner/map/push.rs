@@ -21,7 +21,7 @@ const LIGHT: f64 = 0.7;
 /// A total has risen if it did by this share, besides half its tolerance. A false alarm only costs a trial.
 const RISE: f64 = 0.01;
 /// It has fallen by this share, which is a third of what packets of two fragments lose by the push.
-const FALL: f64 = 0.05;
+const COLLAPSE: f64 = 0.05;
 /// A total whose tolerance is over this share may hide a rise.
 const COARSE: f64 = 0.025;
 /// A member may be so many times slower than its link, and take as much longer to drain.
@@ -69,7 +69,7 @@ pub(super) async fn push(
     let wide = prober.trial(&hard, STRETCH).await;
     prober.tester.flows.restore(target, shares);
     let wide = wide?;
-    if wide.total() + wide.tolerance() < (1.0 - FALL) * full.total() {
+    if wide.total() + wide.tolerance() < (1.0 - COLLAPSE) * full.total() {
         prober.tester.drop_primer();
         // Or else the link has shrunk meanwhile, or a token bucket had added to the first total.
         if after_draining(prober, &offer(full.total()), &wide).await?.overload() >= OVERLOADED {

@@ -161,7 +161,7 @@ impl Tester {
         while unsteady.len() < TRIES {
             let attempt = self.attempt(&dealt, stretch).await?;
             let [first, second] = &attempt.halves;
-            if attempt.whole.total() < BLOCKED * attempt.whole.sum(|own| own.sent) {
+            if second.total() < BLOCKED * second.sum(|own| own.offered) {
                 for &target in offer.keys() {
                     self.outages.entry(target).or_insert(attempt.whole.time.clone());
                 }

@@ -182,6 +182,7 @@ impl Supervisor<'_, '_> {
                         self.tell(worker, Instruction::Adjust(adjustment.clone()))
                     });
                 }
+                Change::Bound(pps) => counts.post_bound(pps),
                 Change::Open(plan) => {
                     duties.openings.begin(self.connections, self.transport, plan)?
                 }

@@ -126,6 +126,7 @@ impl Course {
             if is_amiss && (has_grown || has_time) {
                 return self.start_over(seconds).await;
             } else if has_fallen && (is_amiss || !plan.is_proven) && self.aim.contracts.is_empty() {
+                self.chart.fell_at = plan.is_proven.then(|| self.now() - 2.0 * seconds);
                 (plan.caps, plan.least) = (None, 0.0);
                 self.cap(None);
                 if !plan.is_proven {

@@ -2,7 +2,7 @@
 
 use super::Course;
 use crate::{
-    evidence::OwnLimit,
+    evidence::{FALL, OwnLimit},
     packing::Constraint,
     planner::map::{
         explore::Explorer,
@@ -17,8 +17,7 @@ use crate::{
 pub(super) const HEADROOM: f64 = 0.03;
 /// Caps that leave no room are this share over the rates, for the error of measuring.
 const SNUG: f64 = 0.003;
-/// A total that falls by this share under its caps is that of another network.
-const FALL: f64 = 0.1;
+
 /// A token bucket of so many seconds would pass the headroom for long enough to look like growth.
 const LARGE_BUCKET: f64 = 0.02;
 

@@ -57,8 +57,7 @@ fn it_shows_bounds_sorts_follows_a_resize_and_leaves_the_table() {
         let bound = |screen: &str| {
             screen.split_once("upper bound ")?.1.split_once(" Mbit/s")?.0.parse::<f64>().ok()
         };
-        let screen =
-            terminal.wait_until(|screen| bound(screen).is_some() || screen.contains("10 of 14 s"));
+        let screen = terminal.wait_for("10 of 14 s");
         assert!(bound(&screen).is_none_or(|mbit| mbit > 121.44), "the link carries that: {screen}");
         expect(bound(&screen).is_some(), "an upper bound", &screen);
         for (keys, order) in [

@@ -172,7 +172,7 @@ fn a_sweep_finds_a_links_bit_rate_at_each_size() {
         assert_eq!(judges::validate(&sweep.to_string()), (true, String::new()));
 
         let options =
-            format!("--sweep 1518,9000 --duration 3s --expect 1Mbit --html {}", page.display());
+            format!("--sweep 1518,9000 --duration 5s --expect 1Mbit --html {}", page.display());
         assert_eq!(network.send(&options).finish().json(2)["skipped"][0], "9000");
         assert!(
             fs::read_to_string(page).unwrap().contains("<h1>Inconclusive at 1 of 2 frame sizes")

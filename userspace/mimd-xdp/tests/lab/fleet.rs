@@ -14,9 +14,10 @@ use crate::{
 
 #[test]
 fn the_playbook_brackets_the_joint_optimum_and_names_a_sender_that_fails() {
+    crate::tries::wait_for_builds();
     lab(|| {
         let mut fleet = Fleet::new(program());
-        let (_, merged, page) = fleet.play("mimd_duration=12 mimd_expect=100kpps");
+        let (finished, merged, page) = fleet.play("mimd_duration=12 mimd_expect=100kpps");
         // An even split gets two thirds.
         expect_rate(
             &merged,
@@ -26,7 +27,8 @@ fn the_playbook_brackets_the_joint_optimum_and_names_a_sender_that_fails() {
         if expect_bound(&merged) {
             assert_within(&merged, "/upper_bound_pps", Fleet::OPTIMUM..);
         }
-        assert!(kinds(&merged).is_empty() && page.contains("from 2 senders"), "{merged}");
+        assert!(page.contains("from 2 senders"), "{}\n{}", merged["notes"], finished.stdout);
+        assert!(kinds(&merged).is_empty(), "{}", merged["findings"]);
         assert_eq!(page.contains("<h1>Not met</h1>"), expect_at(&merged, "/verdict", "not-met"));
         assert_eq!(judges::validate(&merged.to_string()), (true, String::new()));
 

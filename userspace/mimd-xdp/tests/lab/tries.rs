@@ -79,6 +79,13 @@ pub fn lab(mut test: impl FnMut()) {
     log("lab-tries.log", &format!("{outcome}\t{:.1} s\t{name}", began.elapsed().as_secs_f64()));
 }
 
+/// Waits for what `scripts/test` builds beside the tests. Idle priority holds only within a session, where the kernel
+/// groups processes by that, so those builds would take half a core from anything that logs in.
+pub fn wait_for_builds() {
+    let lock = File::open(Path::new(env!("CARGO_TARGET_TMPDIR")).join("checks.log"));
+    lock.into_iter().for_each(|lock| lock.lock_shared().unwrap());
+}
+
 /// Makes tries, each of which gives its misses and the longest freeze that a witness saw in it.
 fn judge(mut attempt: impl FnMut() -> (Vec<Miss>, Duration)) -> Result<Pass, String> {
     let mut tries = Vec::new();

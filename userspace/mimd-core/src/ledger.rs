@@ -28,6 +28,8 @@ pub(crate) struct Bin {
     pub(crate) receiver_seconds: f32,
     pub(crate) sent: f32,
     pub(crate) lost: f32,
+    /// Packets of earlier times that arrived in this one, less its own that arrived later.
+    pub(crate) postponed: f32,
     /// The part of that time in which packets sampled the path's loss.
     pub(crate) observed_seconds: f32,
     /// The integral of the loss over that part.
@@ -48,6 +50,7 @@ impl Bin {
         self.received += other.received * share;
         self.sent += other.sent * share;
         self.lost += other.lost * share;
+        self.postponed += other.postponed * share;
         self.observed_seconds += other.observed_seconds * share;
         self.loss_seconds += other.loss_seconds * share;
         self.exposure += other.exposure * share;
@@ -128,6 +131,31 @@ impl Ledger {
         }
     }
 
+    /// Moves `packets` from the time in which they were `sent` to that in which they `arrived`, up to the `load_end`.
+    pub(crate) fn postpone(
+        &mut self,
+        packets: f64,
+        sent: Range<f64>,
+        arrived: Range<f64>,
+        load_end: f64,
+    ) {
+        let load_end = load_end.min(self.duration);
+        if sent.start >= load_end {
+            return;
+        }
+        let moved = |packets: f64| Bin { postponed: packets as f32, ..Bin::default() };
+        self.add(sent.start, sent.end.min(load_end), &moved(-packets));
+        if arrived.start < load_end {
+            let in_time =
+                ((load_end - arrived.start) / (arrived.end - arrived.start).max(0.0)).min(1.0);
+            self.add(
+                arrived.start,
+                arrived.end.clamp(arrived.start, load_end),
+                &moved(packets * in_time),
+            );
+        }
+    }
+
     /// Asks for the bins from `time` on to be brought into the cache.
     pub(crate) fn prefetch(&self, time: f64) {
         let first = (time / self.width) as usize;
@@ -154,6 +182,7 @@ impl Ledger {
         for (bin, other) in self.bins.iter_mut().zip(&other.bins) {
             bin.sent += other.sent;
             bin.lost += other.lost;
+            bin.postponed += other.postponed;
             bin.received += other.received;
         }
     }

@@ -160,6 +160,7 @@ fn restore(result: &mut RunResult) -> Result<(), InputError> {
             &detail.acked_s,
             &detail.received,
             &detail.receiver_s,
+            &detail.postponed,
         ]
     });
     let rtts = result.targets.iter().flat_map(|target| target.series.rtt_ms.iter().flatten());

@@ -77,6 +77,8 @@ impl SentRounds {
 pub(super) struct Completed {
     /// How many records it completes, oldest first.
     records: usize,
+    /// How many of them had packets.
+    pub(super) loaded_rounds: usize,
     observed: f64,
     pub(super) seconds: f64,
     pub(super) sent: f64,
@@ -90,18 +92,9 @@ pub(super) struct Completed {
     pub(super) receiver_seconds: f64,
     /// A closing poll leaves at any point of its round, so its arrival times no load.
     pub(super) timed: bool,
-    was_starved: bool,
 }
 
 impl Completed {
-    /// Takes note that they arrived once the load had ended. A long queue goes on at its pace, and its earlier
-    /// packets stand for these. Packets that others had starved come in a rush, and their time had no delivery.
-    pub(super) fn came_after_the_load(&mut self) {
-        let keeps_pace = (self.receiver_seconds / self.seconds - 1.0).abs() < 0.5;
-        let loaded_rounds = self.records as f64 * self.observed / self.seconds;
-        (self.was_starved, self.timed) =
-            (loaded_rounds >= OUTAGE_ROUNDS as f64 && !keeps_pace, false);
-    }
     pub(super) fn lsr(&self) -> f64 {
         if self.sent > 0.0 { self.lost / self.sent } else { 0.0 }
     }
@@ -154,7 +147,7 @@ impl Completed {
             true => {
                 ((self.sent - self.lost) * share, self.receiver_seconds * seconds / self.seconds)
             }
-            false => (0.0, if sent.packets > 0.0 && !self.was_starved { 0.0 } else { seconds }),
+            false => (0.0, if sent.packets > 0.0 { 0.0 } else { seconds }),
         };
         Bin {
             acked_seconds: seconds as f32,
@@ -258,9 +251,11 @@ impl InFlight {
         let seconds: f64 = completed.clone().map(|sent| sent.seconds).sum();
         let receiver_seconds = earlier.map_or(seconds, |earlier| ack.clock - earlier.clock);
         let timed = earlier.is_some() && closing.is_none_or(|closing| ack.round < closing.number);
+        let loaded_rounds = completed.clone().filter(|sent| sent.packets > 0.0).count();
         let observed = completed.map(SentRounds::observed).sum();
         Some(Completed {
             records: last + 1,
+            loaded_rounds,
             observed,
             seconds,
             sent,
@@ -269,7 +264,6 @@ impl InFlight {
             sending_seconds: seconds,
             receiver_seconds,
             timed,
-            was_starved: false,
         })
     }
 

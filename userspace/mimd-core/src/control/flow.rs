@@ -34,8 +34,8 @@ pub(crate) const MOST_BACKGROUND: f64 = 0.3;
 const MOST_GAPS: usize = 3;
 const LONGEST_GAP: f64 = 0.25;
 
-/// Packets that arrive so many seconds after the load has ended, besides their path's own delay, still met it.
-const LATEST_ARRIVAL: f64 = 0.02;
+/// Packets that wait no longer than so many seconds on their way count to the time in which they were sent.
+const SHORT_WAIT: f64 = 0.02;
 
 /// A shorter stall leaves a reflector time enough to ack before its consent lapses.
 const LONG_STALL: f64 = 1.0;
@@ -340,6 +340,23 @@ impl FlowControl {
         self.in_flight.push(record, intent.polled);
     }
 
+    /// Books packets that waited for long to the time of their arrival, which ended at `clock`. A flow that others
+    /// starve gets its queued packets through once their load eases or ends, and did not share the link with them.
+    fn book_long_wait(&mut self, done: &Completed, clock: f64, closing: Option<Round>) {
+        let sent = self.consent.acked_at - done.seconds..self.consent.acked_at;
+        let waited = clock - sent.end - self.record.reflector_clock.unwrap_or(clock);
+        // Paths differ in how soon they reach a link, so a long wait gets a margin where a short one gets an allowance.
+        let [before, after] = [waited + done.seconds - done.receiver_seconds, waited]
+            .map(|waited| (2.0 * (waited - SHORT_WAIT)).min(waited + SHORT_WAIT).max(0.0));
+        if before + after > 0.0 {
+            let (first, last) = (sent.start + before, sent.end + after);
+            // Where one ack stands for many rounds, they may all have come at once.
+            let arrived = last - (last - first).max(0.0) / done.loaded_rounds.max(1) as f64..last;
+            let load_end = closing.map_or(f64::INFINITY, |closing| closing.start);
+            self.record.ledger.postpone(done.sent - done.lost, sent, arrived, load_end);
+        }
+    }
+
     /// Books the rounds that `ack` completes, and sets the rate from theirs by Figure 1.
     ///
     /// The next round uses that rate, so the feedback delay is the path's round trip as measured
@@ -348,11 +365,6 @@ impl FlowControl {
         let restated = departure.and_then(|departure| self.restate(ack.round, departure, moment));
         let Some(mut done) = self.in_flight.complete(ack, moment.closing) else { return };
         done.sending_seconds = restated.unwrap_or(done.seconds);
-        // A flow that others starve gets its queued packets through once their load has ended.
-        let arrived_at = self.record.reflector_clock.map_or(0.0, |clock| ack.clock - clock);
-        if moment.closing.is_some_and(|closing| arrived_at > closing.start + LATEST_ARRIVAL) {
-            done.came_after_the_load();
-        }
         let (value, lsr) = (self.record.worth, done.lsr());
         let congestive = 1.0 - (1.0 - lsr.max(-1.0)) / (1.0 - self.allowance(moment));
         let (mut rate_seconds, mut ruled) = (0.0, Ruled::default());
@@ -396,6 +408,7 @@ impl FlowControl {
         self.least_delay = self.least_delay.min(moment.now - end);
         self.record.reflector_clock =
             Some(self.record.reflector_clock.unwrap_or(f64::INFINITY).min(ack.clock - end));
+        self.book_long_wait(&done, ack.clock, moment.closing);
         let sampled = self.attempt.counts(end - done.seconds..end, &moment.sampling);
         self.record.count(done.sent, done.lost, sampled);
         self.record.surplus += done.surplus;

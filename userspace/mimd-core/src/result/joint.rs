@@ -71,4 +71,7 @@ pub struct FlowDetail {
     pub(crate) received: Vec<f32>,
     /// How long they took to arrive, on its clock.
     pub(crate) receiver_s: Vec<f32>,
+    /// Packets of earlier bins that arrived in this one, less its own that arrived later. Empty where none waited for long.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) postponed: Vec<f32>,
 }

@@ -81,6 +81,9 @@ impl History {
                     acked_s: column(|bin| bin.acked_seconds),
                     received: column(|bin| bin.received),
                     receiver_s: column(|bin| bin.receiver_seconds),
+                    postponed: Some(column(|bin| bin.postponed))
+                        .filter(|bins| bins.iter().any(|&packets| packets != 0.0))
+                        .unwrap_or_default(),
                 })
             }),
         }

@@ -218,6 +218,7 @@ fn ledger(
             receiver_seconds: at(&detail.receiver_s),
             sent: at(&terms.sent),
             lost: at(&terms.lost),
+            postponed: at(&detail.postponed),
             observed_seconds: at(&terms.observed_s),
             loss_seconds: at(&terms.loss_integral_s),
             exposure: at(&terms.exposure),

@@ -71,7 +71,7 @@ impl Span {
         if sending_seconds <= 0.0 || sums.receiver_seconds <= 0.0 {
             return 0.0;
         }
-        let rate = ((sums.sent - sums.lost) / sending_seconds)
+        let rate = ((sums.sent - sums.lost + sums.postponed.min(0.0)) / sending_seconds)
             .min(sums.received / sums.receiver_seconds)
             .max(0.0);
         f64::from(rate) * (f64::from(sums.acked_seconds) / self.seconds()).min(1.0)

@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// No constant was chosen on this seed, or on a later one.
-const FIRST_SEED: u64 = 200_000;
+const FIRST_SEED: u64 = 300_000;
 
 type Variant = fn(RandomCase) -> RandomCase;
 

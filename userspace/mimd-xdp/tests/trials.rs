@@ -376,3 +376,27 @@ fn random_networks_get_close_bounds_on_the_right_side() {
     bounds.sort_by(f64::total_cmp);
     assert!(bounds[bounds.len() * 2 / 3] < 1.08, "{bounds:?}");
 }
+
+#[test]
+fn targets_that_take_less_of_a_link_for_each_packet_leave_no_bound_too_low() {
+    for seed in [200_841, 201_324, 201_779, 202_002, 202_130, 202_877, 203_074] {
+        let case = RandomCase::new(seed).with_enemies_of_delay();
+        let result = case.run();
+        assert!(case.toml.contains("use = "), "{seed}");
+        let bound = result.upper_bound_weighted_pps.unwrap_or(f64::INFINITY);
+        assert!(Some(bound) >= result.optimum_weighted_pps, "{seed}");
+    }
+}
+
+#[test]
+fn a_link_that_grows_in_the_last_second_leaves_no_bound_too_low() {
+    for at in [9.0, 9.3, 9.6, 9.8] {
+        let grows = format!("queue = 64\nchanges = [{{ at = '{at}s', capacity = '25kpps' }}]");
+        // Over a long round trip the hold would not show it, and a second trial does.
+        for delay in ["", "delay = '40ms'"] {
+            let result = plain(&(one_link("10kpps", &[delay]) + &grows));
+            let bound = result.upper_bound_weighted_pps.unwrap_or(f64::INFINITY);
+            assert!(Some(bound) >= result.optimum_weighted_pps, "{at} {delay}");
+        }
+    }
+}

@@ -32,6 +32,8 @@ pub(crate) struct Chart {
     pub(crate) blocks: Vec<Block>,
     pub(crate) changed_at: Option<f64>,
     pub(crate) varying: Vec<Varying>,
+    /// See [`NoBound::MeasuredOnce`](super::NoBound::MeasuredOnce).
+    pub(crate) awaits_recheck: bool,
     /// Why it is partial, if it is.
     pub(crate) gap: Option<MapGap>,
     pub(crate) trials: usize,

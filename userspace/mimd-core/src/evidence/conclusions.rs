@@ -47,6 +47,8 @@ pub(crate) enum NoBound {
     Objective,
     OtherTraffic,
     Varying,
+    /// A link could have grown since it was measured.
+    MeasuredOnce,
 }
 
 /// Why the delivered rates may be more than the network can keep up.

@@ -304,6 +304,8 @@ fn upper_bound(
     let latest = (result.window.start_s + result.bin_s / 2.0).min(result.window.end_s - shortest);
     if pause.is_some_and(|pause| pause.end > latest) {
         return Err(NoBound::TooShort);
+    } else if chart.awaits_recheck {
+        return Err(NoBound::MeasuredOnce);
     }
     let links: Vec<Constraint> = chart.links.iter().map(ChartedLink::at_most).collect();
     let bound = packing::solve(values, &links).ok_or(NoBound::Contradiction)?;

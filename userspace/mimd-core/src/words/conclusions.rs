@@ -138,7 +138,8 @@ impl Display for NoBound {
             Self::Objective => "the run sought fair rates, and not the largest total".into(),
             Self::OtherTraffic => "other traffic took a part of a link".into(),
             Self::Varying => "a link's capacity kept changing".into(),
-Self::Collapses(name) => format!("the path of {} delivered less the more it was sent, as where packets are cut into fragments", quote(name)),
+            Self::MeasuredOnce => "the run ended before a link could be measured a second time, so it may have grown".into(),
+            Self::Collapses(name) => format!("the path of {} delivered less the more it was sent, as where packets are cut into fragments", quote(name)),
             Self::MoreFlows => "more flows may get more".into(),
             Self::Guarded(name) => format!("{} may be behind a flood guard", quote(name)),
             Self::TooShort => "the run was too short".into(),
@@ -171,7 +172,7 @@ impl Display for Doubt {
                 f.write_str("--max-rate, max= or a reflector's limit is under the contracts")
             }
             Self::Uneven => f.write_str("a path delivered more the harder it was pushed, so other traffic may have taken a part of it"),
-Self::CloudAllowance => {
+            Self::CloudAllowance => {
                 f.write_str("a machine of the test was over its own cloud allowance")
             }
             Self::NoLinkOverfilled => {

@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     control::Adjustment,
-    evidence::{Chart, ChartedTarget, MapGap, OwnLimit, SENDER_SHARE, Varying},
+    evidence::{Chart, ChartedLink, ChartedTarget, MapGap, OwnLimit, SENDER_SHARE, Varying},
     packing::{self, Constraint},
     plan::FlowPlan,
     session::Change,
@@ -102,14 +102,13 @@ impl Course {
         let events = self.loads.iter().flat_map(|load| load.stop.into_iter().chain([load.start]));
         let mut from = events.filter(|&time| time < self.settings.duration).fold(0.0, f64::max);
         while self.changes <= MOST_CHANGES && self.settle(from).await.is_ok() {
-            let paused_at = self.now();
             self.tell(Adjustment::PauseRule);
             (self.chart.gap, self.chart.held_until) = (None, None);
             if self.make_trials().await.is_err() {
                 self.chart.gap.get_or_insert(MapGap::OutOfTime);
             }
             self.show_bound();
-            if self.hold(paused_at).await != Err(Halt::Changed) {
+            if self.hold().await != Err(Halt::Changed) {
                 break;
             }
             self.show_bound();
@@ -133,11 +132,16 @@ impl Course {
     }
 
     /// A contract that the rule has delivered needs a whole hold more than it needs a bound.
-    fn trials_end(&self) -> f64 {
-        let Settings { duration, expect, frame_size, .. } = self.settings;
+    fn may_be_met(&self) -> bool {
+        let Settings { expect, frame_size, .. } = self.settings;
         let ruled = self.explorer.mean_prior() * self.ways[0].1.len() as f64;
-        let is_due = expect.is_some_and(|rate| ruled >= rate.pps(frame_size));
-        duration - (HOLD_SHARE * duration).max(if is_due { hold::HOLD_SECONDS } else { 0.0 })
+        expect.is_some_and(|rate| ruled >= rate.pps(frame_size))
+    }
+
+    fn trials_end(&self) -> f64 {
+        let duration = self.settings.duration;
+        duration
+            - (HOLD_SHARE * duration).max(if self.may_be_met() { hold::HOLD_SECONDS } else { 0.0 })
     }
 
     fn tell(&self, adjustment: Adjustment) {
@@ -147,7 +151,7 @@ impl Course {
     /// Both directions together have a bound that is neither's.
     fn show_bound(&self) {
         let prober = &self.explorer.prober;
-        let links = Vec::from_iter(prober.known.links.iter().map(|link| link.charted.at_most()));
+        let links = Vec::from_iter(prober.sure_links().iter().map(ChartedLink::at_most));
         let bound = packing::solve(&prober.values, &links).filter(|_| self.ways.len() == 1);
         prober.tester.running.tell(Change::Bound(bound.map(|bound| bound.weighted_pps)));
     }
@@ -282,7 +286,8 @@ impl Course {
             (!self.aim.seeks_bound).then_some(MapGap::ContractsOnly),
             (is_explained && !is_alone_known && !self.aim.tries_all_alone)
                 .then_some(MapGap::BoundsMet),
-            (!is_explained || !is_alone_known).then_some(MapGap::Unexplained),
+            (!is_explained || !is_alone_known || prober.costs_differ)
+                .then_some(MapGap::Unexplained),
         ];
         let target = |(target, charted): (usize, ChartedTarget)| ChartedTarget {
             flows: prober.tester.flows.carrying(target).len(),
@@ -293,7 +298,7 @@ impl Course {
         let optimum = packing::solve(&prober.values, prober.known.constraints());
         Chart {
             proven: optimum.map_or(0.0, |optimum| best_pps / optimum.weighted_pps),
-            links: prober.known.links.into_iter().map(|link| link.charted).collect(),
+            links: prober.sure_links(),
             own_limits: prober.known.own_limits,
             targets: prober.targets.into_iter().enumerate().map(target).collect(),
             fewest_ports,

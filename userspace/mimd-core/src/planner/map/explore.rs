@@ -128,6 +128,9 @@ impl Explorer {
             let wanted = prober.tester.flows.carrying(target).len() + fill::MORE_PORTS;
             fill::ask_for_flows(&mut self.prober, target, wanted);
             self.push_alone(target, FIRST_PUSH * pps).await?;
+        } else if prober.costs_differ && self.try_alone(&ceilings).await? {
+            // No link's capacity holds for all of its targets until each has been tried.
+            self.is_explained = false;
         } else if !self.is_explained && self.level >= LAST_LEVEL {
             self.try_optimum().await?;
         } else {
@@ -166,6 +169,13 @@ impl Explorer {
             let is_at_ceiling =
                 outcome.total() + outcome.tolerance() / 2.0 >= (1.0 - TELLING) * ceiling;
             if is_at_ceiling && (outcome.shortfall() >= TELLING || offered < 0.99 * pps) {
+                // One that costs a little less than its link's hosts shows that only in a whole trial.
+                if outcome.total() > (1.0 + 2.0 * ALLOWANCE) * ceiling {
+                    let whole = self.primed(&outcome.offer(), 2.0).await?;
+                    if whole.total() > (1.0 + ALLOWANCE) * ceiling {
+                        self.prober.known.allow_for(target, whole.total() + whole.tolerance());
+                    }
+                }
                 // Its link was measured for longer than a search's trial lasts.
                 self.prober.targets[target].alone_pps = Some(arrived / outcome.total() * ceiling);
             } else if outcome.overload() >= TELLING && self.pushes[target] > MOST_SEARCHES {

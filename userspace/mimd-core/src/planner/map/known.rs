@@ -112,6 +112,15 @@ impl Known {
             .map(|limit| limit.1)
     }
 
+    /// Has the highest capacities of the links of `target` allow for the `pps` that it may get alone.
+    pub(super) fn allow_for(&mut self, target: usize, pps: f64) {
+        for Link { charted, .. } in
+            self.links.iter_mut().filter(|link| link.charted.measured.has(target))
+        {
+            charted.upper_pps = charted.upper_pps.max(pps);
+        }
+    }
+
     /// As much of `offer` as may be sent.
     pub(super) fn allowed(&self, offer: &Offer) -> Offer {
         let mut offer = squeeze(offer.clone(), self.limits(), |limit| limit.pps);

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     background::Background,
-    evidence::{ChartedTarget, Softness},
+    evidence::{ChartedLink, ChartedTarget, Softness},
     packing::{self, Constraint},
 };
 
@@ -54,6 +54,10 @@ pub(super) struct Prober {
     pub(super) best: Outcome,
     /// Trials that refuted a link, and would again.
     pub(super) witnesses: Vec<Outcome>,
+    /// Whether some guest has taken more or less from a link's host than it got itself, as beside a tunnel.
+    pub(super) costs_differ: bool,
+    /// The guests that took more, each with that host.
+    pub(super) costly: Vec<(usize, usize)>,
 }
 
 impl Prober {
@@ -69,6 +73,8 @@ impl Prober {
             unhindered: vec![0.0; values.len()],
             best: Outcome::default(),
             witnesses: Vec::new(),
+            costs_differ: false,
+            costly: Vec::new(),
             values,
         }
     }
@@ -120,16 +126,38 @@ impl Prober {
         self.tester.fit_primer(full, full.targets.keys().any(has_passed_far_more));
     }
 
-    /// Has the next trials of `offer` open with a burst that empties the token buckets of its known links.
-    pub(super) fn prime(&mut self, offer: &Offer) {
+    /// The seconds of a burst that empties the token buckets of the known links of `offer`.
+    pub(super) fn priming(&self, offer: &Offer) -> Option<f64> {
         let is_crossed =
             |link: &&Link| offer.keys().any(|&target| link.charted.measured.has(target));
-        if let Some(priming) =
-            self.known.links.iter().filter(is_crossed).map(|link| link.priming).reduce(f64::max)
-        {
+        self.known.links.iter().filter(is_crossed).map(|link| link.priming).reduce(f64::max)
+    }
+
+    /// Has the next trials of `offer` open with that.
+    pub(super) fn prime(&mut self, offer: &Offer) {
+        if let Some(priming) = self.priming(offer) {
             (self.tester.primer, self.tester.priming) =
                 (self.known.spare(scaled(offer, PRIMER), offer), priming);
         }
+    }
+
+    /// The links as a bound may rest on them. Where costs differ, the total of several hosts depends on their
+    /// shares, and a light guest does not show its own cost. It stays on a link only if it is known to cost no less
+    /// than the host.
+    pub(super) fn sure_links(&self) -> Vec<ChartedLink> {
+        let sure = |link: &Link| {
+            let mut charted = link.charted.clone();
+            let (&host, _) = link.filler.first_key_value()?;
+            let fills = Some((1.0 - TELLING) * charted.measured.pps);
+            charted.measured.targets.retain(|&target| {
+                !self.costs_differ
+                    || target == host
+                    || self.costly.contains(&(target, host))
+                    || self.targets[target].alone_pps >= fills
+            });
+            (!self.costs_differ || link.filler.len() == 1).then_some(charted)
+        };
+        self.known.links.iter().filter_map(sure).collect()
     }
 
     /// Tries `offer`, and again for longer unless its total is known to within `pps`.

@@ -18,7 +18,7 @@ const PRIMING: f64 = 0.012;
 /// From so many on, it is not lengthened on suspicion.
 const LONGEST_PRIMING: f64 = 0.1;
 /// A trial whose halves differ is run up to so many times.
-const TRIES: usize = 4;
+pub(super) const TRIES: usize = 4;
 /// Halves that differ by this share, besides chance, are the same.
 const STEADY: f64 = 0.01;
 /// A search for a rate that fills a link makes trials of this share of the usual length.

@@ -22,16 +22,20 @@ use crate::{
 /// one of them may be lost to the trials, so it has this share of the time so far too.
 pub(super) const HOLD_SECONDS: f64 = 1.15 * SHORTEST_PROMISE;
 const HOLD_CYCLES: f64 = 10.0;
+/// One that promises nothing gives way to the second measure of its links, down to so many seconds.
+const SHORTEST_HOLD: f64 = 0.8;
 const BIN_SHARE: f64 = 0.05;
 /// From this share of the run on, its rates may be the result's.
 const LAST_PART: f64 = 0.72;
+/// The last look at what it delivers is so many seconds before the run ends.
+const LAST_LOOK: f64 = 0.03;
 /// A target that no trial has pushed is worth more flows from this share of the total on.
 const WORTH_FLOWS: f64 = 0.05;
 
 impl Course {
     /// Has the rule go on from the best rates: to the end of the run or, if that is open, for long enough
-    /// to measure them. It is halted if the network has changed since the trials, which `began` then.
-    pub(super) async fn hold(&mut self, began: f64) -> Result<(), Halt> {
+    /// to measure them. It is halted if the network has changed since the trials.
+    pub(super) async fn hold(&mut self) -> Result<(), Halt> {
         self.explorer.prober.tester.deadline = f64::INFINITY;
         let mut plan = self.plan();
         if !plan.is_proven {
@@ -42,15 +46,17 @@ impl Course {
         let Settings { auto, duration, .. } = self.settings;
         let (now, cycle) = (self.now(), self.explorer.prober.tester.flows.most(|flow| flow.cycle));
         let seconds = HOLD_SECONDS.max(HOLD_CYCLES * cycle);
-        let shortest = now + seconds + BIN_SHARE * now;
+        let is_promise = auto || self.may_be_met() || !self.aim.contracts.is_empty();
+        let shortest = now + if is_promise { seconds } else { SHORTEST_HOLD } + BIN_SHARE * now;
         let unwatched =
             self.pack(self.unwatched(&plan.rates, plan.last_caps.as_ref().or(plan.caps.as_ref())));
+        self.chart.awaits_recheck = !unwatched.is_empty();
         let ends = match auto {
             // A guard may lift within a usual run.
             true if is_blocked => shortest.max(Settings::default().duration),
             true => shortest,
-            false if unwatched.is_empty() => f64::INFINITY,
-            false => shortest.max(duration - self.recheck_seconds(&unwatched, began)),
+            false if unwatched.is_empty() => duration - LAST_LOOK,
+            false => shortest,
         };
         if plan.last_caps.is_some() {
             if !auto {
@@ -65,6 +71,10 @@ impl Course {
         self.watch(&mut plan, ends, seconds / 4.0).await?;
         if unwatched.is_empty() {
             return Ok(());
+        } else if !auto {
+            // Only now are the rule's rounds known.
+            self.watch(&mut plan, duration - self.recheck_seconds(&unwatched), seconds / 4.0)
+                .await?;
         }
         let checked = self.recheck(&unwatched).await;
         self.cap(plan.caps.as_ref().filter(|_| checked.is_ok()));
@@ -98,7 +108,7 @@ impl Course {
     async fn watch(&mut self, plan: &mut Plan, until: f64, seconds: f64) -> Result<(), Halt> {
         let (mut was_amiss, mut has_grown) = (false, false);
         while let left @ 0.001.. = if has_grown { seconds } else { until - self.now() } {
-            let delivered = match self.delivered_over(left.min(seconds)).await {
+            let delivered = match self.delivered_over(left / (left / seconds).ceil()).await {
                 // The run has ended before it could tell growth from a burst.
                 Err(_) if has_grown => return self.start_over(seconds).await,
                 delivered => delivered?,

@@ -4,14 +4,19 @@
 use super::Course;
 use crate::{
     control::Adjustment,
+    evidence::FALL,
     packing::{self, Constraint},
-    planner::map::{known::Link, outcome::Offer, prober::OVERLOADED, running::Halt},
+    planner::map::{
+        attempt::Attempt, known::Link, outcome::Offer, prober::OVERLOADED, running::Halt,
+        trial::TRIES,
+    },
 };
 
 /// Flows with a feedback delay of under so many seconds take new room at once.
 const QUICK_CYCLE: f64 = 0.03;
-/// Each trial is allowed so many times as long as the earlier ones took on average.
-const SLACK: f64 = 1.3;
+/// Trials are allowed so many times their length more, up to so many seconds, to make one again that a stall spoils.
+const SLACK: f64 = 1.5;
+const MOST_SLACK: f64 = 0.3;
 
 impl Course {
     /// The links that could grow unseen in a hold of `rates`, which may rise to `caps`.
@@ -62,15 +67,28 @@ impl Course {
         groups
     }
 
-    /// The time that the trials of `groups` take, after those that `began` then.
-    pub(super) fn recheck_seconds(&self, groups: &[(Vec<usize>, Offer)], began: f64) -> f64 {
-        let tester = &self.explorer.prober.tester;
-        let usual = (self.now() - began) / tester.trials.max(1) as f64;
-        let overhead = 2.0 * tester.flows.most(|flow| flow.cycle);
-        groups
-            .iter()
-            .map(|(_, offer)| SLACK * usual.max(2.0 * tester.half_seconds(offer) + overhead))
-            .sum()
+    /// The time to leave for the trials of `groups`.
+    pub(super) fn recheck_seconds(&self, groups: &[(Vec<usize>, Offer)]) -> f64 {
+        let prober = &self.explorer.prober;
+        let tester = &prober.tester;
+        let of_group = |(_, offer): &(_, Offer)| {
+            let primed = tester.credit + prober.priming(offer).unwrap_or(0.0);
+            let delays = offer
+                .keys()
+                .map(|&host| tester.flows.get(tester.flows.open(host)[0]).progress.cycle);
+            2.0 * tester.half_seconds(offer) + primed + delays.fold(0.0, f64::max)
+        };
+        let needed: f64 = groups.iter().map(of_group).sum();
+        self.draining_seconds() + needed + (SLACK * needed).min(MOST_SLACK)
+    }
+
+    /// The time after a pause by which queues are empty, and acks show the short rounds that trials are timed by.
+    fn draining_seconds(&self) -> f64 {
+        self.explorer
+            .prober
+            .tester
+            .flows
+            .most(|flow| flow.cycle - flow.least_delay + flow.round_seconds)
     }
 
     /// Measures `groups` of links again while time lasts. The result describes the hold before that.
@@ -78,32 +96,45 @@ impl Course {
         self.chart.held_until = Some(self.now());
         self.cap(None);
         self.tell(Adjustment::PauseRule);
+        let drained_at = self.now() + self.draining_seconds();
         let prober = &mut self.explorer.prober;
-        prober.tester.deadline = self.settings.duration;
+        (prober.tester.drained_at, prober.tester.deadline) = (drained_at, self.settings.duration);
         for (links, offer) in groups {
             prober.prime(offer);
-            let mut has_grown = None;
-            // A token bucket passes more for a while.
-            for stretch in [1.0, 3.0] {
-                let Ok(outcome) = prober.tester.trial(offer, stretch).await else { break };
-                has_grown = Some(links.iter().any(|&link| {
+            let (dealt, mut has_changed) = (prober.tester.flows.deal(offer), None);
+            for _ in 0..TRIES {
+                // A token bucket passes more for a while.
+                let stretch = if has_changed.is_some() { 3.0 } else { 1.0 };
+                let Ok(Attempt { whole: outcome, shed, .. }) =
+                    prober.tester.attempt(&dealt, stretch).await
+                else {
+                    break;
+                };
+                if outcome.stalled + shed > FALL / 2.0 {
+                    continue;
+                }
+                has_changed = Some(links.iter().any(|&link| {
                     let Link { charted, filler, .. } = &prober.known.links[link];
                     let hosts = outcome.of(|target| filler.contains_key(&target));
-                    hosts.total() > charted.upper_pps + hosts.tolerance() / 4.0
+                    // Links that are filled together may meet in one that is unknown, and so get less.
+                    let is_filled =
+                        links.len() == 1 && offer.values().sum::<f64>() > charted.measured.pps;
+                    let least = if is_filled { (1.0 - FALL) * charted.measured.pps } else { 0.0 }
+                        - hosts.tolerance();
+                    !(least..charted.upper_pps + hosts.tolerance() / 4.0).contains(&hosts.total())
                 }));
-                if has_grown == Some(false) {
+                if has_changed == Some(false) || stretch > 1.0 {
                     break;
                 }
             }
             prober.tester.drop_primer();
-            if has_grown == Some(true) {
-                return Err(Halt::Changed);
-            } else if has_grown.is_none() && self.changes > 0 {
-                // A network that has changed once is not trusted unseen.
-                self.explorer.begin_again();
-                break;
+            match has_changed {
+                Some(true) => return Err(Halt::Changed),
+                Some(false) => {}
+                None => return Ok(()),
             }
         }
+        self.chart.awaits_recheck = false;
         Ok(())
     }
 }

@@ -49,6 +49,9 @@ pub(super) async fn find(prober: &mut Prober, filled: &Filled) -> Result<Vec<usi
         }
         end => end?,
     }
+    for &host in filled.outcome.targets.keys() {
+        search.prober.costly.extend(search.costly.iter().map(|&guest| (guest, host)));
+    }
     let mut targets: Vec<usize> =
         filled.outcome.targets.keys().copied().chain(search.members).chain(search.costly).collect();
     targets.sort_unstable();
@@ -183,7 +186,9 @@ impl Search<'_> {
             } else if gain < tolerance.min(added / 3.0) || (group.len() == 1 && gain < added / 3.0)
             {
                 found.append(&mut group);
-            } else if group.len() > 1 {
+            } else if let [guest] = group[..] {
+                self.prober.costs_differ |= self.takes_less(&outcome, guest);
+            } else {
                 let each = added / group.len() as f64;
                 let is_counted = tolerance < each / 2.0;
                 let whole =
@@ -213,9 +218,11 @@ impl Search<'_> {
                 && (mixed.total() - added - self.filled.pps).abs() < mixed.tolerance()
             {
                 groups.push(hinted);
-            } else if group.len() == 1 && self.takes_more(&mixed) {
-                self.costly.extend(group);
-            } else if group.len() > 1 {
+            } else if let [guest] = group[..] {
+                let is_costly = self.takes_more(&mixed);
+                self.prober.costs_differ |= is_costly || self.takes_less(&mixed, guest);
+                self.costly.extend(is_costly.then_some(guest));
+            } else {
                 // Hints come with the surest first.
                 let size = group.len() - group.len() / 3 - usize::from(group.len() == 2);
                 groups.extend(group.chunks(size).rev().map(Vec::from));
@@ -231,6 +238,16 @@ impl Search<'_> {
             && !self.is_bundle()
             && hosts.overload() > 0.0
             && mixed.total() + mixed.tolerance() < (1.0 - 2.0 * mixed.stalled) * self.filled.pps
+    }
+
+    /// Whether `guest` has taken some room from a single host in `mixed`, and less than it got itself. Any guest
+    /// may do so where some of its flows and the host's meet on a member of a bundle.
+    fn takes_less(&self, mixed: &Outcome, guest: usize) -> bool {
+        let (gain, tolerance) = (mixed.total() - self.filled.pps, mixed.tolerance());
+        let got = mixed.of(|target| target == guest).total();
+        self.filled.outcome.targets.len() == 1
+            && !self.prober.has_widened()
+            && (tolerance..got - tolerance).contains(&gain)
     }
 
     /// Whether the members and `candidates` take just the room that the hosts give up.

@@ -50,12 +50,15 @@
 /* In a grant: another run had load here in the time asked about; this flow's load passes a shaper by. */
 #define MIMD_MET_OTHER_RUN 32
 #define MIMD_BYPASSES_SHAPER 64
+/* In a grant: it counts each datagram of a train that reaches it uncut. */
+#define MIMD_COUNTS_TRAINS 128
 
 /* An order's flags. */
 #define MIMD_EVENLY 1
 #define MIMD_HOLDS 2
 #define MIMD_MIX 4
 #define MIMD_POLLS 8
+#define MIMD_LOSING 16
 
 /* The kinds of our STAMP packets, in the error estimate's multiplier, which a reply repeats. */
 #define MIMD_STAMP_DATA 1
@@ -98,7 +101,7 @@ struct mimd_order {
 	__u8 flags;
 	__u8 dscp;
 	__u8 spacer; /* a padded mark of so many 256ths of a frame, or zero */
-	__u8 reserved;
+	__u8 train; /* the most packets in one train; zero is one */
 };
 
 /* Every handshake message has this one size, so no reply is larger than its request. */
@@ -131,12 +134,10 @@ struct mimd_stamp {
 	__u8 kind;
 } __attribute__((packed));
 
-/* RFC 8762, 4.3.1. TWAMP-light ends here, and STAMP three bytes later. */
+/* RFC 8762, 4.3.1. Some TWAMP-light reflectors end here, others after the TTL, and STAMP six bytes later. */
 struct mimd_stamp_reply {
 	__u8 reflectors_own[24];
 	struct mimd_stamp sent;
-	__u8 zeros[2];
-	__u8 ttl;
 } __attribute__((packed));
 
 /* The two ends of a flow, seen from the host that holds them. IPv4 is mapped into IPv6. */

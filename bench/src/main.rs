@@ -17,6 +17,7 @@ mod scale;
 mod simulated;
 mod speed;
 mod stats;
+mod trains;
 mod verdicts;
 
 use std::path::PathBuf;
@@ -122,7 +123,7 @@ enum Benchmark {
     ReleasedLoop,
     /// Both bounds in the kernel lab, beside the released version's
     ReleasedAccuracy,
-    /// The rate of sockets beside iperf3's
+    /// The rate of sockets beside iperf3's TCP, and through a link of 5 Gbit/s
     SocketSpeed,
     /// How soon a target list past a limit is refused, in 256 MB
     Limits,
@@ -203,7 +204,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::ReleasedSpeed => released::sender(runs),
         Benchmark::ReleasedLoop => released::send_loop(runs),
         Benchmark::ReleasedAccuracy => released::accuracy(runs),
-        Benchmark::SocketSpeed => speed::sockets(&ports, runs),
+        Benchmark::SocketSpeed => trains::beside_tcp(runs),
         Benchmark::Limits => scale::limits(runs),
         Benchmark::Fleet => accuracy::fleet(runs),
         Benchmark::Live => live::cost(runs),

@@ -31,27 +31,11 @@ const SENDERS: [(&str, Sender); 5] = [
 ];
 
 pub fn beside_peers(ports: &Ports, runs: u16) {
-    compare(&SENDERS, ports, runs);
-}
-
-/// The whole process is kept to the one core, as iperf3 is.
-pub fn sockets(ports: &Ports, runs: u16) {
-    let on_sockets: Sender = |network, size| {
-        network.restart_reflectors();
-        let mut command = network.sender.command("taskset");
-        command.args(["-c", &CORE.to_string()]).arg(&network.program);
-        command.args(format!("198.18.0.2 --json --frame-size {size} --duration 4s").split(' '));
-        number(&Run::start(&mut command, "").result(), "/delivered_pps")
-    };
-    compare(&[("mimd-xdp on sockets", on_sockets), ("iperf3 -u", iperf3)], ports, runs);
-}
-
-fn compare(senders: &[(&str, Sender)], ports: &Ports, runs: u16) {
     let mut network = ports.network(1);
     for size in [64, 1518] {
-        let results = interleave(senders, runs, |(_, send)| send(&mut network, size) / 1e6);
+        let results = interleave(&SENDERS, runs, |(_, send)| send(&mut network, size) / 1e6);
         heading(&["Sender", &format!("Mpps at {size} bytes"), "mimd-xdp over it"]);
-        for ((name, _), rates) in senders.iter().zip(&results) {
+        for ((name, _), rates) in SENDERS.iter().zip(&results) {
             println!(
                 "| {name} | {} | {} |",
                 Sample::from_iter(rates.clone()).spread(2),

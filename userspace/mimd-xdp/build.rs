@@ -10,14 +10,19 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(env::var("OUT_DIR")?);
     let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
     let target = if env::var("CARGO_CFG_TARGET_ENDIAN")? == "big" { "bpfeb" } else { "bpfel" };
-    // Debian keeps <asm/types.h> in a directory that clang does not search for BPF targets.
-    let multiarch = format!("-I/usr/include/{}-linux-gnu", env::var("CARGO_CFG_TARGET_ARCH")?);
+    // Debian keeps <asm/types.h> in a directory that clang does not search for BPF targets. Its name is not Rust's
+    // for the architecture on ARM, x86, POWER and RISC-V, so the system's compiler is asked.
+    let tuple = Command::new("cc").arg("-print-multiarch").output().map(|output| output.stdout);
+    let multiarch =
+        format!("-I/usr/include/{}", String::from_utf8(tuple.unwrap_or_default())?.trim());
 
     let plain = ["ack_counter", "reflector", "sink"].map(|program| (program, "", "-UMIMD_FRAGS"));
     let jumbo = ["ack_counter", "reflector"].map(|program| (program, "_frags", "-DMIMD_FRAGS"));
     for (program, variant, define) in plain.into_iter().chain(jumbo) {
         let status = Command::new(&clang)
             .args(["-target", target, "-O2", "-g", "-Wall", "-Wextra", "-Werror", &multiarch])
+            // A later clang would choose instructions that older kernels lack.
+            .arg("-mcpu=v1")
             // The programs read headers as structs and as checksum words.
             .args(["-fno-strict-aliasing", define, "-c", &format!("{SOURCES}/{program}.c"), "-o"])
             .arg(out.join(format!("{program}{variant}.o")))

@@ -13,6 +13,7 @@ pub mod judges;
 mod limits;
 mod maps;
 mod network;
+mod offloads;
 mod orders;
 pub mod parsers;
 mod random;

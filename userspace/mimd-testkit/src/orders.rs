@@ -51,6 +51,7 @@ pub fn orders(bytes: &[u8]) {
         most_flows: 2,
         max_rate: None,
         sends: true,
+        classes: Vec::new(),
         metrics: Metrics::new().unwrap(),
     };
     let mut admission = Admission::new(&tallies, policy).unwrap();

@@ -99,6 +99,7 @@ pub fn handshake(bytes: &[u8]) {
             most_flows: 2,
             max_rate: None,
             sends: true,
+            classes: Vec::new(),
             metrics: Metrics::new().unwrap(),
         };
         let mut admission = Admission::new(&tallies, policy).unwrap();
@@ -113,7 +114,7 @@ pub fn handshake(bytes: &[u8]) {
                 None
             );
         }
-        assert!(tallies.answer(ends, bytes).is_none());
+        assert!(tallies.answer(ends, bytes, 1).is_none());
     }
 }
 

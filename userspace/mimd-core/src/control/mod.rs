@@ -291,6 +291,13 @@ impl Controller {
         self.settings.frame_size
     }
 
+    /// A flow's packets of so many seconds may leave back to back: a part of the wait that it steers for.
+    /// None may in a run that rests on Lemma 2, since that makes loss unfair.
+    pub fn burst_seconds(&self) -> f64 {
+        const SHARE_OF_THE_WAIT: f64 = 0.5;
+        self.moment.goal.as_ref().map_or(0.0, |goal| SHARE_OF_THE_WAIT * goal.wait())
+    }
+
     /// Says that the reflectors last answered up to `seconds` before the run begins, not just then.
     pub fn age_consent(&mut self, seconds: f64) {
         self.flows.iter_mut().for_each(|flow| flow.consent = Consent::given_at(-seconds));

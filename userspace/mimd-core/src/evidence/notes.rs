@@ -53,7 +53,11 @@ pub(crate) enum RunNote {
     HypervisorDrops,
     /// Sockets were the limit. Holds the command for AF_XDP, where there is one.
     SocketsTooSlow(Option<String>, Direction),
-    /// The same where the load passed this shaper, which AF_XDP would pass by.
+    /// Holds why those sockets sent one packet at a time.
+    NoTrains(String),
+    /// This machine's cgroup held the run back, at so many cores.
+    CpuQuota(f64),
+    /// Sockets were the limit where the load passed this shaper, which AF_XDP would pass by.
     Shaped(Shaper),
     /// Holds why this host could not open all the flows that were wanted.
     NoMoreFlows(String),

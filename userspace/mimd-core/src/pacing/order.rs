@@ -83,6 +83,11 @@ impl Order {
         total
     }
 
+    /// The packets of each flow in a round that has just begun.
+    pub fn waiting(&self) -> &[u32] {
+        &self.waiting
+    }
+
     fn open_next_slice(&mut self) {
         (self.filled, self.in_hand) = (0, 0);
         for _ in 0..if self.slices_left > 0 { self.piles } else { 0 } {

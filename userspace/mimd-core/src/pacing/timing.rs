@@ -140,6 +140,11 @@ impl Pacer {
         self.round.shortfall()
     }
 
+    /// The round's slots that are neither used nor given up.
+    pub fn left(&self) -> u64 {
+        self.round.left
+    }
+
     /// Uses up `packets` slots.
     pub fn sent(&mut self, packets: usize) {
         let mean = packets as f64;

@@ -49,6 +49,12 @@ pub struct SenderInfo {
     /// Whether that speed limits nothing, as on a veth or in a virtual machine.
     #[serde(default)]
     pub port_is_virtual: bool,
+    /// With sockets, the most packets that the kernel took or gave as one (UDP GSO and GRO). A drop in this machine then counts as so many.
+    pub longest_train: Option<u32>,
+    /// Why sockets could send no such trains.
+    pub no_trains_reason: Option<String>,
+    /// The cores' worth of time that its cgroup allows, if it used that up and was held back.
+    pub cpu_quota: Option<f64>,
     /// One entry for each worker; none in reverse.
     pub queues: Vec<QueueInfo>,
 }

@@ -178,6 +178,8 @@ pub(super) fn on_run(run: &Observed, result: &RunResult, timeline: &Timeline) ->
             Some(shaper) => RunNote::Shaped(shaper),
             None => RunNote::SocketsTooSlow(run.faster_command.clone(), result.direction),
         }),
+        slow_sockets.and_then(|sender| sender.no_trains_reason.clone()).map(RunNote::NoTrains),
+        result.sender.as_ref().and_then(|sender| sender.cpu_quota).map(RunNote::CpuQuota),
         run.no_more_flows.clone().map(RunNote::NoMoreFlows),
         window_flaw(result).map(RunNote::Flaw),
         changed_at.map(|at| RunNote::Changed { at }),

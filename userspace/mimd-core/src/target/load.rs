@@ -172,7 +172,7 @@ fn parse_proto(text: &str) -> Option<Proto> {
 }
 
 /// A code point as a number, or by its name in RFCs 2474, 2597, 3246 and 8622.
-fn parse_dscp(text: &str) -> Option<u8> {
+pub fn parse_dscp(text: &str) -> Option<u8> {
     let text = text.to_ascii_lowercase();
     match text.as_bytes() {
         b"be" | b"df" => Some(0),

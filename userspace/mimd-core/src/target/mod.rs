@@ -22,7 +22,7 @@ pub use arguments::read_hosts;
 use count::Count;
 use duplicates::{Duplicates, Place};
 use layout::Layout;
-pub use load::{Load, Proto};
+pub use load::{Load, Proto, parse_dscp};
 use row::Row;
 
 use crate::input::{InputError, printable, quote};

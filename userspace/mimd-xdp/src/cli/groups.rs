@@ -198,7 +198,7 @@ impl WireArgs {
     pub fn tuning(&self) -> Tuning {
         let Self { socket, queues, xdp_mode, xsk_mode, busy_poll, .. } = *self;
         let cores = self.cores.clone().map(|cores| cores.0);
-        Tuning { socket, queues, cores, xdp_mode, xsk_mode, busy_poll }
+        Tuning { socket, queues, cores, xdp_mode, xsk_mode, busy_poll, source_ports: None }
     }
 }
 

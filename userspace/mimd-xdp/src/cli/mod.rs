@@ -99,6 +99,15 @@ pub struct MeasureArgs {
     /// Send from this address; once for each IP version [default: the kernel's choice]
     #[arg(long, value_name = "ADDRESS")]
     pub source: Vec<IpAddr>,
+    /// Send from this UDP port, or from this range, such as 40000-40255; each flow to a target needs its own [default: any]
+    #[arg(long, alias = "cport", value_name = "PORT[-PORT]", value_parser = values::parse_ports)]
+    pub source_port: Option<std::ops::RangeInclusive<u16>>,
+    /// Use the IPv4 addresses of names
+    #[arg(short = '4', conflicts_with = "ipv6")]
+    pub ipv4: bool,
+    /// Use their IPv6 addresses [default: the system's choice, and IPv4 where IPv6 gets no answer]
+    #[arg(short = '6')]
+    pub ipv6: bool,
     /// Begin the load at this time, such as 2030-01-31T12:00:00Z, as one of several senders; `report` merges their results
     #[arg(long, value_name = "TIME", value_parser = parse_time, conflicts_with_all = ["sweep", "confirm"])]
     pub start_at: Option<Timestamp>,
@@ -140,6 +149,9 @@ pub struct ReflectArgs {
     /// Send load to those who ask with --reverse or --bidirectional; needs --key-file or --allow
     #[arg(long)]
     pub allow_reverse: bool,
+    /// Send only in these classes, such as 0,af11 [default: any that is asked for]
+    #[arg(long, value_name = "DSCP", value_delimiter = ',', requires = "allow_reverse", value_parser = values::parse_class)]
+    pub allow_dscp: Vec<u8>,
     /// The most that one run may send here, such as 2Gbit, which senders keep to; and the most that it sends itself, to all together
     #[arg(long, value_name = "RATE")]
     pub max_rate: Option<Rate>,

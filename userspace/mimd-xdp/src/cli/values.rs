@@ -1,6 +1,6 @@
 //! Reads the values of options.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, ops::RangeInclusive};
 
 use anyhow::Result;
 use ipnet::IpNet;
@@ -19,6 +19,19 @@ pub(super) fn parse_cores(text: &str) -> Result<Cores> {
     crate::net::sysfs::parse_list(text)
         .map(Cores)
         .ok_or_else(|| anyhow::anyhow!("give a list such as 2,4-7"))
+}
+
+pub(super) fn parse_ports(text: &str) -> Result<RangeInclusive<u16>> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match (first.parse(), last.parse()) {
+        (Ok(first @ 1..), Ok(last)) if first <= last => Ok(first..=last),
+        _ => anyhow::bail!("give a port from 1 to 65535, or a range such as 40000-40255"),
+    }
+}
+
+pub(super) fn parse_class(text: &str) -> Result<u8> {
+    mimd_core::target::parse_dscp(text)
+        .ok_or_else(|| anyhow::anyhow!("give a number from 0 to 63, or a name such as ef or af41"))
 }
 
 /// One rate for any direction, or `UP:DOWN`.

@@ -3,17 +3,18 @@
 use anyhow::Result;
 use mimd_core::{settings::Settings, target::Load, units::FrameSize};
 
-use super::{run::Run, targets};
+use super::{names::Names, run::Run, targets};
 use crate::{
     cli::MeasureArgs,
     exit::{Exit, bad_usage},
-    sender::{self, Job, Needs, Options, Session},
+    sender::{self, Job, Needs, Options, Session, Tuning},
     view::{self, Reporter},
     wire::key::Key,
 };
 
 pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
-    let targets = targets::read(args)?;
+    let mut names = Names::new(args);
+    let mut targets = targets::read(args, &mut names)?;
     if args.check {
         view::print(&targets.iter().map(|target| format!("{target}\n")).collect::<String>())?;
         targets::name_strays(&targets);
@@ -48,20 +49,21 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
     {
         bad_usage!("--start-at was {past:.1} s ago by this machine's clock; give a later time");
     }
-    let needs = Needs::of(
-        targets.iter().map(|target| (&*target.load.name, target.address.ip(), target.load.proto)),
-    );
     let options = Options {
         iface: args.iface.clone(),
         vlan: args.vlan,
         sources: args.source.clone(),
         key: args.key_file.as_deref().map(Key::read).transpose()?,
-        tuning: args.wire.tuning(),
+        tuning: Tuning { source_ports: args.source_port.clone(), ..args.wire.tuning() },
         is_bidirectional: asked.len() > 1,
         arguments: Some(without_backend(
             std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()),
         )),
     };
+    targets::fall_back(&mut targets, &names, &options)?;
+    let needs = Needs::of(
+        targets.iter().map(|target| (&*target.load.name, target.address.ip(), target.load.proto)),
+    );
     let loads: Vec<Load> = targets.iter().map(|target| target.load.clone()).collect();
     if loads.iter().any(|load| load.hops.is_some()) {
         log::warn!(

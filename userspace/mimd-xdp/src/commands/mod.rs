@@ -6,6 +6,7 @@ mod doctor;
 mod generate;
 mod input;
 mod measure;
+mod names;
 mod reflect;
 mod report;
 mod run;

@@ -24,6 +24,7 @@ pub(super) fn run(args: &ReflectArgs) -> Result<Exit> {
         most_flows: args.max_flows,
         max_rate: args.max_rate,
         sends: args.allow_reverse,
+        classes: args.allow_dscp.clone(),
         metrics: Metrics::new()?,
     };
     if let Some(address) = args.metrics {

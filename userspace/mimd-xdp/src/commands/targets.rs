@@ -1,31 +1,55 @@
 //! A run's targets, from its arguments and its list.
 
-use std::net::{IpAddr, ToSocketAddrs};
-
 use anyhow::Result;
 use mimd_core::{
     input::printable,
     target::{Target, read_hosts, read_targets},
 };
 
-use super::input;
+use super::{
+    input,
+    names::{MOST_NOTICES, Names},
+};
 use crate::{
     cli::{MeasureArgs, hints},
     exit::bad_usage,
-    net::{
-        iface::is_link_local,
-        route::{KernelRoutes, Objection},
-        uplink::Uplink,
-    },
+    net::route::{KernelRoutes, Objection},
+    sender::{self, Options},
 };
 
-pub(super) fn read(args: &MeasureArgs) -> Result<Vec<Target>> {
-    // What is wrong with the interface is said later, after any fault in the list.
-    let uplink = args.iface.as_deref().and_then(|iface| Uplink::look_up(iface, args.vlan).ok());
-    let own = uplink.map(|uplink| uplink.iface.addresses).unwrap_or_default();
+pub(super) fn read(args: &MeasureArgs, names: &mut Names) -> Result<Vec<Target>> {
+    let targets = read_all(args, names)?;
+    let is_other = |target: &&Target| names.only_ipv4 == Some(target.address.is_ipv6());
+    if let Some(target) = targets.iter().find(is_other) {
+        let (has, option) = if target.address.is_ipv4() { (4, 6) } else { (6, 4) };
+        bad_usage!(
+            "'{}' is an IPv{has} address; leave out -{option}",
+            printable(&target.load.name)
+        );
+    }
+    Ok(targets)
+}
+
+/// Moves the targets whose names answer over IPv4 alone there, and says so.
+pub(super) fn fall_back(targets: &mut [Target], names: &Names, options: &Options) -> Result<()> {
+    let moved = sender::fall_back(targets, &names.fallbacks, options)?;
+    for target in moved.iter().take(MOST_NOTICES).map(|&place| &targets[place]) {
+        log::warn!(
+            "notice: '{}' does not answer over IPv6, so it is measured at {}; -6 insists on IPv6",
+            printable(&target.load.name),
+            target.address.ip()
+        );
+    }
+    if moved.len() > MOST_NOTICES {
+        log::warn!("notice: the same goes for {} more", moved.len() - MOST_NOTICES);
+    }
+    Ok(())
+}
+
+fn read_all(args: &MeasureArgs, names: &mut Names) -> Result<Vec<Target>> {
     let mut listed = Vec::new();
     if let Some(path) = &args.targets {
-        let list = input::read(path, |text| read_targets(text, |name| resolve(name, &own)))?;
+        let list = input::read(path, |text| read_targets(text, |name| names.resolve(name)))?;
         for line in list.titles {
             log::warn!(
                 "notice: {}: line {line} is taken as a title",
@@ -38,22 +62,12 @@ pub(super) fn read(args: &MeasureArgs) -> Result<Vec<Target>> {
     let Some(first) = hosts.first() else { return Ok(listed) };
     let mut first_is_unknown = false;
     let targets = read_hosts(&hosts, listed, |name| {
-        resolve(name, &own).inspect_err(|_| first_is_unknown |= name == first)
+        names.resolve(name).inspect_err(|_| first_is_unknown |= name == first)
     });
     if let Some(hint) = first_is_unknown.then(|| hints::for_word(first)).flatten() {
         bad_usage!("{hint}");
     }
     Ok(targets?)
-}
-
-/// A host's addresses in the system's order, but first those of a version that `own` can send to.
-fn resolve(name: &str, own: &[IpAddr]) -> Result<Vec<IpAddr>, String> {
-    let found = (name, 0).to_socket_addrs().map_err(|error| error.to_string())?;
-    let mut found: Vec<IpAddr> = found.map(|address| address.ip()).collect();
-    found.sort_by_key(|ip| {
-        !own.iter().any(|&own| own.is_ipv4() == ip.is_ipv4() && !is_link_local(own))
-    });
-    Ok(found)
 }
 
 /// Names the targets that are no hosts elsewhere. The list may be meant for another machine, so

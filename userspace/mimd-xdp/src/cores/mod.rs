@@ -1,6 +1,7 @@
 //! The machine's cores, and which threads run on them.
 
 mod claims;
+mod quota;
 
 use std::thread;
 
@@ -10,6 +11,8 @@ use nix::{
     sched::{CpuSet, sched_getaffinity, sched_setaffinity},
     unistd::Pid,
 };
+
+pub use quota::Quota;
 
 pub fn allowed_cores() -> Vec<usize> {
     let cores: Vec<usize> =

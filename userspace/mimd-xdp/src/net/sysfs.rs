@@ -53,6 +53,24 @@ pub fn free_huge_pages() -> u64 {
         .unwrap_or(0)
 }
 
+/// Whether a mapping of huge pages gets those of 2 MiB. Where the default is 1 GiB, each ring would take a whole one.
+pub fn has_small_huge_pages() -> bool {
+    read("/proc/meminfo").is_some_and(|text| default_huge_page(&text) == Some(2048))
+}
+
+/// In KiB.
+fn default_huge_page(meminfo: &str) -> Option<u64> {
+    let size = meminfo.lines().find_map(|line| line.strip_prefix("Hugepagesize:"))?;
+    size.split_whitespace().next()?.parse().ok()
+}
+
+/// The entries that a neighbour table holds. Only the first network namespace can see the setting, so others get its default.
+pub fn most_neighbours() -> usize {
+    let of =
+        |version| read(format!("/proc/sys/net/{version}/neigh/default/gc_thresh3"))?.parse().ok();
+    ["ipv4", "ipv6"].into_iter().filter_map(of).max().unwrap_or(1024)
+}
+
 /// Reads the kernel's list format, such as `2,4-7`.
 pub fn parse_list(text: &str) -> Option<Vec<usize>> {
     let mut cores = Vec::new();
@@ -79,6 +97,12 @@ pub fn format_list(cores: &[usize]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_default_huge_page_is_read() {
+        let meminfo = "HugePages_Free: 4\nHugepagesize:    1048576 kB\nHugetlb: 0 kB";
+        assert_eq!([meminfo, "MemTotal: 1 kB"].map(default_huge_page), [Some(1 << 20), None]);
+    }
 
     #[test]
     fn lists_read_and_write_as_the_kernels_do() {

@@ -1,9 +1,11 @@
 //! The kernel UDP sockets that carry handshakes and samples, and the load where XDP does not.
 
+mod gathering;
 mod receive;
 mod refusals;
 mod send;
 mod shared;
+mod trains;
 
 use std::{
     borrow::Borrow,
@@ -13,6 +15,7 @@ use std::{
     time::Duration,
 };
 
+pub use gathering::Gathering;
 use nix::{
     errno::Errno,
     poll::{PollFd, PollFlags, ppoll},
@@ -27,6 +30,8 @@ use rustix::net::sockopt::{
     Ipv4PathMtuDiscovery, Ipv6PathMtuDiscovery, set_ip_mtu_discover, set_ipv6_mtu_discover,
 };
 pub use send::{Envelope, Way};
+pub use shared::SharedPort;
+pub use trains::{LONGEST_TRAIN, TRAIN_BYTES, TrainLog};
 
 /// Requests that wait for a dead neighbour are charged to the socket, and must not block the rest.
 const BUFFER_BYTES: usize = 16 << 20;
@@ -44,9 +49,9 @@ impl Port {
         Self::open(device, None, number, false)
     }
 
-    /// Binds a free port of `address` alone, which may then be [connected](Self::connect).
-    pub fn bind_to(address: IpAddr) -> io::Result<Self> {
-        Self::open(None, Some(address), 0, false)
+    /// The same on one `address` alone. It may then be [connected](Self::connect).
+    pub fn bind_to(address: IpAddr, number: u16) -> io::Result<Self> {
+        Self::open(None, Some(address), number, false)
     }
 
     fn open(
@@ -110,6 +115,18 @@ impl Port {
             libc::SO_MEMINFO,
         )?;
         Ok(drops)
+    }
+
+    /// The bytes that may wait to be read, and to be sent, as the kernel charges them.
+    pub fn buffers(&self) -> io::Result<[usize; 2]> {
+        Ok([getsockopt(&self.socket, sockopt::RcvBuf)?, getsockopt(&self.socket, sockopt::SndBuf)?])
+    }
+
+    /// Has trains arrive uncut. A kernel that cannot do so cuts them up, which is only slower.
+    pub fn take_trains(&self) {
+        if let Err(error) = setsockopt(&self.socket, sockopt::UdpGroSegment, &true) {
+            log::debug!("no UDP GRO: {error}");
+        }
     }
 
     /// Has the kernel note when each datagram arrives.

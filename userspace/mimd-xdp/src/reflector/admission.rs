@@ -24,6 +24,8 @@ pub struct Policy {
     pub max_rate: Option<Rate>,
     /// Whether it sends load on orders.
     pub sends: bool,
+    /// The DSCPs that orders may ask for; all, if it is empty.
+    pub classes: Vec<u8>,
     /// Where it accounts for what it does.
     pub metrics: Metrics,
 }
@@ -58,6 +60,11 @@ impl<C: Counters> Admission<C> {
         let terms =
             [terms.limited_to(policy.max_rate), reverse.limited_to(policy.max_rate.map(announced))];
         Ok(Self { terms, table, policy })
+    }
+
+    /// The same for one that tells senders whether it counts each packet of a train.
+    pub(super) fn counting_trains(self, counts: bool) -> Self {
+        Self { terms: self.terms.map(|terms| terms.with(MIMD_COUNTS_TRAINS, counts)), ..self }
     }
 
     /// The reply to a UDP payload, which is never longer. `host` is asked only for a grant.

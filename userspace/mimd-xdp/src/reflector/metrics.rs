@@ -10,7 +10,8 @@ use std::{
 use anyhow::{Context, Result};
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry, TEXT_FORMAT, TextEncoder};
 
-/// Clients are served in turn, and each gets this long.
+/// So many clients are served at once, and each gets this long.
+const CLIENTS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(2);
 const LONGEST_REQUEST: usize = 8192;
 
@@ -62,16 +63,18 @@ impl Metrics {
         let listener = TcpListener::bind(address).with_context(|| {
             format!("cannot serve metrics at {address}; choose another --metrics")
         })?;
-        let registry = self.registry.clone();
-        thread::spawn(move || {
-            for client in listener.incoming() {
-                if let Err(error) = client.and_then(|client| answer(client, &registry)) {
-                    log::debug!("cannot serve metrics: {error}");
-                    // A lack of descriptors would fail again at once.
-                    thread::sleep(Duration::from_millis(10));
+        for _ in 0..CLIENTS {
+            let (listener, registry) = (listener.try_clone()?, self.registry.clone());
+            thread::Builder::new().name("metrics".into()).spawn(move || {
+                for client in listener.incoming() {
+                    if let Err(error) = client.and_then(|client| answer(client, &registry)) {
+                        log::debug!("cannot serve metrics: {error}");
+                        // A lack of descriptors would fail again at once.
+                        thread::sleep(Duration::from_millis(10));
+                    }
                 }
-            }
-        });
+            })?;
+        }
         Ok(())
     }
 }

@@ -11,6 +11,7 @@ pub mod socket;
 mod source;
 mod table;
 mod tally;
+mod way_back;
 pub mod xdp;
 
 use std::time::{Duration, Instant};
@@ -24,6 +25,7 @@ use recent::RecentCounts;
 use source::Source;
 pub use source::Stream;
 pub use tally::Tallies;
+use way_back::WayBack;
 
 use crate::{
     net::{
@@ -31,7 +33,7 @@ use crate::{
         meter::NicCounts,
         qdisc::Side,
         shaper,
-        udp::{self, Datagram, Port, Way},
+        udp::{self, Datagram, Port, SharedPort, Way},
     },
     signals::Signals,
     wire::{Counters, Ends, handshake::rise},
@@ -65,9 +67,10 @@ trait Front {
     }
 }
 
-/// Answers handshakes on `port`, and gives its orders to `source`, until a signal arrives.
+/// Answers handshakes on `port`, and gives its orders to `source`, until a signal arrives. The two take turns by
+/// the batch, so neither can keep the other waiting.
 fn attend<C: Counters>(
-    port: &Port,
+    port: &SharedPort,
     admission: &mut Admission<C>,
     front: &impl Front,
     mut source: Option<Source>,
@@ -76,8 +79,9 @@ fn attend<C: Counters>(
     let (started, mut next_tick) = (Instant::now(), TICK);
     let (mut dropped, mut unheeded) = (front.counts(None).drops, None);
     let mut recent = RecentCounts::default();
+    let (mut way_back, ports) = (WayBack::new(&port.handshakes), [&port.orders, &port.handshakes]);
     while signals.received().is_none() {
-        for port in udp::readable(std::slice::from_ref(port), WAKE)? {
+        for port in udp::readable(&ports, WAKE)? {
             for datagram in port.receive() {
                 let (Datagram { ends, ifindex, .. }, payload) = (&datagram, datagram.payload());
                 let now = started.elapsed();
@@ -103,6 +107,7 @@ fn attend<C: Counters>(
                             answer.resize(datagram.len, 0);
                         }
                         reply(port, &datagram, &answer);
+                        way_back.answered(*ends, *ifindex);
                     }
                     None => front.other(port, &datagram),
                 }
@@ -116,6 +121,7 @@ fn attend<C: Counters>(
             if let Some((asker, error)) = unheeded.take() {
                 log::warn!("notice: cannot send to {asker}: {error:#}");
             }
+            way_back.check(admission.is_idle()).inspect(|cause| log::warn!("notice: {cause}"));
             admission.expire(now);
             forget_ended(admission, &mut source);
             if let Some(more) = rise(dropped as u32, front.counts(None).drops as u32) {
@@ -148,7 +154,7 @@ fn forget_ended<C: Counters>(admission: &mut Admission<C>, source: &mut Option<S
 /// How packets go back between `ends`, whose requests come in on interface `ifindex`.
 fn way_back(ends: Ends, ifindex: u32, dscp: u8) -> Way {
     let is_scoped = [ends.local, ends.peer].iter().any(|end| is_link_local(end.ip()));
-    Way { ifindex: if is_scoped { ifindex } else { 0 }, dscp }
+    Way { ifindex: if is_scoped { ifindex } else { 0 }, dscp, ttl: None }
 }
 
 fn reply(port: &Port, request: &Datagram, payload: &[u8]) {

@@ -2,12 +2,9 @@
 
 use std::{
     io,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
-    time::Duration,
+    time::Instant,
 };
 
 use anyhow::{Context, Result};
@@ -18,18 +15,14 @@ use crate::{
         iface::Interface,
         meter::{Meter, NicCounts},
         qdisc::Side,
-        udp::{self, BATCH, Datagram, Port},
+        udp::{self, BATCH, Datagram, Gathering, Port, SharedPort, TrainLog},
     },
     signals::Signals,
 };
 
-/// After a small batch a thread lets the next one gather. Waking it for each packet would cost
-/// more than the packet does.
-const GATHERING: Duration = Duration::from_micros(400);
-
 struct Sockets {
-    /// The first takes the handshakes, and the others the load.
-    ports: Vec<Arc<Port>>,
+    port: SharedPort,
+    trains: TrainLog,
     tallies: Tallies,
     meter: Meter,
     done: AtomicBool,
@@ -45,25 +38,28 @@ pub fn serve(
 ) -> Result<()> {
     device.map(Interface::index_of).transpose()?;
     let threads = super::socket_threads();
-    let ports = Port::bind_shared(device, port, threads as u32)
+    let shared = SharedPort::bind(device, port, threads as u32)
         .with_context(|| format!("cannot listen on UDP port {port}; choose another with --port"))?;
-    ports[0].drops().context(
+    shared.handshakes.drops().context(
         "this kernel does not tell a socket's drops, which would pass for the network's",
     )?;
-    let ports: Vec<Arc<Port>> = ports.into_iter().map(Arc::new).collect();
-    let source = policy.sends.then(|| Source::on_socket(&ports[0], &policy)).transpose()?;
+    // GRO asks any one of a port's sockets.
+    shared.sockets().for_each(Port::take_trains);
+    let source =
+        policy.sends.then(|| Source::on_socket(&shared.handshakes, &policy)).transpose()?;
     let sockets = &Sockets {
-        ports,
+        port: shared,
+        trains: TrainLog::default(),
         tallies: Tallies::new(policy.most_flows),
         meter: Meter::of_sockets(Side::Inbound),
         done: false.into(),
     };
-    let mut admission = Admission::new(&sockets.tallies, policy)?;
+    let mut admission = Admission::new(&sockets.tallies, policy)?.counting_trains(true);
     ready(threads);
     thread::scope(|scope| {
         let counting: Vec<_> =
-            sockets.ports[1..].iter().map(|port| scope.spawn(|| sockets.count(port))).collect();
-        let attended = super::attend(&sockets.ports[0], &mut admission, sockets, source, signals);
+            sockets.port.load.iter().map(|port| scope.spawn(|| sockets.count(port))).collect();
+        let attended = super::attend(&sockets.port, &mut admission, sockets, source, signals);
         sockets.done.store(true, Relaxed);
         counting
             .into_iter()
@@ -75,13 +71,16 @@ pub fn serve(
 
 impl Sockets {
     fn count(&self, port: &Port) -> io::Result<()> {
+        let mut gathering = Gathering::new(port.buffers()?[0]);
+        crate::cores::wake_on_time();
         while !self.done.load(Relaxed) {
             let batch = port.receive();
             batch.iter().for_each(|datagram| self.other(port, datagram));
+            gathering.read(batch.iter().map(Datagram::bytes).sum(), Instant::now());
             if batch.is_empty() {
                 udp::readable(std::slice::from_ref(port), WAKE)?;
             } else if batch.len() < BATCH / 2 {
-                thread::sleep(GATHERING);
+                thread::sleep(gathering.pause());
             }
         }
         Ok(())
@@ -91,15 +90,18 @@ impl Sockets {
 impl Front for Sockets {
     fn counts(&self, ifindex: Option<u32>) -> NicCounts {
         ifindex.into_iter().for_each(|ifindex| self.meter.watch(ifindex));
-        self.meter.read().and_sockets(self.ports[1..].iter().map(|port| port.drops()))
+        self.trains.weigh(self.meter.read().and_sockets(self.port.load.iter().map(Port::drops)))
     }
 
     fn rest(&self) {
         self.meter.rest();
+        self.trains.rest();
     }
 
     fn other(&self, port: &Port, datagram: &Datagram) {
-        if let Some(answer) = self.tallies.answer(datagram.ends, datagram.payload()) {
+        if let Some(answer) = self.tallies.answer(datagram.ends, datagram.payload(), datagram.count)
+        {
+            self.trains.note(datagram.train);
             super::reply(port, datagram, bytemuck::bytes_of(&answer));
         }
     }

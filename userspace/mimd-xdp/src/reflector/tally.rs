@@ -21,8 +21,8 @@ impl Tallies {
         Some(self.slots.get(slot as usize)?.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    /// Takes a UDP payload, and returns the ack or the echo that it calls for.
-    pub fn answer(&self, ends: Ends, payload: &[u8]) -> Option<mimd_header> {
+    /// Takes a UDP payload that came in so many `packets`, and returns the ack or the echo that they call for.
+    pub fn answer(&self, ends: Ends, payload: &[u8], packets: u32) -> Option<mimd_header> {
         let header = mimd_header::read(payload)?;
         let (mut slot, token) = (self.slot(header.id())?, u32::from_be(header.token));
         if token == 0 || bytemuck::bytes_of(&slot.ends) != bytemuck::bytes_of(&ends.layout(token)) {
@@ -30,7 +30,7 @@ impl Tallies {
         }
         let (kind, count, clock) = match header.kind() {
             MIMD_ECHO => (MIMD_ECHOED, header.count, header.clock),
-            MIMD_DATA | MIMD_POLL if self.count(&mut slot, header) => {
+            MIMD_DATA | MIMD_POLL if self.count(&mut slot, header, packets) => {
                 (MIMD_ACK, slot.earlier.to_be(), slot.clock.to_be())
             }
             _ => return None,
@@ -43,8 +43,8 @@ impl Tallies {
         })
     }
 
-    /// Counts the packet, and says whether to ack it.
-    fn count(&self, slot: &mut mimd_slot, header: mimd_header) -> bool {
+    /// Counts the packets, and says whether to ack them: a round's 1st, 16th, 256th and so on.
+    fn count(&self, slot: &mut mimd_slot, header: mimd_header, packets: u32) -> bool {
         let round = u16::from_be(header.round);
         let after = round.wrapping_sub(slot.round) as i16;
         if after > 0 {
@@ -54,13 +54,13 @@ impl Tallies {
         if header.kind() == MIMD_POLL {
             return after >= 0;
         }
-        slot.total = slot.total.wrapping_add(1);
+        slot.total = slot.total.wrapping_add(packets);
         if after < 0 {
-            slot.earlier = slot.earlier.wrapping_add(1);
+            slot.earlier = slot.earlier.wrapping_add(packets);
             return false;
         }
-        let nth = slot.total.wrapping_sub(slot.earlier);
-        nth.is_power_of_two() && nth.ilog2().is_multiple_of(4)
+        let last = slot.total.wrapping_sub(slot.earlier);
+        last.checked_ilog(16) != last.wrapping_sub(packets).checked_ilog(16)
     }
 
     fn set(&self, slot: u32, to: mimd_slot) {

@@ -1,7 +1,5 @@
 //! The reflector whose XDP program counts and acks.
 
-use std::sync::Arc;
-
 use anyhow::{Context, Result, ensure};
 
 use super::{Admission, Front, Policy, Source};
@@ -12,7 +10,7 @@ use crate::{
         nic::Nic,
         privileges::{self, BPF, NET_ADMIN, PERFMON},
         qdisc::Side,
-        udp::Port,
+        udp::SharedPort,
         uplink::Uplink,
     },
     signals::Signals,
@@ -41,14 +39,13 @@ pub fn serve(
     let uplink = Uplink::open_patiently(place.iface, place.vlan, signals)?;
     let name = &uplink.iface.name;
     let (slots, attachment) = attach(&uplink, policy.most_flows, place.mode)?;
-    let port = Port::bind(Some(name), place.port).with_context(|| {
+    let port = SharedPort::bind(Some(name), place.port, 0).with_context(|| {
         format!("cannot listen on UDP port {} of {name}; choose another with --port", place.port)
     })?;
-    let port = Arc::new(port);
     let source = policy.sends.then(|| {
         Source::on_rings(&uplink, attachment.native, &policy).or_else(|error| {
             log::warn!("notice: no AF_XDP ({error:#}); sending through a socket, which is slower");
-            Source::on_socket(&port, &policy)
+            Source::on_socket(&port.handshakes, &policy)
         })
     });
     let source = source.transpose()?;
@@ -61,7 +58,8 @@ pub fn serve(
             "notice: {name} is a veth: acks reach its peer only if that has GRO on or runs XDP"
         );
     }
-    let mut admission = Admission::new(slots, policy)?;
+    // Generic XDP would see a train that a virtual device has left uncut as one packet.
+    let mut admission = Admission::new(slots, policy)?.counting_trains(attachment.native);
     ready(attachment.mode(), source.as_ref().is_some_and(Source::uses_af_xdp));
     super::attend(
         &port,

@@ -1,6 +1,6 @@
 //! What a session is asked to do.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, ops::RangeInclusive};
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -13,6 +13,7 @@ use mimd_core::{
 
 use crate::{
     bpf::XdpMode,
+    cores::Quota,
     exit::bad_usage,
     wire::{frame, key::Key},
 };
@@ -53,6 +54,17 @@ pub struct Tuning {
     pub xdp_mode: Option<XdpMode>,
     pub xsk_mode: Option<XskMode>,
     pub busy_poll: bool,
+    pub source_ports: Option<RangeInclusive<u16>>,
+}
+
+impl Tuning {
+    /// How many workers to have for a NIC with so many `queues`. Each needs its share of the CPU time that
+    /// a cgroup allows, and a port of its own for a flow to a target, in each of two directions.
+    pub(super) fn workers(&self, queues: u32) -> usize {
+        let ports = self.source_ports.as_ref().map_or(usize::MAX, |ports| ports.len() / 2);
+        let cores = Quota::all().iter().map(|quota| quota.cores as usize).fold(ports, usize::min);
+        self.queues.map_or((queues as usize).min(cores.max(1)), |queues| queues as usize)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]

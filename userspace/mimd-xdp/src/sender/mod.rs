@@ -13,6 +13,7 @@ mod step;
 mod supervise;
 mod transport;
 
+pub use connect::fall_back;
 pub use gate::Gate;
 pub use job::{Job, Needs, Options, Tuning, XskMode};
 pub use live_counts::LiveCounts;

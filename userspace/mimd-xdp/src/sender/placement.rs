@@ -19,7 +19,7 @@ impl Placement {
     /// For a NIC with `queues` queues, whose NUMA node has the cores `local`.
     pub fn choose(queues: u32, local: &[usize], tuning: &Tuning) -> Result<Self> {
         let (allowed, claims) = (allowed_cores(), CoreClaims::open());
-        let wanted = tuning.queues.unwrap_or(queues) as usize;
+        let wanted = tuning.workers(queues);
         let mut cores = match &tuning.cores {
             Some(asked) => {
                 if let Some(core) = asked.iter().find(|core| !allowed.contains(core)) {

@@ -6,9 +6,10 @@ use anyhow::{Result, anyhow};
 use mimd_core::{
     evidence::RunFault,
     plan::plan_flows,
-    result::Trial,
+    result::{SenderInfo, Trial},
     session::{Backend, Outcome, Planner, Purpose, Step},
     summary::Observed,
+    target::Proto,
     units::FrameSize,
 };
 
@@ -24,7 +25,10 @@ use super::{
 use crate::{
     net::iface::Interface,
     signals::Signals,
-    wire::frame::{NARROW, WIDE},
+    wire::{
+        frame::{NARROW, WIDE},
+        layout::MIMD_COUNTS_TRAINS,
+    },
 };
 
 pub struct Session<'a> {
@@ -147,7 +151,7 @@ impl<'a> Session<'a> {
         observed.interrupted |= self.is_interrupted();
         self.connections.name_refusals(&*self.transport, &flows, &mut observed);
         observed.no_more_flows = self.connections.no_more_flows.clone();
-        observed.faster_command = self.faster_command();
+        observed.faster_command = self.faster_command(observed.sender.as_ref());
         self.observer.finished();
         Ok((observed, fault))
     }
@@ -218,6 +222,14 @@ impl<'a> Session<'a> {
         });
         self.connections.remember(flows);
 
+        let counts_no_trains = |flow: &OpenFlow| {
+            flow.route.style.proto == Proto::Mimd && !flow.granted.terms.has(MIMD_COUNTS_TRAINS)
+        };
+        if matches!(self.rings, Rings::Sockets(_)) && flows.iter().any(counts_no_trains) {
+            let cause =
+                "a reflector cannot count them; upgrade it, and run it with sockets or native XDP";
+            sender.no_trains_reason.get_or_insert_with(|| cause.into());
+        }
         let host_fault = before.add_changes(transport, flows, &mut sender).err();
         observed.faults.extend(host_fault.or(fault.clone()));
         observed.sender = Some(sender);
@@ -226,14 +238,16 @@ impl<'a> Session<'a> {
     }
 
     /// The user's command for AF_XDP, where sockets sent everything through one Ethernet interface.
-    fn faster_command(&self) -> Option<String> {
+    /// On a veth it copies each packet, and trains are faster.
+    fn faster_command(&self, sender: Option<&SenderInfo>) -> Option<String> {
         let arguments =
             self.job.options.arguments.as_ref().filter(|_| self.transport.acks_use_sockets())?;
         let [iface] = &self.transport.interfaces()[..] else { return None };
+        let has_trains = matches!(self.rings, Rings::Sockets(_)) && sender?.longest_train > Some(1);
         let words = ["sudo", "mimd-xdp", "--iface", &iface.name]
             .into_iter()
             .chain(arguments.iter().map(String::as_str));
-        shlex::try_join(words).ok().filter(|_| iface.is_ethernet)
+        shlex::try_join(words).ok().filter(|_| iface.is_ethernet && !(iface.is_veth && has_trains))
     }
 }
 

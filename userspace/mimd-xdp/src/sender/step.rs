@@ -23,6 +23,7 @@ use super::{
     transport::{Ring, Transport, receive::OrderLine},
 };
 use crate::{
+    cores::Quota,
     net::{ethtool, iface::Interface, meter::NicCounts},
     signals::Signals,
 };
@@ -137,6 +138,7 @@ pub(super) struct HostCounters {
     counts: NicCounts,
     acks: u64,
     shaper: Option<Shaper>,
+    quotas: Vec<Quota>,
 }
 
 impl HostCounters {
@@ -148,7 +150,13 @@ impl HostCounters {
         let links = transport.interfaces().into_iter().map(with_changes).collect();
         // Where queues cannot be read the drops are unknown too, and the result says so.
         let shaper = transport.shaper().unwrap_or_default();
-        Self { links, counts: transport.own_counts(), acks: acks(transport, flows), shaper }
+        Self {
+            links,
+            counts: transport.own_counts(),
+            acks: acks(transport, flows),
+            shaper,
+            quotas: Quota::all(),
+        }
     }
 
     /// Puts what was counted since into `sender`, and fails if an interface did not stay as it was.
@@ -166,6 +174,8 @@ impl HostCounters {
             queue.dropped_packets = queue.dropped_packets.max(by_driver);
         }
         sender.shaper = self.shaper;
+        let used_up = self.quotas.iter().filter(|quota| quota.has_run_out());
+        sender.cpu_quota = used_up.map(|quota| quota.cores).reduce(f64::min);
         sender.port_bps =
             ethtool::megabits(&sender.iface).map(|megabits| 1e6 * f64::from(megabits));
         sender.port_is_virtual = events.drops == DropCounters::GuestOnly

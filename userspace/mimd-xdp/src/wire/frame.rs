@@ -14,13 +14,13 @@ pub type Mac = [u8; 6];
 
 /// Every byte that is not zero lies within so many, for our own protocol over IPv4.
 pub const NARROW: usize = 56;
-/// The same for any frame: STAMP over IPv6, with a tag.
-pub const WIDE: usize = 80;
+/// The same for any frame: padded STAMP over IPv6, with a tag.
+pub const WIDE: usize = 116;
 /// The same for a reflector's load, which uses all of its header.
 pub const REVERSE: usize = 88;
 pub const TAG_LEN: usize = 4;
 const TTL: u8 = 64;
-const ETHERNET: usize = 14;
+pub const ETHERNET: usize = 14;
 
 const IS_IPV6: u8 = 1;
 const IS_STAMP: u8 = 2;
@@ -104,7 +104,7 @@ impl<const N: usize> Frame<N> {
             bytemuck::bytes_of(&mimd_header::new(kind, grant.slot, grant.token)).to_vec()
         };
         let (ethernet, ip) =
-            (PacketBuilder::ethernet2(route.source, route.next_hop), ip_header(ends, style.dscp));
+            (PacketBuilder::ethernet2(route.source, route.next_hop), ip_header(ends, style));
         let headers = match style.vlan.and_then(|id| VlanId::try_new(id).ok()) {
             Some(id) => ethernet.single_vlan(id).ip(ip),
             None => ethernet.ip(ip),
@@ -219,6 +219,14 @@ impl<const N: usize> Frame<N> {
         self.mend_udp(self.word(udp + 4), udp_len);
         self.put(udp + 4, udp_len);
         self.len = len as u16;
+        if self.is(IS_STAMP) {
+            let header = stamp::padding(self.udp_payload().1).unwrap_or_default();
+            for (at, word) in
+                (usize::from(self.payload) + stamp::BASE..).step_by(2).zip(header.as_chunks().0)
+            {
+                self.put(at, u16::from_be_bytes(*word));
+            }
+        }
     }
 
     /// Writes a word of the UDP header or payload.
@@ -252,10 +260,11 @@ fn mended(checksum: u16, old: u16, new: u16) -> u16 {
     !(sum + (sum >> 16)) as u16
 }
 
-fn ip_header(ends: Ends, dscp: u8) -> IpHeaders {
+fn ip_header(ends: Ends, Style { dscp, proto, .. }: Style) -> IpHeaders {
+    let ttl = if proto == Proto::Stamp { stamp::TTL } else { TTL };
     match (ends.local.ip(), ends.peer.ip()) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
-            let mut header = Ipv4Header::new(0, TTL, IpNumber::UDP, from.octets(), to.octets())
+            let mut header = Ipv4Header::new(0, ttl, IpNumber::UDP, from.octets(), to.octets())
                 .expect("it is empty");
             header.dscp = IpDscp::try_new(dscp).unwrap_or_default();
             IpHeaders::Ipv4(header, Default::default())
@@ -266,7 +275,7 @@ fn ip_header(ends: Ends, dscp: u8) -> IpHeaders {
             let header = Ipv6Header {
                 traffic_class: dscp << 2,
                 flow_label: Ipv6FlowLabel::try_new(ends.flow_label()).unwrap_or_default(),
-                hop_limit: TTL,
+                hop_limit: ttl,
                 source,
                 destination,
                 ..Default::default()

@@ -34,9 +34,13 @@ pub struct Order {
     pub holds: bool,
     /// Whether it asks for a mark.
     pub polls: bool,
+    /// Whether load has lately been lost, so that trains must not grow.
+    pub is_losing: bool,
     pub dscp: u8,
     /// The length of a [spacer](mimd_core::pacing::Spacers) in 256ths of a frame, or zero.
     pub spacer: u8,
+    /// The most packets that may leave as one train. Zero is one.
+    pub train: u8,
 }
 
 impl Order {
@@ -51,6 +55,7 @@ impl Order {
             (MIMD_HOLDS, self.holds),
             (MIMD_MIX, mix.is_some()),
             (MIMD_POLLS, self.polls),
+            (MIMD_LOSING, self.is_losing),
         ];
         bytemuck::cast(mimd_order {
             kind_id: (MIMD_ORDER << 24 | self.grant.slot).to_be(),
@@ -64,7 +69,7 @@ impl Order {
             flags: flags.into_iter().filter(|flag| flag.1).map(|flag| flag.0 as u8).sum(),
             dscp: self.dscp,
             spacer: self.spacer,
-            reserved: 0,
+            train: self.train,
         })
     }
 
@@ -85,8 +90,10 @@ impl Order {
             is_even: has(MIMD_EVENLY),
             holds: has(MIMD_HOLDS),
             polls: has(MIMD_POLLS),
+            is_losing: has(MIMD_LOSING),
             dscp: raw.dscp,
             spacer: raw.spacer,
+            train: raw.train,
         })
     }
 }
@@ -198,10 +205,12 @@ mod tests {
             is_even: false,
             holds: true,
             polls: false,
+            is_losing: true,
             dscp: 46,
             spacer: 9,
+            train: 16,
         };
-        let bytes = b"\xd6\x0a\x0b\x0c\xde\xad\xbe\xef\0\0\0\x05\x01\x02\0\x40\0\0\0\x07\0\0\x27\x10\x11\x22\x33\x44\x06\x2e\x09\0";
+        let bytes = b"\xd6\x0a\x0b\x0c\xde\xad\xbe\xef\0\0\0\x05\x01\x02\0\x40\0\0\0\x07\0\0\x27\x10\x11\x22\x33\x44\x16\x2e\x09\x10";
         assert_eq!((&order.encode(), Order::decode(bytes)), (bytes, Some(order)));
 
         let shortfall = Shortfall { shed: 1.0, stalled: 0.5 };

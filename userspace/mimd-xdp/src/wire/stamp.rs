@@ -6,9 +6,18 @@ use super::layout::{mimd_stamp, mimd_stamp_reply};
 
 /// The shortest UDP payload.
 pub const BASE: usize = 44;
+/// So that a reflector can tell the number of hops (RFC 4656, 4.1.2, which RFC 5357 takes over).
+pub const TTL: u8 = 255;
 const SECONDS_FROM_1900_TO_1970: u64 = 2_208_988_800;
 /// A flow's packets keep the time at which it opened, so the error estimate says 2^17 s, over a day.
 const SCALE: u8 = 32 + 17;
+
+/// What follows the first [`BASE`] bytes of a payload of `len`, if there is room: the header of an Extra Padding TLV,
+/// with the U flag that a sender must set (RFC 8972, 4 and 4.1). Its value may be zeros.
+pub fn padding(len: usize) -> Option<[u8; 4]> {
+    let [high, low] = (len.checked_sub(BASE + 4)? as u16).to_be_bytes();
+    Some([0x80, 1, high, low])
+}
 
 /// What we put into a test packet, and find again in its reply.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

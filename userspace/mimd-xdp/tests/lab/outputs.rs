@@ -191,11 +191,9 @@ fn a_reflectors_metrics_are_off_by_default_and_count_what_a_sender_delivered() {
                 &network.send_to("198.18.0.2 rate=1kpps", "--duration 1500ms").result(),
                 "/packets/delivered",
             );
-            // A client that says nothing holds the next one up, but not for long.
-            let _silent = network
-                .sender
-                .enter(|| Ok(std::net::TcpStream::connect("198.18.0.2:9862")?))
-                .unwrap();
+            // Served in turn, clients that say nothing would hold the next one up for longer than it waits.
+            let connect = || Ok(std::net::TcpStream::connect("198.18.0.2:9862")?);
+            let _silent = [(); 8].map(|()| network.sender.enter(connect).unwrap());
             thread::sleep(Duration::from_millis(1500));
             let get = |path: &str| {
                 output_of(network.sender.command("curl").args([

@@ -92,11 +92,16 @@ fn a_full_queue_in_the_host_is_its_own_port_and_slows_no_other_interface() {
 #[test]
 fn slow_sockets_are_told_of_a_command_that_sends_more() {
     lab(|| {
-        let network = Network::pair(program(), 1);
+        let mut network = Network::pair(program(), 1);
+        network.reflect_with(0, "--iface reflect0 --xdp-mode generic");
         let slow = network.send_as_nobody(&["198.18.0.2 name=a"], "--frame-size 64 -t 2").result();
         assert_noted(
             &slow,
             "sudo mimd-xdp --iface send0 '198.18.0.2 name=a' --json --frame-size 64 -t 2",
+        );
+        assert_noted(
+            &slow,
+            "faster with trains of packets (UDP GSO), but a reflector cannot count them",
         );
         let fast = network.send("--frame-size 64 -t 2").result();
         let gain = number(&fast, "/delivered_pps") / number(&slow, "/delivered_pps");

@@ -133,7 +133,10 @@ fn sockets_answer_as_the_program_does() {
     for packet in packets {
         let (action, out) = run(&slots.0, &packet);
         let from_program = mimd_header::read(&out[42..]).filter(|_| action == TX);
-        assert_eq!(tallies.answer(ends, &packet[42..]).map(but_clock), from_program.map(but_clock));
+        assert_eq!(
+            tallies.answer(ends, &packet[42..], 1).map(but_clock),
+            from_program.map(but_clock)
+        );
     }
     assert_eq!(run(&slots.0, &echo).1[42..], *b"\xd5\0\0\x01\xfe\xed\xf0\x0d\0\x0712345678");
 }

@@ -1,6 +1,7 @@
 //! Reads many datagrams with one system call.
 
 use std::{
+    cell::RefCell,
     io::IoSliceMut,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     os::fd::AsRawFd,
@@ -17,7 +18,15 @@ use crate::wire::{Ends, key::SIGNED};
 /// The most datagrams in one call.
 pub const BATCH: usize = 64;
 
-/// The start of a datagram. No message of ours is longer, and padding is not copied.
+/// No datagram is longer, and no train.
+const LONGEST: usize = 1 << 16;
+
+thread_local! {
+    /// Only the pages that datagrams have reached take up memory.
+    static BUFFERS: RefCell<Vec<u8>> = RefCell::new(vec![0; BATCH * LONGEST]);
+}
+
+/// The start of a datagram, or of several in a row that are alike. No message of ours is longer.
 pub struct Datagram {
     pub ends: Ends,
     pub ifindex: u32,
@@ -25,10 +34,17 @@ pub struct Datagram {
     pub arrived: Option<SystemTime>,
     /// The length of its payload, padding included.
     pub len: usize,
+    /// How many came, and how many datagrams the kernel took as one with them.
+    pub count: u32,
+    pub train: u32,
     bytes: [u8; SIGNED],
 }
 
 impl Datagram {
+    /// Those of all payloads that it stands for.
+    pub fn bytes(&self) -> usize {
+        self.len * self.count as usize
+    }
     pub fn payload(&self) -> &[u8] {
         &self.bytes[..self.len.min(SIGNED)]
     }
@@ -37,18 +53,36 @@ impl Datagram {
 impl Port {
     /// One batch of the unicast datagrams that wait.
     pub fn receive(&self) -> Vec<Datagram> {
-        let control = nix::cmsg_space!(libc::in_pktinfo, libc::in6_pktinfo, libc::timespec);
+        let control =
+            nix::cmsg_space!(libc::in_pktinfo, libc::in6_pktinfo, libc::timespec, libc::c_int);
         // Headers that were used keep their shortened lengths, so each call gets new ones.
         let mut headers = MultiHeaders::<SockaddrStorage>::preallocate(BATCH, Some(control));
-        let mut buffers = [[0; SIGNED]; BATCH];
-        let mut slices = buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
-        let received =
-            recvmmsg(self.socket.as_raw_fd(), &mut headers, &mut slices, MsgFlags::MSG_TRUNC, None);
-        received.into_iter().flatten().filter_map(|message| self.datagram(&message)).collect()
+        let mut datagrams = Vec::new();
+        BUFFERS.with_borrow_mut(|buffers| {
+            let mut slices =
+                Vec::from_iter(buffers.chunks_mut(LONGEST).map(|buffer| [IoSliceMut::new(buffer)]));
+            let received = recvmmsg(
+                self.socket.as_raw_fd(),
+                &mut headers,
+                &mut slices,
+                MsgFlags::empty(),
+                None,
+            );
+            for message in received.into_iter().flatten() {
+                self.unpack(&message, &mut datagrams);
+            }
+        });
+        datagrams
     }
 
-    fn datagram(&self, message: &RecvMsg<SockaddrStorage>) -> Option<Datagram> {
+    /// Adds the datagrams of `message`, unless it is none for us.
+    fn unpack(
+        &self,
+        message: &RecvMsg<SockaddrStorage>,
+        datagrams: &mut Vec<Datagram>,
+    ) -> Option<()> {
         let (mut local, mut ifindex, mut arrived) = (None::<IpAddr>, 0, None);
+        let mut each = LONGEST;
         for control in message.cmsgs().ok()? {
             match control {
                 // The two differ for a broadcast, which every reflector on a network would answer.
@@ -68,6 +102,7 @@ impl Port {
                 ControlMessageOwned::ScmTimestampns(time) => {
                     arrived = Some(UNIX_EPOCH + Duration::from(time))
                 }
+                ControlMessageOwned::UdpGroSegments(len) => each = (len as usize).max(1),
                 _ => {}
             }
         }
@@ -77,8 +112,29 @@ impl Port {
             None => (*from.as_sockaddr_in()?).into(),
         };
         let local = SocketAddr::new(local.filter(|local| !local.is_multicast())?, self.number);
-        let (payload, mut bytes) = (message.iovs().next()?, [0; SIGNED]);
-        bytes[..payload.len()].copy_from_slice(payload);
-        Some(Datagram { ends: Ends { local, peer }, ifindex, arrived, bytes, len: message.bytes })
+        let (ends, first) = (Ends { local, peer }, datagrams.len());
+        let payloads = message.iovs().next()?.chunks(each);
+        let train = payloads.len() as u32;
+        // A NIC's GRO joins whatever follows in a flow, so each is looked at.
+        for payload in payloads {
+            let (len, start) = (payload.len(), &payload[..payload.len().min(SIGNED)]);
+            match datagrams[first..].last_mut() {
+                Some(last) if last.len == len && last.payload() == start => last.count += 1,
+                _ => {
+                    let mut bytes = [0; SIGNED];
+                    bytes[..start.len()].copy_from_slice(start);
+                    datagrams.push(Datagram {
+                        ends,
+                        ifindex,
+                        arrived,
+                        len,
+                        count: 1,
+                        train,
+                        bytes,
+                    });
+                }
+            }
+        }
+        Some(())
     }
 }

@@ -11,7 +11,7 @@ use std::{
 
 use nix::sys::socket::{SockaddrIn, SockaddrIn6};
 
-use super::{BATCH, Port};
+use super::{BATCH, LONGEST_TRAIN, Port};
 use crate::{net::sockopt, wire::Ends};
 
 /// How a datagram leaves.
@@ -20,6 +20,8 @@ pub struct Way {
     /// The interface, or 0 for the kernel's choice.
     pub ifindex: u32,
     pub dscp: u8,
+    /// Where it is not the system's.
+    pub ttl: Option<u8>,
 }
 
 /// An IPv6 socket takes IPv4 addresses and options as they are.
@@ -35,8 +37,8 @@ enum Destination {
 #[derive(Clone)]
 pub struct Envelope {
     to: Destination,
-    /// Room for IPv6's packet info, traffic class and hop limit, aligned as control messages are.
-    control: [u64; 11],
+    /// Room for IPv6's packet info and three more options, aligned as control messages are.
+    control: [u64; 14],
     control_len: usize,
 }
 
@@ -46,7 +48,7 @@ impl Envelope {
             SocketAddr::V4(to) => Destination::V4(*SockaddrIn::from(to).as_ref()),
             SocketAddr::V6(to) => Destination::V6(*SockaddrIn6::from(to).as_ref()),
         };
-        let mut envelope = Self { to, control: [0; 11], control_len: 0 };
+        let mut envelope = Self { to, control: [0; _], control_len: 0 };
         let (level, class_option) = match ends.local.ip() {
             IpAddr::V4(local) => {
                 let from = libc::in_pktinfo {
@@ -67,6 +69,13 @@ impl Envelope {
         if way.dscp != 0 {
             envelope.add(level, class_option, libc::c_int::from(way.dscp << 2));
         }
+        way.ttl.map_or_else(|| envelope.clone(), |ttl| envelope.expiring(ends, ttl))
+    }
+
+    /// The same for a train of datagrams with payloads of `len` bytes.
+    pub fn of_train(&self, len: usize) -> Self {
+        let mut envelope = self.clone();
+        envelope.add(libc::SOL_UDP, libc::UDP_SEGMENT, len as u16);
         envelope
     }
 
@@ -123,39 +132,55 @@ fn labelled_peer(ends: Ends) -> SocketAddr {
 impl Port {
     /// Gives a port from [`Self::bind_to`] one peer for good, and returns the envelope for that. The
     /// kernel then keeps the route, and does not look it up for each datagram.
-    pub fn connect(&self, ends: Ends, dscp: u8) -> io::Result<Envelope> {
+    pub fn connect(&self, ends: Ends, Way { dscp, ttl, .. }: Way) -> io::Result<Envelope> {
         let (level, option) = if ends.peer.is_ipv4() {
             (libc::IPPROTO_IP, libc::IP_TOS)
         } else {
             (libc::IPPROTO_IPV6, libc::IPV6_TCLASS)
         };
         sockopt::set(self.socket.as_raw_fd(), level, option, (dscp << 2).into())?;
-        self.socket.connect(labelled_peer(ends))?;
-        Ok(Envelope { to: Destination::Peer, control: [0; 11], control_len: 0 })
+        self.socket.connect(labelled_peer(ends)).or_else(|error| {
+            self.give_up_labels(&error);
+            self.socket.connect(labelled_peer(ends))
+        })?;
+        let envelope = Envelope { to: Destination::Peer, control: [0; _], control_len: 0 };
+        Ok(ttl.map_or_else(|| envelope.clone(), |ttl| envelope.expiring(ends, ttl)))
+    }
+
+    /// Once any process holds an IPv6 flow label for itself, the kernel refuses all that are not leased. If that
+    /// may be the cause of `error`, the kernel chooses them from now on, also one for each flow.
+    fn give_up_labels(&self, error: &io::Error) {
+        if error.raw_os_error() == Some(libc::EINVAL) {
+            // An IPv4 socket has neither option.
+            for (option, value) in [(libc::IPV6_FLOWINFO_SEND, 0), (libc::IPV6_AUTOFLOWLABEL, 1)] {
+                let _ = sockopt::set(self.socket.as_raw_fd(), libc::IPPROTO_IPV6, option, value);
+            }
+        }
     }
 
     pub fn send(&self, ends: Ends, payload: &[u8], way: Way) -> io::Result<()> {
-        self.send_many([(&Envelope::new(ends, way), payload)]).map(drop)
+        self.send_many([(&Envelope::new(ends, way), payload, 1)]).map(drop)
     }
 
     /// Sends up to [`BATCH`] of `datagrams` in their order, and returns how many left before one
-    /// was refused. An error is the first one's.
+    /// was refused. An error is the first one's. One that has several copies needs the envelope of a train.
     pub fn send_many<'a>(
         &self,
-        datagrams: impl IntoIterator<Item = (&'a Envelope, &'a [u8])>,
+        datagrams: impl IntoIterator<Item = (&'a Envelope, &'a [u8], usize)>,
     ) -> io::Result<usize> {
         // SAFETY: both are plain C structs, in which zeros are null pointers and empty lengths.
-        let (mut headers, mut slices): ([libc::mmsghdr; BATCH], [libc::iovec; BATCH]) =
-            unsafe { std::mem::zeroed() };
-        let mut count = 0;
-        for ((header, slice), (envelope, payload)) in
-            headers.iter_mut().zip(&mut slices).zip(datagrams)
-        {
-            *slice = libc::iovec {
+        let (mut headers, mut slices): (
+            [libc::mmsghdr; BATCH],
+            [libc::iovec; BATCH + LONGEST_TRAIN],
+        ) = unsafe { std::mem::zeroed() };
+        let (mut count, mut free) = (0, &mut slices[..]);
+        for (header, (envelope, payload, copies)) in headers.iter_mut().zip(datagrams) {
+            let Some(own) = free.split_off_mut(..copies) else { break };
+            own.fill(libc::iovec {
                 iov_base: payload.as_ptr().cast_mut().cast(),
                 iov_len: payload.len(),
-            };
-            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (slice, 1);
+            });
+            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (own.as_mut_ptr(), copies as _);
             envelope.address(&mut header.msg_hdr);
             count += 1;
         }
@@ -175,6 +200,7 @@ impl Port {
                     Some(libc::ENOBUFS | libc::EAGAIN | libc::EPERM)
                 ) =>
             {
+                self.give_up_labels(&error);
                 send()
             }
             outcome => outcome,

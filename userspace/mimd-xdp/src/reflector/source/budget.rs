@@ -4,6 +4,8 @@ use std::sync::{Mutex, PoisonError};
 
 use mimd_core::units::{FrameSize, Rate};
 
+use crate::wire::frame::ETHERNET;
+
 /// The bucket holds so many seconds of the limit.
 const DEPTH: f64 = 0.01;
 /// A worker takes the tokens for at most so many seconds at once.
@@ -38,6 +40,18 @@ impl Budget {
         1.0 / self.limit.pps(size)
     }
 
+    /// The tokens that the `packets` before a flow's `next` one took. An asker could time its orders for a mix so
+    /// that they get the largest frames alone, so those cost what they were, and not the mean.
+    pub(super) fn cost_of_last(&self, packets: u32, size: FrameSize, next: u32) -> f64 {
+        let Some(cycle) = size.cycle() else { return f64::from(packets) * self.cost(size) };
+        let cost = |back: u32| {
+            let len = usize::from(cycle[next.wrapping_sub(back) as usize % cycle.len()]);
+            self.cost(FrameSize::around(len - ETHERNET))
+        };
+        let rest = packets % cycle.len() as u32;
+        f64::from(packets - rest) * self.cost(size) + (1..=rest).map(cost).sum::<f64>()
+    }
+
     /// Takes up to `wanted` tokens, and returns how many.
     pub(super) fn take(&self, wanted: f64, now: f64) -> f64 {
         let (tokens, at) = &mut *self.bucket.lock().unwrap_or_else(PoisonError::into_inner);
@@ -64,6 +78,15 @@ mod tests {
         let taken: f64 =
             (0..=1000).map(|millis| budget.take(7.0, 60.0 + f64::from(millis) / 1e3)).sum();
         assert!((0.985..1.0).contains(&taken), "{taken}");
+    }
+
+    #[test]
+    fn the_frames_of_a_mix_cost_their_own_bytes() {
+        let budget = Budget::new(Rate::Bits(8.0));
+        let bytes = |packets, next| budget.cost_of_last(packets, FrameSize::IMIX, next).round();
+        let each = Vec::from_iter((1..=12).map(|next| bytes(1, next)));
+        assert!(each.contains(&1518.0) && each.contains(&64.0), "{each:?}");
+        assert_eq!(bytes(25, 25), 2.0 * each.iter().sum::<f64>() + each[0]);
     }
 
     #[test]

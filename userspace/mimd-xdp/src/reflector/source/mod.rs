@@ -32,7 +32,7 @@ use crate::{
         nic::Nic,
         qdisc::Side,
         route::{KernelRoutes, Router},
-        udp::{Envelope, Port},
+        udp::{Envelope, Port, TrainLog},
         uplink::Uplink,
     },
     sender::{Outlet, Ring, RingSetup, SocketRing, Xsk, XskMode},
@@ -72,17 +72,21 @@ pub(super) struct Source {
     /// The queues of each interface that load leaves by.
     queues: HashMap<u32, usize>,
     meter: Meter,
+    trains: Arc<TrainLog>,
+    /// See [`Policy::classes`].
+    classes: Vec<u8>,
 }
 
 impl Source {
     /// Sends from `port`, by the kernel's routes.
     pub(super) fn on_socket(port: &Arc<Port>, policy: &Policy) -> Result<Self> {
         port.report_drops()?;
-        let ring =
-            |_| SocketRing::new([].into(), FrameSize::around(usize::from(u16::MAX)).ip_len());
+        let (longest, trains) =
+            (FrameSize::around(usize::from(u16::MAX)).ip_len(), Arc::<TrainLog>::default());
+        let ring = |_| SocketRing::new([].into(), longest, trains.clone());
         let rings = (0..socket_threads()).map(ring).collect();
         let routes = KernelRoutes::new().context("cannot ask the kernel for routes")?;
-        Self::start(rings, Framing::Kernel(port.clone(), routes), policy)
+        Self::start(rings, Framing::Kernel(port.clone(), routes), trains, policy)
     }
 
     /// Sends through AF_XDP on the queues of `uplink`, which has an XDP program.
@@ -104,12 +108,13 @@ impl Source {
             neighbours: Neighbours::new(iface).context("cannot read the kernel's neighbours")?,
             macs: HashMap::new(),
         };
-        Self::start(rings, Framing::Own(framing.into()), policy)
+        Self::start(rings, Framing::Own(framing.into()), Arc::default(), policy)
     }
 
     fn start<R: Ring + Send + 'static>(
         rings: Vec<R>,
         framing: Framing,
+        trains: Arc<TrainLog>,
         policy: &Policy,
     ) -> Result<Self> {
         let common = Arc::new(Common {
@@ -131,7 +136,8 @@ impl Source {
             Framing::Kernel(..) => Meter::of_sockets(Side::Outbound),
             Framing::Own(own) => Meter::of_xdp(Side::Outbound, &own.devices),
         };
-        Ok(Self { workers, common, framing, flows: HashMap::new(), queues: HashMap::new(), meter })
+        let ((flows, queues), classes) = (Default::default(), policy.classes.clone());
+        Ok(Self { workers, common, framing, flows, queues, meter, trains, classes })
     }
 
     pub(super) fn uses_af_xdp(&self) -> bool {
@@ -140,6 +146,11 @@ impl Source {
 
     /// Carries out an order that came in on interface `ifindex`.
     pub(super) fn obey(&mut self, duty: Duty, ifindex: u32) -> Result<()> {
+        let class = duty.order.dscp;
+        anyhow::ensure!(
+            self.classes.is_empty() || self.classes.contains(&class),
+            "it asks for DSCP {class}, which --allow-dscp does not list"
+        );
         let (Duty { ends, order, .. }, Placed { worker, next_hop }) =
             (duty, self.place(&duty, ifindex)?);
         let style = Style { dscp: order.dscp, ..Style::default() };
@@ -210,12 +221,13 @@ impl Source {
 
     /// What was counted so far on the way out.
     pub(super) fn counts(&self) -> NicCounts {
-        self.meter.read().and_drops(self.common.dropped.load(Relaxed))
+        self.trains.weigh(self.meter.read()).and_drops(self.common.dropped.load(Relaxed))
     }
 
     /// To be called while no flow is open.
     pub(super) fn rest(&self) {
         self.meter.rest();
+        self.trains.rest();
     }
 
     pub(super) fn bypasses_shaper(&self) -> bool {

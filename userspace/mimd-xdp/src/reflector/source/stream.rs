@@ -99,6 +99,15 @@ impl Stream {
         self.order.is_some_and(|order| order.is_even)
     }
 
+    pub(super) fn is_losing(&self) -> bool {
+        self.order.is_some_and(|order| order.is_losing)
+    }
+
+    /// The most packets in one of its trains.
+    pub(super) fn train(&self) -> u8 {
+        self.order.filter(|order| order.size.mix().is_none()).map_or(1, |order| order.train)
+    }
+
     pub(super) fn size(&self) -> FrameSize {
         self.order.map(|order| order.size).unwrap_or_default()
     }

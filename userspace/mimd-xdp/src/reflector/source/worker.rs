@@ -178,6 +178,12 @@ impl<'a, R: Ring> Worker<'a, R> {
             (admitted * stream.due(start, end) + self.rng.f64()) as u32
         });
         self.stage.packets = self.stage.order.begin(packets);
+        let is_losing = || streams().any(|stream| stream.is_losing() && stream.is_loaded(start));
+        self.stage.form_trains(
+            end - start,
+            self.transmitter.train_length(is_losing),
+            |position, _| self.streams[position].1.train().into(),
+        );
         let even = streams().all(|stream| stream.is_even() || !stream.is_loaded(start));
         self.transmitter.assign(0..self.streams.len());
         self.transmitter.begin(&Round::new(start, end - start, even), &mut self.stage);
@@ -189,11 +195,13 @@ impl<'a, R: Ring> Worker<'a, R> {
         let shed = if admitted < 1.0 { 1.0 - admitted * (1.0 - missed.shed) } else { missed.shed };
         let (end, mut sent) = (end.min(now), 0);
         let next = if now - end > AWAY { now } else { end };
-        for ((_, stream, _), sending) in self.streams.iter_mut().zip(&self.transmitter.stage.flows)
-        {
+        let flows = self.streams.iter_mut().zip(&self.transmitter.stage.flows).enumerate();
+        for (position, ((_, stream, _), sending)) in flows {
             stream.book(start, end, sending.sent, Shortfall { shed, ..missed });
             stream.book(end, next, 0, STALL);
-            tokens -= f64::from(sending.sent) * cost(stream);
+            let next = self.transmitter.number(position);
+            tokens -=
+                budget.map_or(0.0, |budget| budget.cost_of_last(sending.sent, stream.size(), next));
             sent += u64::from(sending.sent);
         }
         budget.inspect(|budget| budget.settle(tokens));

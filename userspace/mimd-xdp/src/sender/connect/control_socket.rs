@@ -3,6 +3,7 @@
 //! Questions are the same for both protocols, and so are the replies that come out.
 
 use std::{
+    cell::RefCell,
     collections::HashMap,
     io,
     net::SocketAddr,
@@ -10,12 +11,12 @@ use std::{
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
-use anyhow::{Context, Result, ensure};
+use super::ports::Ports;
+use anyhow::Result;
 use mimd_core::{settings::Direction, target::Proto};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::{
-    net::udp::{self, BATCH, Datagram, Port},
+    net::udp::{self, BATCH, Datagram, Gathering, Port},
     sender::{
         job::Job,
         transport::{Endpoint, LoadReply, Origin, Transport},
@@ -27,14 +28,12 @@ use crate::{
         key::{self, Key},
         layout::*,
         reverse::LoadHeader,
-        stamp::Marks,
+        stamp::{self, Marks},
     },
 };
 
 /// A flood cannot keep a reader at one port for more batches than this.
 const MOST_BATCHES: usize = 16;
-/// Ports leave so many descriptors free, for reading the host's counters and for saving the result.
-const SPARE_FILES: u64 = 8;
 
 /// A process is one run, in however many directions.
 static RUN: OnceLock<u32> = OnceLock::new();
@@ -69,24 +68,17 @@ pub enum Doubt {
 /// Holds the source ports of a session's flows, whose ids are their places here.
 pub struct ControlSocket {
     pub endpoints: Vec<Endpoint>,
-    ports: Vec<Arc<Port>>,
-    /// Flows to different peers share a port, so a long list needs few sockets. Each interface has
-    /// its own, since packets that wait in a slow one's queue take up their socket's buffer.
-    ports_of_interface: HashMap<u32, Vec<usize>>,
-    ports_used: HashMap<(u32, SocketAddr), usize>,
+    ports: Ports,
+    gathering: RefCell<Gathering>,
     /// A STAMP reply does not name its flow.
     stamped: HashMap<Ends, usize>,
-    /// A socket reaches a VRF only if it is bound to a device in it.
-    device: Option<String>,
     /// The only interface on which acks would be counted, if there is such a one.
     ack_ifindex: Option<u32>,
-    carries_load: bool,
     /// Whether it asks reflectors to send.
     pub wants_load: bool,
     key: Option<Key>,
     nonce: u64,
     run: Run,
-    most_files: u64,
     began: Instant,
     /// When the step's first handshake began. Reflectors tell of other runs since then.
     pub step_began: Instant,
@@ -94,8 +86,6 @@ pub struct ControlSocket {
 
 impl ControlSocket {
     pub fn new(transport: &dyn Transport, job: &Job) -> Result<Self> {
-        let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-        setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
         let (iface, carries_load) =
             (transport.uplink().map(|uplink| &uplink.iface), transport.acks_use_sockets());
         let nonce = getrandom::u64()?;
@@ -103,22 +93,20 @@ impl ControlSocket {
             Some(start) => Run::Part(start as u64 as u32),
             None => Run::Alone(*RUN.get_or_init(|| (nonce as u32).max(1))),
         };
+        let device = iface.filter(|iface| iface.is_enslaved).map(|iface| iface.name.clone());
+        let ports = Ports::new(device, job.options.tuning.source_ports.clone(), carries_load)?;
         Ok(Self {
             endpoints: Vec::new(),
-            ports: Vec::new(),
-            ports_of_interface: HashMap::new(),
-            ports_used: HashMap::new(),
+            gathering: Gathering::new(ports.buffers[0]).into(),
+            ports,
             stamped: HashMap::new(),
-            device: iface.filter(|iface| iface.is_enslaved).map(|iface| iface.name.clone()),
             ack_ifindex: iface
                 .filter(|iface| !iface.is_enslaved && !carries_load)
                 .map(|iface| iface.index),
-            carries_load,
             wants_load: job.settings.direction == Direction::Reverse,
             key: job.options.key.clone(),
             nonce,
             run,
-            most_files,
             step_began: Instant::now(),
             began: Instant::now(),
         })
@@ -126,32 +114,12 @@ impl ControlSocket {
 
     /// A port that no other flow to `peer` has, for packets from `origin`.
     pub fn reserve(&mut self, peer: SocketAddr, origin: Origin) -> Result<Arc<Port>> {
-        let Origin { source, ifindex, has_own_sockets, .. } = origin;
-        let own = self.ports_of_interface.entry(ifindex).or_default();
-        let used = self.ports_used.entry((ifindex, peer)).or_default();
-        if *used == own.len() {
-            let port = if has_own_sockets {
-                Port::bind_to(source)
-            } else {
-                Port::bind(self.device.as_deref(), 0)
-            };
-            let port = port.context("cannot open a UDP port")?;
-            ensure!(
-                port.descriptor() + SPARE_FILES < self.most_files,
-                "each flow needs a socket, and this process may have only {} files open; raise that hard limit \
-                 (nofile in limits.conf, or LimitNOFILE= in a systemd unit), or start it with 'sudo prlimit --nofile={}'",
-                self.most_files,
-                (4 * self.most_files).max(8192)
-            );
-            port.time_arrivals()?;
-            if self.carries_load {
-                port.report_drops()?;
-            }
-            own.push(self.ports.len());
-            self.ports.push(port.into());
-        }
-        *used += 1;
-        Ok(self.ports[own[*used - 1]].clone())
+        self.ports.reserve(peer, origin)
+    }
+
+    /// How long replies may gather before they are read.
+    pub fn gathering(&self) -> Duration {
+        self.gathering.borrow().pause()
     }
 
     /// Returns the flow's id.
@@ -182,6 +150,11 @@ impl ControlSocket {
         if let Query::Size(len) = query {
             payload
                 .resize(len.saturating_sub(ip_and_udp_len(ends.peer.ip())).max(payload.len()), 0);
+            if endpoint.style.proto == Proto::Stamp
+                && let Some(header) = stamp::padding(payload.len())
+            {
+                payload[stamp::BASE..][..header.len()].copy_from_slice(&header);
+            }
         }
         if let Err(error) = endpoint.port.send(ends, &payload, endpoint.way()) {
             endpoint.refusals.note(&error);
@@ -239,10 +212,13 @@ impl ControlSocket {
     /// The replies that have come, or that come within `timeout`, each with its flow.
     pub fn replies(&self, timeout: Duration) -> io::Result<Vec<(usize, Reply)>> {
         let mut replies = Vec::new();
-        for port in udp::readable(&self.ports, timeout)? {
+        for port in udp::readable(&self.ports.all, timeout)? {
             for _ in 0..MOST_BATCHES {
                 let batch = port.receive();
                 replies.extend(batch.iter().filter_map(|datagram| self.reply(datagram)));
+                self.gathering
+                    .borrow_mut()
+                    .read(batch.iter().map(Datagram::bytes).sum(), Instant::now());
                 if batch.len() < BATCH {
                     break;
                 }
@@ -290,7 +266,9 @@ impl ControlSocket {
     fn own_reply(&self, datagram: &Datagram) -> Option<(usize, Reply)> {
         let (payload, header) = (datagram.payload(), mimd_header::read(datagram.payload())?);
         if let Some(header) = LoadHeader::decode(payload) {
-            let reply = LoadReply::Load { header, clock_us: arrival_clock(datagram)? };
+            let &Datagram { count, train, .. } = datagram;
+            let reply =
+                LoadReply::Load { header, count, train, clock_us: arrival_clock(datagram)? };
             return Some((header.flow as usize, Reply::Load(reply)));
         }
         if header.kind() == MIMD_ACK {

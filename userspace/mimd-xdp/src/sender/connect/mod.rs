@@ -2,8 +2,10 @@
 
 pub mod control_socket;
 mod diagnosis;
+mod fallback;
 mod handshake;
 mod opening;
+mod ports;
 mod sizing;
 
 use std::{
@@ -14,6 +16,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use control_socket::ControlSocket;
+pub use fallback::fall_back;
 use handshake::{Granted, Handshakes};
 use mimd_core::{
     evidence::{Refusal, SendError},
@@ -30,6 +33,7 @@ use super::{
     transport::{Endpoint, Transport},
 };
 use crate::{
+    net::sysfs,
     signals::Signals,
     wire::{
         Ends, Grant, WirePosition,
@@ -221,6 +225,9 @@ impl<'a> Connections<'a> {
             self.handshakes.ask(&self.socket, &ids);
             self.handshakes.run(&self.socket, || self.signals.received().is_some())?;
             self.just_asked = ids;
+            if self.just_asked.iter().any(|&id| self.handshakes.granted(id).is_none()) {
+                name_neighbour_limit(&self.socket.endpoints);
+            }
         }
 
         let granted = self.just_asked.iter().filter(|&&id| self.handshakes.granted(id).is_some());
@@ -362,6 +369,19 @@ impl<'a> Connections<'a> {
 impl Drop for Connections<'_> {
     fn drop(&mut self) {
         self.handshakes.close_all(&self.socket);
+    }
+}
+
+/// Says so if the kernel cannot keep the MACs of all next hops of `endpoints`.
+fn name_neighbour_limit(endpoints: &[Endpoint]) {
+    let neighbours =
+        HashSet::<_>::from_iter(endpoints.iter().map(|endpoint| endpoint.hop.next)).len();
+    let most = sysfs::most_neighbours();
+    if neighbours > most {
+        log::warn!(
+            "notice: {neighbours} targets are on this machine's own links, and its neighbour table may hold only {most}, so live ones \
+             may pass for silent; raise net.ipv4.neigh.default.gc_thresh3, or that of IPv6, on the host"
+        );
     }
 }
 

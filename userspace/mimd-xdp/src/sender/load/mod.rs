@@ -5,6 +5,7 @@ pub mod clock;
 mod counts;
 pub mod orders;
 pub mod start;
+mod trains;
 pub mod transmit;
 pub mod worker;
 pub mod workers;

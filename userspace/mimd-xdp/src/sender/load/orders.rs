@@ -13,6 +13,7 @@ use mimd_core::{
 
 use super::{
     counts::Exchanged,
+    trains::LossWatch,
     worker::Instruction,
     workers::{Driver, Shared},
 };
@@ -59,6 +60,7 @@ pub struct Orders<'a> {
     instructions: Receiver<Instruction>,
     counts: Option<Arc<FlowCounts>>,
     spacers: Spacers,
+    losses: LossWatch,
     last_round: u64,
 }
 
@@ -80,6 +82,7 @@ impl<'a> Orders<'a> {
             instructions: crossbeam_channel::never(),
             counts: None,
             spacers: Spacers::new(seed),
+            losses: LossWatch::default(),
             last_round: 0,
         }))
     }
@@ -125,6 +128,10 @@ impl<'a> Orders<'a> {
         let spacer =
             self.spacers.pick(round, quotas, packets).filter(|_| self.controller.wants_spacers());
         let sequence = self.line.next_sequence();
+        let is_losing = self.losses.is_losing(self.controller.progress());
+        let counts_trains = self.line.arrivals.counts_trains();
+        let burst =
+            if counts_trains { self.controller.burst_seconds() / round.seconds } else { 0.0 };
         for (position, (flow, &quota)) in self.flows.iter_mut().zip(quotas).enumerate() {
             // A lone packet is no rate: most rounds of such a flow may have none.
             let holds = quota.data() > 1.0;
@@ -147,8 +154,10 @@ impl<'a> Orders<'a> {
                 holds,
                 // The mark shows that an order to stop has come through.
                 polls: quota.data() == 0.0,
+                is_losing,
                 dscp: flow.dscp,
                 spacer: own_spacer.map_or(0, |spacer| ((256.0 * spacer.share) as u8).max(1)),
+                train: (burst * quota.data()) as u8,
             };
             self.line.send(position, flow.id, &order);
         }

@@ -10,6 +10,7 @@ use mimd_core::{
 };
 use prefetch_index::prefetch_index;
 
+use super::trains::{TrainLength, Trains};
 use crate::{
     sender::transport::Ring,
     wire::frame::{Frame, NARROW},
@@ -62,6 +63,8 @@ pub(crate) struct Stage<const N: usize> {
     pub(crate) cycles: Vec<Option<[u16; 12]>>,
     pub(crate) order: Order,
     pub(crate) packets: u64,
+    /// By flow, where the order is one of trains.
+    trains: Vec<Trains>,
     /// With the position of its flow.
     pub(crate) spacer: Option<(usize, Frame<N>)>,
 }
@@ -74,6 +77,7 @@ impl<const N: usize> Stage<N> {
             cycles: Vec::new(),
             order: Order::new(flows, seed),
             packets: 0,
+            trains: Vec::new(),
             spacer: None,
         }
     }
@@ -81,6 +85,26 @@ impl<const N: usize> Stage<N> {
     pub(crate) fn resize(&mut self, flows: usize) {
         self.flows.resize(flows, Sending::default());
         self.order.resize(flows);
+    }
+
+    /// Joins the packets of an order that has just begun, for a round of so many `seconds`. A train has up to the
+    /// worker's `length`, or less where `most` says so for a flow's position and packets.
+    pub(crate) fn form_trains(
+        &mut self,
+        seconds: f64,
+        length: Option<TrainLength>,
+        most: impl Fn(usize, u32) -> f64,
+    ) {
+        self.trains.clear();
+        let longest = length.map_or(1.0, |length| length.at(self.packets as f64 / seconds));
+        if longest < 2.0 || !self.samples.is_empty() {
+            return;
+        }
+        let flows = self.flows.iter().zip(self.order.waiting()).enumerate();
+        self.trains.extend(flows.map(|(position, (flow, &packets))| {
+            Trains::new(packets, flow.frame.udp_payload().1, longest.min(most(position, packets)))
+        }));
+        self.order.begin(self.trains.iter().map(|trains| trains.count()));
     }
 }
 
@@ -102,6 +126,7 @@ pub(crate) struct Transmitter<R, const N: usize> {
     numbers: Vec<u32>,
     cycle: Option<[u16; 12]>,
     rng: Rng,
+    train: TrainLength,
 }
 
 impl<R: Ring, const N: usize> Transmitter<R, N> {
@@ -120,7 +145,21 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
             numbers: Vec::new(),
             cycle: size.cycle(),
             rng: Rng::new(),
+            train: TrainLength::default(),
         }
+    }
+
+    /// For [`Stage::form_trains`], if the ring takes any. It is then asked whether the load `is_losing` packets.
+    pub(crate) fn train_length(&mut self, is_losing: impl FnOnce() -> bool) -> Option<TrainLength> {
+        self.ring.takes_trains().then(|| {
+            self.train.is_losing = is_losing();
+            self.train
+        })
+    }
+
+    /// How many packets the flow at `position` has had, which is where it stands in the cycle of a mix. It wraps.
+    pub(crate) fn number(&self, position: usize) -> u32 {
+        self.numbers[position]
     }
 
     /// Takes the ids of all flows, in the order of their positions, and notes those that are new.
@@ -150,7 +189,7 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
             match self.pacer.step(now) {
                 Action::Done(shortfall) => return Some(shortfall),
                 _ if now >= time || self.fault.is_some() => return None,
-                Action::Send(due) => self.send(due),
+                Action::Send(due) => self.send(due, now, clock),
                 Action::Wait { until, grace } => clock.wait(until.min(time), grace),
             }
         }
@@ -167,7 +206,7 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
             let (now, cut) = (clock.now(), cut());
             match self.pacer.step(now) {
                 Action::Done(shortfall) => return (now, shortfall),
-                Action::Send(due) => self.send(due),
+                Action::Send(due) => self.send(due, now, clock),
                 Action::Wait { until, grace } => clock.wait(until.min(cut), grace),
             }
             if now >= cut || self.fault.is_some() {
@@ -183,7 +222,7 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
         while (now < leisure_ends || now >= self.chores_until)
             && let Action::Send(due) = self.pacer.step(now)
         {
-            self.send(due);
+            self.send(due, now, clock);
             let before = std::mem::replace(&mut now, clock.now());
             self.chores_until = now + (now - before).min(LONGEST_CHORE);
             if now >= leisure_ends {
@@ -192,37 +231,69 @@ impl<R: Ring, const N: usize> Transmitter<R, N> {
         }
     }
 
-    fn send(&mut self, due: usize) {
-        let batch = due.min(self.ring.room());
-        let more = ((batch + LOOK_AHEAD).saturating_sub(self.drawn) as u64).min(self.undrawn);
-        let picks = &mut self.picks[..self.drawn + more as usize];
-        self.stage.order.draw(&mut picks[self.drawn..]);
-        for (place, flow) in picks[..batch].iter().map(|&flow| flow as usize).enumerate() {
-            if let Some(&later) = picks.get(place + LOOK_AHEAD) {
-                prefetch_index(&self.stage.flows, later as usize);
-            }
-            self.stage.flows[flow].sent += 1;
-            let frame = &self.stage.flows[flow].frame;
-            if N == NARROW {
-                self.ring.push(flow, frame);
-            } else {
-                let cycle = self.stage.cycles.get(flow).unwrap_or(&self.cycle);
-                let mut frame = frame.nth(self.numbers[flow], cycle.as_ref());
-                if let Some(sample) = self.stage.samples.get_mut(flow)
-                    && sample.next_expires(&mut self.rng)
-                {
-                    frame.expire_at(sample.hops);
-                    self.stage.flows[flow].sent -= 1;
-                }
-                self.ring.push(flow, &frame);
-                self.numbers[flow] = self.numbers[flow].wrapping_add(1);
-            }
-        }
-        picks.copy_within(batch.., 0);
-        (self.drawn, self.undrawn) = (picks.len() - batch, self.undrawn - more);
-        self.pacer.sent(batch);
+    fn send(&mut self, due: usize, now: f64, clock: &impl Clock) {
+        let has_trains = R::HAS_TRAINS && !self.stage.trains.is_empty();
+        let packets = if has_trains { self.push_trains(due) } else { self.push_packets(due) };
+        self.pacer.sent(packets);
         if let Err(error) = self.ring.flush() {
             self.fault.get_or_insert(error);
         }
+        if R::HAS_TRAINS {
+            self.train.sent(packets, now, clock.now());
+        }
+    }
+
+    /// Pushes up to `due` packets, and returns how many.
+    fn push_packets(&mut self, due: usize) -> usize {
+        let batch = due.min(self.ring.room());
+        let more = ((batch + LOOK_AHEAD).saturating_sub(self.drawn) as u64).min(self.undrawn);
+        let drawn = self.drawn + more as usize;
+        self.stage.order.draw(&mut self.picks[self.drawn..drawn]);
+        for place in 0..batch {
+            if let Some(&later) = self.picks[..drawn].get(place + LOOK_AHEAD) {
+                prefetch_index(&self.stage.flows, later as usize);
+            }
+            self.push(self.picks[place] as usize);
+        }
+        self.picks.copy_within(batch..drawn, 0);
+        (self.drawn, self.undrawn) = (drawn - batch, self.undrawn - more);
+        batch
+    }
+
+    /// Pushes whole trains until they hold the packets that are `due`, and returns how many they hold.
+    fn push_trains(&mut self, due: usize) -> usize {
+        let mut pushed = 0;
+        while pushed < due && self.ring.room() > 0 {
+            self.stage.order.draw(&mut self.picks[..1]);
+            let (flow, slots) = (self.picks[0] as usize, self.pacer.left() as usize - pushed);
+            let packets = slots.min(self.stage.trains[flow].take() as usize);
+            if packets == 1 {
+                self.push(flow);
+            } else {
+                self.stage.flows[flow].sent += packets as u32;
+                self.ring.push_train(flow, &self.stage.flows[flow].frame, packets);
+            }
+            pushed += packets;
+        }
+        pushed
+    }
+
+    #[inline(always)]
+    fn push(&mut self, flow: usize) {
+        self.stage.flows[flow].sent += 1;
+        let frame = &self.stage.flows[flow].frame;
+        if N == NARROW {
+            return self.ring.push(flow, frame);
+        }
+        let cycle = self.stage.cycles.get(flow).unwrap_or(&self.cycle);
+        let mut frame = frame.nth(self.numbers[flow], cycle.as_ref());
+        if let Some(sample) = self.stage.samples.get_mut(flow)
+            && sample.next_expires(&mut self.rng)
+        {
+            frame.expire_at(sample.hops);
+            self.stage.flows[flow].sent -= 1;
+        }
+        self.ring.push(flow, &frame);
+        self.numbers[flow] = self.numbers[flow].wrapping_add(1);
     }
 }

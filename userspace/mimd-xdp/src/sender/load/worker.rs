@@ -12,6 +12,7 @@ use mimd_core::{
 use super::{
     clock::RunClock,
     counts::Received,
+    trains::{LossWatch, TrainLength},
     transmit::{Clock, Sample, Sending, Stage, Transmitter},
     workers::{Driver, Shared},
 };
@@ -20,6 +21,7 @@ use crate::{
     wire::{
         RawAck, WirePosition,
         frame::{Frame, Mac, NARROW, Route},
+        layout::MIMD_COUNTS_TRAINS,
     },
 };
 
@@ -51,6 +53,8 @@ pub struct WireFlow<const N: usize = NARROW> {
     /// For each data packet that its rate counts so many more are sent, which end at this router.
     expiring: u16,
     hops: u8,
+    /// Whether its reflector counts them.
+    takes_trains: bool,
     received: Received,
 }
 
@@ -63,13 +67,18 @@ impl<const N: usize> WireFlow<N> {
             poll,
             expiring: 0,
             hops: route.style.hops.unwrap_or(0),
+            takes_trains: false,
             received: Received::default(),
         }
     }
 
-    /// The same for a flow of which only one packet in `thinning` goes all the way.
-    pub fn thinned(self, thinning: u32) -> Self {
-        Self { expiring: (thinning - 1) as u16, ..self }
+    /// For a `flow` that joins a controller which has begun `rounds` rounds.
+    pub(super) fn of(flow: &OpenFlow, size: FrameSize, rounds: u64) -> Self {
+        Self {
+            expiring: (flow.plan.thinning() - 1) as u16,
+            takes_trains: flow.granted.terms.has(MIMD_COUNTS_TRAINS) && size.mix().is_none(),
+            ..Self::new(flow.id, flow.route, size).resumed(flow.position, rounds)
+        }
     }
 
     /// The same for a flow that stands at `position` when the controller has begun `rounds` rounds.
@@ -98,6 +107,7 @@ struct RoundKeeper<const N: usize> {
     /// The round before or after the one that is being sent.
     stage: Stage<N>,
     spacers: Spacers,
+    losses: LossWatch,
     last_round: u64,
 }
 
@@ -120,6 +130,7 @@ impl<R: Ring, const N: usize> Worker<R, N> {
                 counts: None,
                 stage: second,
                 spacers,
+                losses: LossWatch::default(),
                 last_round: 0,
             },
         }
@@ -146,7 +157,7 @@ impl<R: Ring, const N: usize> Worker<R, N> {
     ) -> io::Result<()> {
         let Self { transmitter, rounds } = self;
         transmitter.assign(rounds.flows.iter().map(|flow| flow.id));
-        let mut next = rounds.plan(clock.now(), || {});
+        let mut next = rounds.plan(clock.now(), None, || {});
         let mut unbooked = None;
         while let Some(round) = next {
             transmitter.assign(rounds.flows.iter().map(|flow| flow.id));
@@ -172,8 +183,10 @@ impl<R: Ring, const N: usize> Worker<R, N> {
                 transmitter.send_until(booked, clock);
                 rounds.read_acks(&latest_ack, chores(transmitter, clock, flows, read));
                 between(&mut rounds.controller);
+                let train = transmitter.train_length(|| rounds.is_losing());
                 next = rounds.plan(
                     clock.now(),
+                    train,
                     chores(transmitter, clock, PLANNING_PASSES * flows, planned),
                 );
             }
@@ -196,7 +209,8 @@ impl<R: Ring, const N: usize> Worker<R, N> {
             if !overlaps {
                 rounds.read_acks(&latest_ack, || {});
                 between(&mut rounds.controller);
-                next = rounds.plan(clock.now(), || {});
+                let train = transmitter.train_length(|| rounds.is_losing());
+                next = rounds.plan(clock.now(), train, || {});
             }
         }
         Ok(())
@@ -261,6 +275,10 @@ fn book<const N: usize>(
 }
 
 impl<const N: usize> RoundKeeper<N> {
+    fn is_losing(&mut self) -> bool {
+        self.losses.is_losing(self.controller.progress())
+    }
+
     fn follow_instructions(&mut self) {
         for instruction in self.instructions.try_iter() {
             match instruction {
@@ -279,10 +297,11 @@ impl<const N: usize> RoundKeeper<N> {
                     }
                 }
                 Instruction::Add(flow) => {
-                    let wire = WireFlow::new(flow.id, flow.route, self.controller.frame_size());
-                    self.flows.push(
-                        wire.thinned(flow.plan.thinning()).resumed(flow.position, self.last_round),
-                    );
+                    self.flows.push(WireFlow::of(
+                        &flow,
+                        self.controller.frame_size(),
+                        self.last_round,
+                    ));
                     self.controller.add_flow(flow.plan);
                 }
             }
@@ -308,7 +327,12 @@ impl<const N: usize> RoundKeeper<N> {
     }
 
     /// Has the controller begin the next round, and stages its frames.
-    fn plan(&mut self, now: f64, mut meanwhile: impl FnMut()) -> Option<Round> {
+    fn plan(
+        &mut self,
+        now: f64,
+        train: Option<TrainLength>,
+        mut meanwhile: impl FnMut(),
+    ) -> Option<Round> {
         self.follow_instructions();
         let round = self.controller.begin_round_with(now, &mut meanwhile)?;
         self.last_round = round.number;
@@ -335,6 +359,10 @@ impl<const N: usize> RoundKeeper<N> {
                 samples[position].packets
             },
         ));
+        let burst = self.controller.burst_seconds() / round.seconds;
+        self.stage.form_trains(round.seconds, train, |position, packets| {
+            if self.flows[position].takes_trains { burst * f64::from(packets) } else { 1.0 }
+        });
         while !self.stage.order.prepare(1) {
             meanwhile();
         }

@@ -94,11 +94,7 @@ pub fn for_rings<R: Ring, const N: usize>(
     let controllers = Controller::for_workers(&plans, settings, longest_rtt(flows).as_secs_f64());
     let mut own: Vec<Vec<WireFlow<N>>> = controllers.iter().map(|_| Vec::new()).collect();
     for flow in flows {
-        own[flow.plan.worker].push(
-            WireFlow::new(flow.id, flow.route, settings.frame_size)
-                .thinned(flow.plan.thinning())
-                .resumed(flow.position, 0),
-        );
+        own[flow.plan.worker].push(WireFlow::of(flow, settings.frame_size, 0));
     }
     let parts = rings.drain(..controllers.len()).zip(controllers).zip(own).zip(0..);
     let worker = |(((ring, controller), flows), number): (_, u64)| {

@@ -30,8 +30,6 @@ use crate::cores;
 
 const TICK: Duration = Duration::from_millis(25);
 const TICKS_PER_LOOK: u32 = 10;
-/// After reading some acks the thread lets more gather. Waking for each would cost more than it does.
-const GATHERING: Duration = Duration::from_micros(500);
 
 pub struct Supervisor<'a, 'session> {
     pub connections: &'a mut Connections<'session>,
@@ -107,7 +105,7 @@ impl Supervisor<'_, '_> {
             let is_urgent = self.transport.acks_use_sockets() || !duties.openings.is_empty();
             let due_at = self.next_steering(duties).map_or(tick_at, |time| time.min(tick_at));
             let pause = if is_urgent {
-                GATHERING
+                self.connections.socket.gathering()
             } else {
                 due_at.saturating_duration_since(Instant::now())
             };

@@ -12,7 +12,7 @@ use mimd_core::{
     input::printable,
     result::{SenderInfo, Shaper},
     settings::Direction,
-    target::Target,
+    target::{Proto, Target},
     units::FrameSize,
 };
 
@@ -33,6 +33,7 @@ use crate::{
         Ends, RawAck,
         frame::{Frame, Style},
         reverse::LoadHeader,
+        stamp,
     },
 };
 
@@ -41,6 +42,17 @@ const SPARE_FLOWS: usize = 4096;
 
 /// Where one worker's frames go. This is the per-packet path, so workers are built for each kind.
 pub trait Ring {
+    /// Whether a ring of this kind may send several packets for the cost of one.
+    const HAS_TRAINS: bool = false;
+
+    /// Whether this one does.
+    fn takes_trains(&self) -> bool {
+        false
+    }
+    /// Takes so many `packets` that are alike in the room of one frame, if it [`Self::HAS_TRAINS`].
+    fn push_train<const N: usize>(&mut self, _position: usize, _frame: &Frame<N>, _packets: usize) {
+        unreachable!("this ring has no trains");
+    }
     /// Says that the worker's flow at `position` is now the session's flow `id`.
     fn assign(&mut self, _position: usize, _id: usize) {}
     /// Says how the kernel is to address the frames of the flow at `position`, if it does that.
@@ -84,6 +96,7 @@ impl Endpoint {
         Way {
             ifindex: if self.hop.is_forced { self.hop.ifindex } else { 0 },
             dscp: self.style.dscp,
+            ttl: (self.style.proto == Proto::Stamp).then_some(stamp::TTL),
         }
     }
 }
@@ -97,6 +110,8 @@ pub struct Origin {
     pub has_own_sockets: bool,
     /// Whether the target is this machine.
     pub stays_here: bool,
+    /// Whether no router is on the way, so that the kernel has to find the target's own MAC.
+    pub is_neighbour: bool,
 }
 
 /// An answer to the load, or reverse load, that came through the kernel's stack.
@@ -113,9 +128,11 @@ pub enum LoadReply {
         is_data: bool,
         clock_us: u32,
     },
-    /// A reflector's packet, and when it arrived.
+    /// A reflector's packets that are alike, the length of their train, and when they arrived.
     Load {
         header: LoadHeader,
+        count: u32,
+        train: u32,
         clock_us: u32,
     },
 }

@@ -83,6 +83,28 @@ fn checksums_hold_for_every_kind_of_frame_and_every_packet_of_a_mix() {
 }
 
 #[test]
+fn a_stamp_packet_has_the_highest_ttl_and_its_padding_is_a_tlv() {
+    for route in routes(Proto::Stamp) {
+        let bytes = Frame::<WIDE>::data(&route, FrameSize::around(1000)).whole();
+        let ttl = match PacketHeaders::from_ethernet_slice(&bytes).unwrap().net.unwrap() {
+            NetHeaders::Ipv4(ip, _) => ip.time_to_live,
+            NetHeaders::Ipv6(ip, _) => ip.hop_limit,
+            _ => panic!("not IP"),
+        };
+        let payload = assert_checksums(&bytes);
+        let [high, low] = (payload.len() as u16 - 48).to_be_bytes();
+        assert_eq!((ttl, &payload[44..48]), (255, &[0x80, 1, high, low][..]));
+    }
+}
+
+#[test]
+fn a_stamp_reply_may_end_after_what_it_repeats() {
+    let marks = stamp::Marks { kind: MIMD_STAMP_DATA, sequence: 7, fraction: [1, 2] };
+    let reply = [&[0; 24], &marks.request()[..14]].concat();
+    assert_eq!([38, 37].map(|len| stamp::Marks::of_reply(&reply[..len])), [Some(marks), None]);
+}
+
+#[test]
 fn a_frame_that_is_to_expire_differs_in_its_ttl_alone() {
     for route in routes(Proto::Mimd) {
         let mut frame = Frame::<WIDE>::data(&route, FrameSize::default());

@@ -195,6 +195,8 @@ impl Transport for AfXdp {
             source: source.map_err(|error| self.no_route(&error))?,
             ifindex: self.uplink.iface.index,
             has_own_sockets: false,
+            // With the privileges for AF_XDP, a socket has room for any number of them.
+            is_neighbour: false,
             stays_here: false,
         })
     }

@@ -17,7 +17,7 @@ use xsk_rs::{
 
 use crate::{
     exit::bad_usage,
-    net::{nic::Nic, retry_while_busy, sockopt},
+    net::{nic::Nic, retry_while_busy, sockopt, sysfs},
     sender::{job::XskMode, transport::Ring},
     wire::frame::Frame,
 };
@@ -120,9 +120,10 @@ impl Xsk {
             .bind_flags(flags)
             .build();
         let count = (TX_FRAMES + fill_frames).try_into()?;
-        let huge = Umem::new(config, count, true);
-        let huge_pages = huge.is_ok();
-        let (umem, mut frames) = huge.or_else(|_| Umem::new(config, count, false)).context(
+        let huge =
+            sysfs::has_small_huge_pages().then(|| Umem::new(config, count, true).ok()).flatten();
+        let huge_pages = huge.is_some();
+        let (umem, mut frames) = huge.map_or_else(|| Umem::new(config, count, false), Ok).context(
             "cannot set up AF_XDP memory; check 'ulimit -l' and the kernel's CONFIG_XDP_SOCKETS",
         )?;
         let interface = name.parse()?;

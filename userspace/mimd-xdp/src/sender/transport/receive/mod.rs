@@ -62,6 +62,13 @@ pub struct Arrivals {
 }
 
 impl Arrivals {
+    /// Generic XDP would see a train that a virtual device has left uncut as one packet.
+    pub fn counts_trains(&self) -> bool {
+        match &self.counter {
+            Counter::Xdp(attached) => attached.attachment.native,
+            Counter::Sockets(_) => true,
+        }
+    }
     /// `None` if it is just being written.
     pub fn latest(&self, id: usize) -> Option<Arrival> {
         match &self.counter {
@@ -134,7 +141,7 @@ pub(super) fn open(
     }
     // A flow for each queue lets the NIC spread the counting over its cores.
     let queues = socket::most_queues(uplink.as_ref(), job)?.min(allowed_cores().len() as u32);
-    let workers = beside.map_or(tuning.queues.unwrap_or(queues) as usize, |beside| beside.workers);
+    let workers = beside.map_or(tuning.workers(queues), |beside| beside.workers);
     let most_flows = check_flows(&job.loads(), &job.settings, workers)? + SPARE_FLOWS;
     let shared = beside.and_then(|beside| beside.attached.clone());
     let counter = match (shared, uplink.as_ref().filter(|_| uses_xdp)) {
@@ -195,6 +202,7 @@ impl Transport for Receiving {
             Counter::Xdp(attached) => attached.program.expect_load(id, endpoint.ends, token),
             Counter::Sockets(table) => {
                 table.expect(id, token);
+                endpoint.port.take_trains();
                 let mut ports = self.ports.lock().unwrap_or_else(PoisonError::into_inner);
                 ports.insert(endpoint.port.number(), endpoint.port.clone());
             }
@@ -207,10 +215,11 @@ impl Transport for Receiving {
     }
 
     fn take_reply(&self, id: usize, reply: LoadReply) {
-        if let (Counter::Sockets(table), LoadReply::Load { header, clock_us }) =
+        if let (Counter::Sockets(table), LoadReply::Load { header, count, train, clock_us }) =
             (&self.arrivals.counter, reply)
         {
-            table.take(id, header, clock_us);
+            self.sockets.trains.note(train);
+            table.take(id, header, count, clock_us);
         }
     }
 
@@ -230,7 +239,7 @@ impl Transport for Receiving {
         let ports = self.ports.lock().unwrap_or_else(PoisonError::into_inner);
         match &self.at_program {
             Some((_, meter)) => meter.read(),
-            None => self.sockets.own_counts().and_sockets(ports.values().map(|port| port.drops())),
+            None => self.sockets.counts_with(ports.values()),
         }
     }
 
@@ -246,6 +255,7 @@ impl Transport for Receiving {
         if let Counter::Xdp(attached) = &self.arrivals.counter {
             (sender.backend, sender.xdp_mode) =
                 (result::Transport::AfXdp, attached.attachment.mode().into());
+            sender.longest_train = None;
         }
         sender
     }

@@ -30,7 +30,7 @@ impl ArrivalTable {
         *self.entry(id) = Entry { token: Some(token as u16), ..Entry::default() };
     }
 
-    pub(super) fn take(&self, id: usize, header: LoadHeader, clock_us: u32) {
+    pub(super) fn take(&self, id: usize, header: LoadHeader, count: u32, clock_us: u32) {
         let LoadHeader { is_data, token, round, departure, proof, .. } = header;
         let mut entry = self.entry(id);
         if entry.token != Some(token) {
@@ -41,8 +41,11 @@ impl ArrivalTable {
             let ack = RawAck { round, count: entry.total, clock_us };
             entry.latest = Arrival { ack, departure, proof };
         }
-        entry.total = entry.total.wrapping_add(is_data.into());
-        entry.latest.ack.count = entry.latest.ack.count.wrapping_add((is_data && after < 0).into());
+        let data = if is_data { count } else { 0 };
+        entry.total = entry.total.wrapping_add(data);
+        if after < 0 {
+            entry.latest.ack.count = entry.latest.ack.count.wrapping_add(data);
+        }
     }
 
     pub(super) fn latest(&self, id: usize) -> Arrival {

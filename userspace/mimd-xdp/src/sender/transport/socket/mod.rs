@@ -32,7 +32,7 @@ use crate::{
         qdisc::Side,
         route::{Egress, KernelRoutes},
         shaper,
-        udp::{Envelope, Port},
+        udp::{Envelope, Port, TrainLog},
         uplink::Uplink,
     },
     sender::{job::Job, placement::Placement},
@@ -55,6 +55,7 @@ pub(super) struct Sockets {
     /// For the side that the load passes.
     side: Side,
     meter: Meter,
+    pub(super) trains: Arc<TrainLog>,
 }
 
 /// What the expected flows use.
@@ -158,12 +159,18 @@ impl Sockets {
             in_use: Mutex::default(),
             side,
             meter: Meter::of_sockets(side),
+            trains: Arc::default(),
         })
     }
 
     /// A ring for its flows, and IP packets of up to `longest` bytes.
     pub(super) fn ring(&self, longest: usize) -> SocketRing {
-        SocketRing::new(self.outlets.clone(), longest)
+        SocketRing::new(self.outlets.clone(), longest, self.trains.clone())
+    }
+
+    /// What this host has counted, with the drops of `ports`.
+    pub(super) fn counts_with<'a>(&self, ports: impl Iterator<Item = &'a Arc<Port>>) -> NicCounts {
+        self.trains.weigh(self.meter.read().and_sockets(ports.map(|port| port.drops())))
     }
 
     fn in_use(&self) -> MutexGuard<'_, InUse> {
@@ -203,9 +210,15 @@ impl Transport for Sockets {
             }
             None => self.routes.source(peer, forced),
         };
-        let (source, Egress { ifindex, stays_here, .. }) =
+        let (source, Egress { ifindex, stays_here, next, .. }) =
             origin.map_err(|error| self.no_route(&error))?;
-        Ok(Origin { source, ifindex, has_own_sockets: self.connects, stays_here })
+        Ok(Origin {
+            source,
+            ifindex,
+            has_own_sockets: self.connects,
+            stays_here,
+            is_neighbour: next == peer && !stays_here,
+        })
     }
 
     fn hop(&self, target: &Target, ends: Ends) -> Result<Egress, Refusal> {
@@ -221,7 +234,7 @@ impl Transport for Sockets {
     fn expect(&self, id: usize, endpoint: &Endpoint, token: u32) -> Result<()> {
         let Endpoint { ends, style, hop, port, refusals, .. } = endpoint;
         let envelope = if self.connects {
-            port.connect(*ends, style.dscp)?
+            port.connect(*ends, endpoint.way())?
         } else {
             Envelope::new(*ends, endpoint.way())
         };
@@ -268,7 +281,7 @@ impl Transport for Sockets {
 
     /// A send tells of a packet that a queue refuses, but not of one that it drops later, as CoDel does.
     fn own_counts(&self) -> NicCounts {
-        self.meter.read().and_sockets(self.in_use().stamp_ports.values().map(|port| port.drops()))
+        self.counts_with(self.in_use().stamp_ports.values())
     }
 
     fn shaper(&self) -> io::Result<Option<Shaper>> {
@@ -284,6 +297,8 @@ impl Transport for Sockets {
         (sender.backend, sender.iface, sender.xdp_mode) =
             (result::Transport::Socket, names.join(","), "none".into());
         sender.vlan = self.in_use().interfaces.values().find_map(|iface| iface.vlan);
+        sender.longest_train = Some(self.trains.longest());
+        sender.no_trains_reason = self.trains.refusal().cloned();
         for queue in 0..self.workers as u32 {
             let mut info = QueueInfo::default();
             info.queue = queue;

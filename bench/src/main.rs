@@ -19,6 +19,7 @@ mod speed;
 mod stats;
 mod trains;
 mod verdicts;
+mod wire_speed;
 
 use std::path::PathBuf;
 
@@ -125,6 +126,8 @@ enum Benchmark {
     ReleasedAccuracy,
     /// The rate of sockets beside iperf3's TCP, and through a link of 5 Gbit/s
     SocketSpeed,
+    /// A default run beside testpmd that sends into a bare XDP_DROP, counted by the interface
+    WireSpeed,
     /// How soon a target list past a limit is refused, in 256 MB
     Limits,
     /// The playbook's test from two senders, over SSH
@@ -204,6 +207,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::ReleasedSpeed => released::sender(runs),
         Benchmark::ReleasedLoop => released::send_loop(runs),
         Benchmark::ReleasedAccuracy => released::accuracy(runs),
+        Benchmark::WireSpeed => wire_speed::beside_testpmd(&ports, runs),
         Benchmark::SocketSpeed => trains::beside_tcp(runs),
         Benchmark::Limits => scale::limits(runs),
         Benchmark::Fleet => accuracy::fleet(runs),

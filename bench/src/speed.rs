@@ -125,17 +125,19 @@ pub fn bare_loop(network: &mut Network, size: u32) -> f64 {
 }
 
 fn testpmd(network: &mut Network, size: u32) -> f64 {
-    received(network, |network, done| {
-        let mac = network.route().next_hop.map(|byte| format!("{byte:02x}")).join(":");
-        let command = format!(
-            "dpdk-testpmd -l {CORE},1 --main-lcore 1 --no-huge --no-pci --no-shconf --no-telemetry -m 512 \
-             --vdev net_af_xdp0,iface={SENDER_IFACE} -- --forward-mode=txonly --txpkts={} --burst=64 \
-             --eth-peer=0,{mac} --total-num-mbufs=16384 --stats-period 2",
-            size - 4
-        );
-        peer(network, done, &command, "");
-        network.sender.ip(&format!("link set {SENDER_IFACE} xdp off")).unwrap();
-    })
+    received(network, |network, done| run_testpmd(network, size, done))
+}
+
+pub fn run_testpmd(network: &Network, size: u32, done: &AtomicBool) {
+    let mac = network.route().next_hop.map(|byte| format!("{byte:02x}")).join(":");
+    let command = format!(
+        "dpdk-testpmd -l {CORE},1 --main-lcore 1 --no-huge --no-pci --no-shconf --no-telemetry -m 512 \
+         --vdev net_af_xdp0,iface={SENDER_IFACE} -- --forward-mode=txonly --txpkts={} --burst=64 \
+         --eth-peer=0,{mac} --total-num-mbufs=16384 --stats-period 2",
+        size - 4
+    );
+    peer(network, done, &command, "");
+    network.sender.ip(&format!("link set {SENDER_IFACE} xdp off")).unwrap();
 }
 
 fn trafgen(network: &mut Network, size: u32) -> f64 {

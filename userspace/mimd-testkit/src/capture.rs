@@ -4,6 +4,9 @@ use std::{process::Command, thread, time::Duration};
 
 use crate::{Namespace, Run};
 
+/// The severity of a remark that finds no fault, as on a source port that traceroute uses too.
+const CHAT: &str = "2097152";
+
 /// A running tshark.
 pub struct Capture(Run);
 
@@ -60,7 +63,8 @@ impl Capture {
 /// IPv6 has no header checksum.
 fn valid(lines: &str) -> Vec<String> {
     let rest = |line: &str| {
-        let rest = line.strip_prefix('1').unwrap_or(line).strip_prefix("\t1\t\t");
+        let udp = line.strip_prefix('1').unwrap_or(line).strip_prefix("\t1\t");
+        let rest = udp.and_then(|udp| udp.strip_prefix(CHAT).unwrap_or(udp).strip_prefix('\t'));
         rest.unwrap_or_else(|| panic!("tshark objects to {line}")).to_owned()
     };
     lines.lines().map(rest).collect()

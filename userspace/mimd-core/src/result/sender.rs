@@ -49,7 +49,7 @@ pub struct SenderInfo {
     /// Whether that speed limits nothing, as on a veth or in a virtual machine.
     #[serde(default)]
     pub port_is_virtual: bool,
-    /// With sockets, the most packets that the kernel took or gave as one (UDP GSO and GRO). A drop in this machine then counts as so many.
+    /// With sockets, the most packets that the kernel took or gave as one (UDP GSO and GRO).
     pub longest_train: Option<u32>,
     /// Why sockets could send no such trains.
     pub no_trains_reason: Option<String>,

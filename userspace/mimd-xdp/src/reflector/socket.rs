@@ -90,7 +90,8 @@ impl Sockets {
 impl Front for Sockets {
     fn counts(&self, ifindex: Option<u32>) -> NicCounts {
         ifindex.into_iter().for_each(|ifindex| self.meter.watch(ifindex));
-        self.trains.weigh(self.meter.read().and_sockets(self.port.load.iter().map(Port::drops)))
+        let in_sockets = NicCounts::default().and_sockets(self.port.load.iter().map(Port::drops));
+        self.meter.read().plus(&self.trains.weigh(in_sockets))
     }
 
     fn rest(&self) {

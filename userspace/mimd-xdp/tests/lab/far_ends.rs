@@ -120,8 +120,8 @@ fn round_trips_show_a_paths_delay_and_its_queue() {
     lab(|| {
         let toml = one_link("5kpps", &["delay = '20ms'"]) + "queue = '50ms'";
         let network = Network::scenario(program(), &toml, 1518);
-        // Loss alone lets the queue fill.
-        let result = sound(&network, network.send("--duration 5s --price loss"));
+        // A fixed rate keeps the queue full, which trials would not.
+        let result = sound(&network, network.send_to("198.19.0.2 rate=5.6kpps", "--duration 4s"));
         assert_within(&result, "/targets/0/samples/rtt_min_ms", 20.0..);
         for (key, range) in [
             ("rtt_min_ms", 20.0..45.0),

@@ -39,7 +39,7 @@ impl NicCounts {
         self.merge(earlier, u64::saturating_sub)
     }
 
-    pub(super) fn plus(self, other: &Self) -> Self {
+    pub fn plus(self, other: &Self) -> Self {
         self.merge(other, u64::wrapping_add)
     }
 

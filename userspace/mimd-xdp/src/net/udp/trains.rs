@@ -48,8 +48,8 @@ impl TrainLog {
         self.refusal.get()
     }
 
-    /// A host's running `counts` in wire packets, at most. Sockets, queues and virtual devices count a train as
-    /// one drop, and the rest of it would pass for the network's loss.
+    /// Running `counts` in wire packets, at most. Sockets and queues count a train as one drop, and the rest of it would
+    /// pass for the network's loss. That is not for a receiving NIC, which drops packets before GRO joins them.
     pub fn weigh(&self, counts: NicCounts) -> NicCounts {
         let (last, besides) = &mut *self.drops.lock().unwrap_or_else(PoisonError::into_inner);
         let new = last.replace(counts.drops).map_or(0, |last| counts.drops.saturating_sub(last));

@@ -170,7 +170,11 @@ impl Sockets {
 
     /// What this host has counted, with the drops of `ports`.
     pub(super) fn counts_with<'a>(&self, ports: impl Iterator<Item = &'a Arc<Port>>) -> NicCounts {
-        self.trains.weigh(self.meter.read().and_sockets(ports.map(|port| port.drops())))
+        let in_sockets = NicCounts::default().and_sockets(ports.map(|port| port.drops()));
+        match self.side {
+            Side::Outbound => self.trains.weigh(self.meter.read()).plus(&in_sockets),
+            Side::Inbound => self.meter.read().plus(&self.trains.weigh(in_sockets)),
+        }
     }
 
     fn in_use(&self) -> MutexGuard<'_, InUse> {

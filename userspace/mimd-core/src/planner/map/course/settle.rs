@@ -16,8 +16,10 @@ use crate::{
 
 /// The rule has found its scale once all flows are strained, so many feedback delays after the low-load phase.
 const SETTLING_CYCLES: f64 = 10.0;
-/// Trials begin by this share of a usual run if any flow is, and by twice that in any case.
+/// Trials begin by this share of a usual run if one flow in so many is, and by twice that in any case. Among
+/// thousands, some always are by chance.
 const FIRST_SHARE: f64 = 0.25;
+const ONE_IN: usize = 20;
 /// No link is found in fewer.
 const FEWEST_TRIALS: f64 = 3.0;
 /// On a slower link each would take many seconds.
@@ -38,7 +40,9 @@ impl Course {
                 flow.progress.strain > STRAINED || flow.progress.rate >= flow.plan.max
             };
             let cycles = (now - loaded_from) / flows.most(|flow| flow.cycle);
-            let is_late = now > from + patience * if loaded().any(is_held) { 1.0 } else { 2.0 };
+            let is_any_full =
+                ONE_IN * loaded().filter(|flow| is_held(flow)).count() >= loaded().count().max(1);
+            let is_late = now > from + patience * if is_any_full { 1.0 } else { 2.0 };
             cycles > 2.0
                 && (is_late
                     || loaded().any(|flow| is_silent(flow, now))

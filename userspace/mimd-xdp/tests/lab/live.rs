@@ -69,7 +69,8 @@ fn it_shows_bounds_sorts_follows_a_resize_and_leaves_the_table() {
             terminal.tmux(&["send-keys", "-l", keys]);
             terminal.wait_until(|screen| rows(screen) == order);
         }
-        for (width, height) in [(120, 40), (20, 5), (1, 1), (80, 24)] {
+        // The last has room for the result, whatever notes the run gets.
+        for (width, height) in [(80, 20), (20, 5), (1, 1), (120, 60)] {
             terminal.tmux(&["resize-window", "-x", &width.to_string(), "-y", &height.to_string()]);
             thread::sleep(Duration::from_millis(300));
             if width >= 80 {

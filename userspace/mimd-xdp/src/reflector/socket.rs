@@ -90,8 +90,7 @@ impl Sockets {
 impl Front for Sockets {
     fn counts(&self, ifindex: Option<u32>) -> NicCounts {
         ifindex.into_iter().for_each(|ifindex| self.meter.watch(ifindex));
-        let in_sockets = NicCounts::default().and_sockets(self.port.load.iter().map(Port::drops));
-        self.meter.read().plus(&self.trains.weigh(in_sockets))
+        self.trains.inbound(self.meter.read(), self.port.load.iter())
     }
 
     fn rest(&self) {

@@ -69,7 +69,7 @@ impl Envelope {
         if way.dscp != 0 {
             envelope.add(level, class_option, libc::c_int::from(way.dscp << 2));
         }
-        way.ttl.map_or_else(|| envelope.clone(), |ttl| envelope.expiring(ends, ttl))
+        envelope.with_ttl(ends, way.ttl)
     }
 
     /// The same for a train of datagrams with payloads of `len` bytes.
@@ -81,14 +81,19 @@ impl Envelope {
 
     /// The same for datagrams between `ends` that end at the router so many `hops` away.
     pub fn expiring(&self, ends: Ends, hops: u8) -> Self {
+        self.clone().with_ttl(ends, Some(hops))
+    }
+
+    fn with_ttl(mut self, ends: Ends, ttl: Option<u8>) -> Self {
         let (level, option) = if ends.peer.is_ipv4() {
             (libc::IPPROTO_IP, libc::IP_TTL)
         } else {
             (libc::IPPROTO_IPV6, libc::IPV6_HOPLIMIT)
         };
-        let mut envelope = self.clone();
-        envelope.add(level, option, libc::c_int::from(hops));
-        envelope
+        if let Some(ttl) = ttl {
+            self.add(level, option, libc::c_int::from(ttl));
+        }
+        self
     }
 
     /// Appends a control message. `T` must have no padding.
@@ -144,7 +149,7 @@ impl Port {
             self.socket.connect(labelled_peer(ends))
         })?;
         let envelope = Envelope { to: Destination::Peer, control: [0; _], control_len: 0 };
-        Ok(ttl.map_or_else(|| envelope.clone(), |ttl| envelope.expiring(ends, ttl)))
+        Ok(envelope.with_ttl(ends, ttl))
     }
 
     /// Once any process holds an IPv6 flow label for itself, the kernel refuses all that are not leased. If that

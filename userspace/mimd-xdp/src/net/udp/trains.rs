@@ -8,6 +8,7 @@ use std::{
     },
 };
 
+use super::Port;
 use crate::net::meter::NicCounts;
 
 /// The most datagrams in a train, as every kernel allows, and the most bytes of payload that fit one IP packet.
@@ -49,12 +50,22 @@ impl TrainLog {
     }
 
     /// Running `counts` in wire packets, at most. Sockets and queues count a train as one drop, and the rest of it would
-    /// pass for the network's loss. That is not for a receiving NIC, which drops packets before GRO joins them.
+    /// pass for the network's loss.
     pub fn weigh(&self, counts: NicCounts) -> NicCounts {
         let (last, besides) = &mut *self.drops.lock().unwrap_or_else(PoisonError::into_inner);
         let new = last.replace(counts.drops).map_or(0, |last| counts.drops.saturating_sub(last));
         *besides += new * u64::from(self.longest() - 1);
         counts.and_drops(*besides)
+    }
+
+    /// What a receiving host's `devices` have counted, with the drops of its `ports`. Only the latter are weighed: a NIC
+    /// drops packets before GRO joins them.
+    pub fn inbound<'a>(
+        &self,
+        devices: NicCounts,
+        ports: impl Iterator<Item = &'a Port>,
+    ) -> NicCounts {
+        devices.plus(&self.weigh(NicCounts::default().and_sockets(ports.map(Port::drops))))
     }
 }
 

@@ -199,9 +199,9 @@ impl<'a, R: Ring> Worker<'a, R> {
         for (position, ((_, stream, _), sending)) in flows {
             stream.book(start, end, sending.sent, Shortfall { shed, ..missed });
             stream.book(end, next, 0, STALL);
-            let next = self.transmitter.number(position);
-            tokens -=
-                budget.map_or(0.0, |budget| budget.cost_of_last(sending.sent, stream.size(), next));
+            let number = self.transmitter.number(position);
+            tokens -= budget
+                .map_or(0.0, |budget| budget.cost_of_last(sending.sent, stream.size(), number));
             sent += u64::from(sending.sent);
         }
         budget.inspect(|budget| budget.settle(tokens));

@@ -1,6 +1,7 @@
 //! A name whose IPv6 address is silent is measured over IPv4, as a browser would reach it (RFC 8305).
 
 use std::{
+    cell::LazyCell,
     collections::{HashMap, HashSet},
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     time::{Duration, Instant},
@@ -31,12 +32,15 @@ pub fn fall_back(
     other: &HashMap<IpAddr, IpAddr>,
     options: &Options,
 ) -> Result<Vec<usize>> {
-    let listed: HashSet<SocketAddr> = targets.iter().map(|target| target.address).collect();
+    // Most lists have no such name, and some are long.
+    let listed =
+        LazyCell::new(|| HashSet::<_>::from_iter(targets.iter().map(|target| target.address)));
     let second = |(place, target): (usize, &Target)| {
         let address = SocketAddr::new(*other.get(&target.address.ip())?, target.address.port());
         (target.load.source.is_none() && !listed.contains(&address)).then_some((place, address))
     };
     let mut doubtful = Vec::from_iter(targets.iter().enumerate().filter_map(second));
+    drop(listed);
     if doubtful.is_empty() {
         return Ok(Vec::new());
     }

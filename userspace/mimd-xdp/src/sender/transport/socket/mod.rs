@@ -170,10 +170,10 @@ impl Sockets {
 
     /// What this host has counted, with the drops of `ports`.
     pub(super) fn counts_with<'a>(&self, ports: impl Iterator<Item = &'a Arc<Port>>) -> NicCounts {
-        let in_sockets = NicCounts::default().and_sockets(ports.map(|port| port.drops()));
+        let (devices, ports) = (self.meter.read(), ports.map(Arc::as_ref));
         match self.side {
-            Side::Outbound => self.trains.weigh(self.meter.read()).plus(&in_sockets),
-            Side::Inbound => self.meter.read().plus(&self.trains.weigh(in_sockets)),
+            Side::Outbound => self.trains.weigh(devices).and_sockets(ports.map(Port::drops)),
+            Side::Inbound => self.trains.inbound(devices, ports),
         }
     }
 

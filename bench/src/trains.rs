@@ -9,7 +9,12 @@ use crate::{
 };
 
 const WAYS: [&str; 2] = ["", "--reverse"];
-const LINK_MEGABITS: u32 = 5000;
+/// Each bucket holds a millisecond, which outlasts a late timer. A policer is one with room for a single packet.
+const LINKS: [(&str, u32, &str); 3] = [
+    ("5 Gbit/s, 10 ms of buffer", 5000, "burst 625000 latency 10ms"),
+    ("3 Gbit/s, 16 packets", 3000, "burst 375000 limit 24224"),
+    ("3 Gbit/s, policed", 3000, "burst 375000 limit 1514"),
+];
 
 pub fn beside_tcp(runs: u16) {
     let version = output_of(std::process::Command::new("iperf3").arg("--version"));
@@ -35,23 +40,30 @@ pub fn beside_tcp(runs: u16) {
         }
     }
     println!();
-    heading(&["Way, through 5 Gbit/s", "Delivered, %", "Upper bound, %", "Lost, %"]);
-    let network = Network::offloaded_link(&program(), LINK_MEGABITS);
+    heading(&["Link", "Way", "Delivered, %", "Upper bound, %", "Lost, %", "Longest train"]);
+    for (name, megabits, buffer) in LINKS {
+        through_link(name, megabits, buffer, runs);
+    }
+}
+
+fn through_link(name: &str, megabits: u32, buffer: &str, runs: u16) {
+    let network = Network::offloaded_link_with(&program(), megabits, buffer);
     for way in WAYS {
         let results = Vec::from_iter((0..runs).map(|_| network.send_to_hosts(way).result()));
         let spread = |figure: &dyn Fn(&Value) -> f64| {
             Sample::from_iter(results.iter().map(figure)).spread(1)
         };
         let share = |pps: Option<f64>| {
-            pps.unwrap_or(f64::INFINITY) * 8.0 * 1518.0 / 1e4 / f64::from(LINK_MEGABITS)
+            pps.unwrap_or(f64::INFINITY) * 8.0 * 1518.0 / 1e4 / f64::from(megabits)
         };
         println!(
-            "| {way} | {} | {} | {} |",
+            "| {name} | {way} | {} | {} | {} | {} |",
             spread(&|result| share(result["delivered_pps"].as_f64())),
             spread(&|result| share(result["upper_bound_weighted_pps"].as_f64())),
             spread(
                 &|result| 100.0 * number(result, "/packets/lost") / number(result, "/packets/sent")
-            )
+            ),
+            spread(&|result| result["sender"]["longest_train"].as_f64().unwrap_or(0.0))
         );
     }
 }

@@ -259,6 +259,8 @@ pub struct FlowProgress {
     pub(crate) least_delay: f64,
     /// When the low-load phase ends or ended, once it has begun.
     pub(crate) low_load_until: f64,
+    /// Whether its worker has lately been unable to keep up.
+    pub(crate) is_shedding: bool,
     /// Whether it was a scout, and is a full flow now.
     pub(crate) is_promoted: bool,
     pub(crate) is_retired: bool,

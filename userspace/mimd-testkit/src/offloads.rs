@@ -27,6 +27,16 @@ impl Network {
     /// A router between the sender and 198.19.0.2, which passes so many `megabits` a second each way, counting
     /// frames with their FCS, and has 10 ms of buffer.
     pub fn offloaded_link(program: &Path, megabits: u32) -> Self {
+        // The bucket outlasts a late timer.
+        Self::offloaded_link_with(
+            program,
+            megabits,
+            &format!("burst {} latency 10ms", 125 * megabits),
+        )
+    }
+
+    /// The same with another `buffer`, in the words of `tc-tbf`.
+    pub fn offloaded_link_with(program: &Path, megabits: u32, buffer: &str) -> Self {
         let mut network = Self::pair(program, 1);
         network.stop_reflectors();
         let [sender, router, host] = [(); 3].map(|()| Namespace::new().unwrap());
@@ -37,12 +47,10 @@ impl Network {
             let (ends, subnet) = ([(&router, port), end], Ipv4Addr::new(198, subnet, 0, 0));
             Cable { ends, subnet, queues: 1, mtu: 1500 }.plug().unwrap();
             ends.into_iter().for_each(|(host, iface)| offload(host, iface, "on"));
-            // TBF counts 1514 bytes of each 1518. Its bucket outlasts a late timer.
-            let (kilobits, bucket) = (u64::from(megabits) * 1_514_000 / 1518, 125 * megabits);
+            // TBF counts 1514 bytes of each 1518.
+            let kilobits = u64::from(megabits) * 1_514_000 / 1518;
             router
-                .tc(&format!(
-                    "qdisc add dev {port} root tbf rate {kilobits}kbit burst {bucket} latency 10ms"
-                ))
+                .tc(&format!("qdisc add dev {port} root tbf rate {kilobits}kbit {buffer}"))
                 .unwrap();
         }
         (network.sender, network.router, network.hosts) = (sender, Some(router), vec![host]);

@@ -129,6 +129,9 @@ pub(super) struct FlowControl {
     /// Where delay is a price, once the flow has been heard of.
     pub(super) price: Option<Box<Price>>,
     pub(super) consent: Consent,
+    /// See [`Controller::named_round`](super::Controller::named_round), and whether data has named it.
+    pub(super) named_round: u64,
+    is_named_by_data: bool,
     attempt: Attempt,
     in_flight: InFlight,
     /// What came with the last ack, where a far end sends the load.
@@ -154,6 +157,8 @@ impl FlowControl {
             loss: 0.0,
             price: None,
             consent: Consent::given_at(last.end()),
+            named_round: last.number,
+            is_named_by_data: false,
             attempt: Attempt::default(),
             in_flight: InFlight::new(last.number + 1),
             departure: None,
@@ -288,6 +293,20 @@ impl FlowControl {
             Quota::Poll
         } else {
             Quota::Nothing
+        }
+    }
+
+    /// Has its `quota` name `round`, or the one before if it is not its turn to ask for an ack. Flows take turns, and
+    /// one that has missed an ack asks at once.
+    pub(super) fn name_round(&mut self, round: &Round, quota: Quota, rounds_an_ack: u64) {
+        let is_data = quota.data() > 0.0;
+        let may_wait = rounds_an_ack > 1
+            && !(round.number + self.record.plan.index as u64).is_multiple_of(rounds_an_ack)
+            && is_data
+            && self.is_named_by_data
+            && round.start - self.consent.heard_at < rounds_an_ack as f64 * round.seconds * 1.25;
+        if !may_wait {
+            (self.named_round, self.is_named_by_data) = (round.number, is_data);
         }
     }
 

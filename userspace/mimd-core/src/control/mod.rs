@@ -47,6 +47,8 @@ const CLOSING_ROUNDS: u64 = 3;
 const STRAGGLER_ROUNDS: u64 = 10;
 /// They end after so many seconds, however long acks keep coming.
 const LONGEST_CLOSING: f64 = 30.0;
+/// A worker cannot keep up while it sheds more than this share, as a running mean.
+const SHEDDING: f64 = 0.02;
 /// Many flows do not fit a cache, so a pass over them asks for the memory of the one so far ahead.
 const LOOK_AHEAD: usize = 4;
 
@@ -123,6 +125,8 @@ pub struct Controller {
     open: [OpenRound; 2],
     ended: u64,
     totals: Totals,
+    /// The share of its packets that the worker has lately shed.
+    shed: f64,
     cap: Option<CapShare>,
     /// The latest to begin.
     round: Round,
@@ -200,6 +204,7 @@ impl Controller {
                 open: [open.clone(), open],
                 ended: round.number,
                 totals: Totals::default(),
+                shed: 0.0,
                 flows,
                 cap: caps.next(),
                 round,
@@ -360,6 +365,8 @@ impl Controller {
         open.admitted = self.cap.as_ref().map_or(1.0, |cap| {
             cap.admit(self.flows.iter_mut().inspect(|_| meanwhile()).map(want).sum())
         });
+        let is_loaded = matches!(phase, Phase::Loaded { .. });
+        let rounds_an_ack = if is_loaded { self.round_length.rounds_an_ack() } else { 1 };
         for (flow, quota) in self.flows.iter_mut().zip(&mut open.quotas) {
             if self.cap.is_none() {
                 want(flow);
@@ -371,6 +378,7 @@ impl Controller {
                 Phase::Away => Quota::Nothing,
                 _ => flow.quota(&round, open.admitted, closing, self.settings.fluid),
             };
+            flow.name_round(&round, *quota, rounds_an_ack);
             meanwhile();
         }
         Some(round)
@@ -435,6 +443,12 @@ impl Controller {
         &self.open[self.round.slot()].quotas
     }
 
+    /// The round that the packets of the flow at position `flow` may name in the latest round to begin. Where that is
+    /// an earlier one they draw no ack, which a worker that has too many flows to keep up with saves the time of.
+    pub fn named_round(&self, flow: usize) -> u64 {
+        self.flows[flow].named_round
+    }
+
     /// Ends the oldest open round, given the packets that each flow did send, its poll included.
     pub fn end_round(&mut self, sent: impl IntoIterator<Item = f64>, shortfall: Shortfall) {
         self.ended += 1;
@@ -446,6 +460,7 @@ impl Controller {
         {
             trials.miss(round.start..round.end(), shortfall, None);
         }
+        self.shed += (shortfall.shed - self.shed) * (round.seconds / 0.05).min(1.0);
         let has = |addition| self.settings.additions.has(addition);
         self.round_length.note_shedding(shortfall.shed > 0.0 && has(Addition::OverloadRounds));
         let shed = if has(Addition::SheddingDiscount) {
@@ -548,6 +563,7 @@ impl Controller {
             round_seconds: self.round_length.seconds,
             least_delay: if least_delay.is_finite() { least_delay } else { 0.0 },
             low_load_until: self.low_load.as_ref().map_or(0.0, LowLoadPhase::ends),
+            is_shedding: self.shed > SHEDDING,
             is_promoted: record.was_scout,
             is_retired: record.is_retired,
         }

@@ -8,6 +8,8 @@ const LONGEST: f64 = 0.25;
 const IN_TRIALS: f64 = 0.004;
 /// The same for a worker that cannot keep up. Its run measures no network, and so needs fewer updates.
 const LONGEST_OVERLOADED: f64 = 0.5;
+/// There, a flow with few packets asks for an ack this rarely. Its consent outlasts the loss of one.
+const LONGEST_UNACKED: f64 = 1.0;
 /// Packets of an average flow in a round: more than is needed, and too few.
 const PLENTY: f64 = 200.0;
 const FEWEST: f64 = 40.0;
@@ -107,6 +109,13 @@ impl RoundLength {
             .max(for_relief.min(LONGEST_OVERLOADED));
     }
 
+    /// In one of how many rounds a flow asks for an ack. Where rounds cannot grow until each has [`ONE_ACK`]'s
+    /// packets, acks would otherwise cost an overloaded worker by its flows, and not by its rate.
+    pub(super) fn rounds_an_ack(&self) -> u64 {
+        let seconds = (ONE_ACK / self.mean_rate).min(LONGEST_UNACKED);
+        if self.relief < self.seconds { 1 } else { ((seconds / self.seconds) as u64).max(1) }
+    }
+
     /// Trials load few of so many `flows` at once, and are timed by their rounds, so those are short.
     pub(super) fn pause(&mut self, flows: usize) {
         let short = (flows as f64 * self.seconds_a_flow).max(self.relief).max(IN_TRIALS);
@@ -160,6 +169,19 @@ mod tests {
             length.follow(Averages { flows: 1.0, mean_rate: 200.0, delay: 0.0, congested: false });
         }
         assert_eq!(length.seconds, ONE_ACK / 200.0);
+    }
+
+    #[test]
+    fn an_overloaded_worker_with_very_slow_flows_asks_for_an_ack_a_second() {
+        let rounds = |mean_rate, shed| {
+            let mut length = RoundLength::new(100_000, 0.0, &Settings::default());
+            for _ in 0..20 {
+                length.note_shedding(shed);
+                length.follow(Averages { flows: 1e5, mean_rate, ..Averages::default() });
+            }
+            length.rounds_an_ack()
+        };
+        assert_eq!([rounds(5.0, true), rounds(5.0, false), rounds(50.0, true)], [2, 1, 1]);
     }
 
     #[test]

@@ -7,12 +7,14 @@ use super::{
     engine::Engine,
     map::{self, Seat},
     prefix::Prefixes,
+    staff::Staff,
 };
 use crate::{
+    control::Adjustment,
     evidence::{RunNote, Survey},
     input::InputError,
     ledger::FlowProgress,
-    plan::{FlowPlan, check_flows, plan_flows},
+    plan::{FlowPlan, check_flows},
     result::RunResult,
     session::{Change, Planner, Step},
     settings::{Direction, Objective, Schedule, Settings},
@@ -28,7 +30,7 @@ const SECONDS_A_FLOW: f64 = 10e-6;
 #[derive(Debug)]
 pub struct Measure {
     loads: Vec<Load>,
-    workers: usize,
+    pub(super) staff: Staff,
     /// Those of the next run under the rule, or of the last.
     settings: Settings,
     is_run_due: bool,
@@ -87,7 +89,7 @@ impl Measure {
         check_flows(loads, &settings, workers)?;
         Ok(Self {
             loads: loads.to_vec(),
-            workers,
+            staff: Staff::new(workers),
             settings,
             is_run_due: true,
             steering: Steering::None,
@@ -107,11 +109,13 @@ impl Measure {
         result.notes.extend(
             (self.spent > 0.0).then(|| RunNote::EarlierTries { seconds: self.spent }.to_string()),
         );
+        result.notes.extend(self.staff.grown().map(|to| RunNote::MoreWorkers(to).to_string()));
         Some(result)
     }
 
     fn flows(&self) -> Vec<FlowPlan> {
-        plan_flows(&self.loads, &self.settings, self.workers)
+        self.staff
+            .flows(&self.loads, &self.settings)
             .expect("they were checked for no longer a run")
     }
 
@@ -121,6 +125,12 @@ impl Measure {
             Steering::ByLoss(by_loss) => by_loss.finish(observed.elapsed),
             Steering::Engine(engine) => engine.finish(&mut observed),
         });
+        if self.staff.grow() {
+            // A signal between the two steps leaves this one to show.
+            (self.is_run_due, self.result) = (true, Some(observed.summarize()));
+            self.spent -= self.result.as_ref().map_or(0.0, |result| result.elapsed_s);
+            return;
+        }
         let confirm = Confirm::after(&mut observed);
         let found = self.prefixes.as_ref().map(|_| observed.delivered_rates());
         let result = observed.summarize();
@@ -188,6 +198,9 @@ impl Planner for Measure {
         match &mut self.steering {
             Steering::None => Vec::new(),
             Steering::ByLoss(by_loss) => by_loss.steer(time, counts),
+            Steering::Engine(_) if self.staff.is_outgrown(time, counts, &self.settings) => {
+                vec![Change::Adjust(Adjustment::End)]
+            }
             Steering::Engine(engine) => engine.steer(time, counts),
         }
     }

@@ -12,6 +12,7 @@ mod measure;
 mod ports;
 mod prefix;
 mod silence;
+mod staff;
 mod sweep;
 mod widen;
 

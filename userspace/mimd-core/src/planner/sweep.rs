@@ -19,6 +19,7 @@ pub struct Sweep {
     loads: Vec<Load>,
     settings: Settings,
     workers: usize,
+    most_workers: usize,
     sizes: std::vec::IntoIter<FrameSize>,
     current: Option<Measure>,
     results: Vec<RunResult>,
@@ -40,11 +41,18 @@ impl Sweep {
             loads,
             settings,
             workers,
+            most_workers: workers,
             sizes,
             current: None,
             results: Vec::new(),
             seats: Vec::new(),
         })
+    }
+
+    /// Lets a measurement whose workers cannot keep up start over with up to `most`. The backend must then find
+    /// those that a step's flows name.
+    pub fn allow_workers(&mut self, most: usize) {
+        self.most_workers = most;
     }
 
     /// Makes one plan of two that differ in their directions alone, so that they can share a link. Each must then be
@@ -71,6 +79,7 @@ impl Planner for Sweep {
         let mut measure = Measure::new(&self.loads, settings, self.workers)
             .expect("the flows were checked, and no check depends on the frame size");
         measure.seat = self.seats.pop();
+        measure.staff.allow(self.most_workers);
         self.current.insert(measure).next_step()
     }
 

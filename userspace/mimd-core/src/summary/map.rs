@@ -294,6 +294,7 @@ fn upper_bound(
             Some(OwnLimit::Sender) => NoBound::Sender,
             Some(OwnLimit::Guard) => NoBound::Guarded(name(target)),
             Some(OwnLimit::Flows) => NoBound::MoreFlows,
+            None if result.limited_by == Limit::Sender => NoBound::Sender,
             None if chart.gap == Some(MapGap::Changed) => NoBound::LateChange,
             Some(OwnLimit::Doubtful) | None => NoBound::Unmapped(name(target)),
         });

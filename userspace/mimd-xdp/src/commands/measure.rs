@@ -92,6 +92,7 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
         }
     }
     let workers = sessions[0].workers();
+    run.most_workers = sessions[0].most_workers();
     let ran = run.drive_all(sessions, &loads, workers)?;
     // The NIC and the terminal are given back before a result that may take long to write.
     drop(reporters);

@@ -34,6 +34,8 @@ pub(super) struct Run {
     pub(super) signals: Signals,
     /// Whether the user named no size.
     pub(super) has_default_sizes: bool,
+    /// How many workers the backend can find, if more than it begins with.
+    pub(super) most_workers: usize,
     is_sweep: bool,
     output: Output,
 }
@@ -65,6 +67,7 @@ impl Run {
             sizes: sizes?,
             has_default_sizes: args.frame_size.is_none()
                 && args.sweep.as_ref().is_none_or(Vec::is_empty),
+            most_workers: 0,
             is_sweep: args.sweep.is_some(),
             output: Output::prepare(&args.output.destinations())?,
             signals: Signals::catch()?,
@@ -89,6 +92,7 @@ impl Run {
         workers: usize,
     ) -> Result<Ran> {
         let mut planner = Sweep::new(loads.to_vec(), settings, self.sizes.clone(), workers)?;
+        planner.allow_workers(self.most_workers);
         let fault = session::run(&mut planner, backend).err().map(Into::into);
         Ran::of(planner, fault)
     }

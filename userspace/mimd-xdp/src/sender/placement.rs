@@ -39,6 +39,16 @@ impl Placement {
         Ok(Self { cores, claims })
     }
 
+    /// Takes cores for so many `workers`: free ones, and if those are too few, its own again.
+    pub fn grow(&mut self, workers: usize) {
+        let others = allowed_cores().into_iter().rev().filter(|core| !self.cores.contains(core));
+        let wanted = workers.saturating_sub(self.cores.len());
+        let free = Vec::from_iter(others.filter(|&core| self.claims.try_take(core)).take(wanted));
+        self.cores.extend(free);
+        let count = workers.max(self.cores.len());
+        self.cores = self.cores.iter().copied().cycle().take(count).collect();
+    }
+
     /// Gives up the cores past the first `workers`, which have no flow to drive.
     pub fn keep(&mut self, workers: usize) {
         for core in self.cores.split_off(workers.min(self.cores.len())) {

@@ -23,6 +23,7 @@ use super::{
     transport::{self, Opened, Rings, Transport},
 };
 use crate::{
+    cores::allowed_cores,
     net::iface::Interface,
     signals::Signals,
     wire::{
@@ -107,6 +108,26 @@ impl<'a> Session<'a> {
     /// How many workers a planner should deal its flows out to.
     pub fn workers(&self) -> usize {
         self.workers
+    }
+
+    /// How many it may start over with, where those cannot keep up. The user's choice stands.
+    pub fn most_workers(&self) -> usize {
+        let tuning = &self.job.options.tuning;
+        let is_free = matches!(self.rings, Rings::Sockets(_))
+            && self.gate.is_none()
+            && tuning.cores.is_none()
+            // Flows that the user counted may be too few to go round.
+            && self.job.targets.iter().any(|target| target.load.flows.is_none());
+        if is_free { tuning.workers(allowed_cores().len() as u32) } else { self.workers }
+    }
+
+    /// Finds the workers that `step` has more than the steps before it.
+    fn staff(&mut self, step: &Step) {
+        let wanted = step.flows.iter().map(|flow| flow.worker + 1).max().unwrap_or(0);
+        if let (Rings::Sockets(rings), Some(placement)) = (&mut self.rings, &mut self.placement) {
+            rings.extend((rings.len()..wanted).filter_map(|_| self.transport.spare_ring()));
+            placement.grow(rings.len());
+        }
     }
 
     /// With sockets, the largest frame up to `most` that the routes to all targets carry.
@@ -255,6 +276,7 @@ impl Backend for Session<'_> {
     type Fault = anyhow::Error;
 
     fn run(&mut self, step: Step, planner: &mut dyn Planner) -> Outcome<anyhow::Error> {
+        self.staff(&step);
         let ran = match step.purpose {
             Purpose::Measure | Purpose::Check => self.measure(&step, planner),
             Purpose::Replay { scale } => self.replay(&step, scale, planner),

@@ -17,7 +17,14 @@ fn parking_lot(far_end: FarEnd, options: &str, status: i32) -> (Network, Value) 
     let result = network.send(&format!("-t 6 {options}")).finish().json(status);
     assert_sound(network.scenario.as_ref().unwrap(), &result);
     expect_rate(&result, "/delivered_pps", [7900.0, 8700.0, 10_200.0]);
-    assert_within(&result, "/targets/1/samples/count", 50.0..);
+    // Each 500 packets that are delivered earn a pair of samples, and trials leave some targets few.
+    let samples =
+        [0, 1, 2].map(|target| number(&result, &format!("/targets/{target}/samples/count")));
+    let earned = number(&result, "/packets/delivered") / 250.0;
+    assert!(
+        samples.iter().sum::<f64>() > 0.7 * earned && samples[1] > 0.0,
+        "{samples:?} of {earned}"
+    );
     (network, result)
 }
 

@@ -19,7 +19,7 @@ use crate::{
 /// Each of a trial's two halves has at least so many seconds, rounds, packets, and packets for each flow of the
 /// fastest target that has several.
 pub(super) const HALF_SECONDS: f64 = 0.04;
-const HALF_ROUNDS: f64 = 3.0;
+pub(super) const HALF_ROUNDS: f64 = 3.0;
 const HALF_PACKETS: f64 = 100.0;
 const FLOW_PACKETS: f64 = 4.0;
 /// More targets than these may have many links to find, and so get this share of the seconds.

@@ -117,7 +117,8 @@ impl Course {
         // Without time for trials, the rule still has the rest of the run.
         let tester = &mut self.explorer.prober.tester;
         tester.deadline = f64::INFINITY;
-        let is_slow = self.chart.gap == Some(MapGap::TooSlow);
+        let is_slow =
+            matches!(self.chart.gap, Some(MapGap::TooSlow | MapGap::Own(OwnLimit::Sender)));
         let ends = if self.settings.auto {
             2.0 * tester.running.now() * f64::from(is_slow)
         } else {

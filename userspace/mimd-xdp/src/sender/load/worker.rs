@@ -343,8 +343,8 @@ impl<const N: usize> RoundKeeper<N> {
         self.stage.packets = self.stage.order.begin(flows.enumerate().map(
             |(position, ((flow, sending), &quota))| {
                 let frame = if quota == Quota::Poll { &flow.poll } else { &flow.data };
-                *sending =
-                    Sending { frame: frame.for_round(flow.wire_round(round.number)), sent: 0 };
+                let named = flow.wire_round(self.controller.named_round(position));
+                *sending = Sending { frame: frame.for_round(named), sent: 0 };
                 meanwhile();
                 if N == NARROW || flow.expiring == 0 {
                     return quota.packets() as u32;
@@ -370,7 +370,8 @@ impl<const N: usize> RoundKeeper<N> {
         self.stage.spacer = spacer.filter(|_| self.controller.wants_spacers()).map(|spacer| {
             let flow = &self.flows[spacer.flow];
             let frame = flow.poll.spacer(self.controller.frame_size(), spacer.share);
-            (spacer.flow, frame.for_round(flow.wire_round(round.number)))
+            let named = flow.wire_round(self.controller.named_round(spacer.flow));
+            (spacer.flow, frame.for_round(named))
         });
         Some(round)
     }

@@ -146,6 +146,10 @@ pub trait Transport: Send + Sync {
     /// `source` is the user's choice.
     fn origin(&self, target: &Target, source: Option<IpAddr>) -> Result<Origin, Refusal>;
     fn hop(&self, target: &Target, ends: Ends) -> Result<Egress, Refusal>;
+    /// A ring for one more worker, where workers need no queue of their own.
+    fn spare_ring(&self) -> Option<socket::SocketRing> {
+        None
+    }
     /// Ids must stay below this.
     fn most_flows(&self) -> usize;
 

@@ -4,11 +4,13 @@ use super::{Course, silent::is_silent};
 use crate::{
     background::Background,
     control::{MOST_BACKGROUND, OPENING_ENDS, STRAINED},
-    evidence::MapGap,
+    evidence::{MapGap, OwnLimit},
     ledger::FlowProgress,
+    packing::Constraint,
     planner::map::{
-        attempt::HALF_SECONDS,
+        attempt::{HALF_ROUNDS, HALF_SECONDS},
         flows::{Flow, Flows},
+        is_needed,
         running::Halt,
     },
     settings::Settings,
@@ -64,6 +66,22 @@ impl Course {
             && !tester.flows.carriers().any(|flow| is_silent(flow, tester.running.now()))
         {
             self.chart.gap = Some(MapGap::TooSlow);
+            return Err(Halt::OutOfTime);
+        }
+        // No link is shared by enough targets to fill up before the sender does, so each would need its own trials.
+        let half = HALF_SECONDS.max(HALF_ROUNDS * tester.flows.most(|flow| flow.round_seconds));
+        let needed = self.loads.len() as f64 * FEWEST_TRIALS * 2.0 * half;
+        let left = deadline.min(Settings::default().duration) - tester.running.now();
+        let is_sender_full = tester.flows.carriers().all(|flow| flow.progress.is_shedding);
+        if is_sender_full
+            && needed > left
+            && self.loads.len() > 1
+            && !is_needed(&self.loads, &settings)
+        {
+            let pps = tester.flows.carriers().map(|flow| flow.progress.delivered_rate).sum();
+            let all = Constraint { targets: (0..self.loads.len()).collect(), pps };
+            prober.known.own_limits.push((all, OwnLimit::Sender));
+            self.chart.gap = Some(MapGap::Own(OwnLimit::Sender));
             return Err(Halt::OutOfTime);
         }
         for (target, prior) in self.explorer.priors.iter_mut().enumerate() {

@@ -7,7 +7,10 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     io,
     net::{IpAddr, UdpSocket},
-    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
+    sync::{
+        Arc, Mutex, MutexGuard, OnceLock, PoisonError,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use acks::AckTable;
@@ -47,7 +50,9 @@ pub(super) struct Sockets {
     routes: KernelRoutes,
     outlets: Arc<[OnceLock<Outlet>]>,
     acks: AckTable,
-    workers: usize,
+    workers: AtomicUsize,
+    /// The longest IP packet.
+    longest: usize,
     /// One target's flows share no port anyway, and connected sockets are faster. With more targets,
     /// a socket that they share sends a whole batch in one call.
     connects: bool,
@@ -75,7 +80,7 @@ pub(super) fn open(uplink: Option<Uplink>, job: &Job) -> Result<Opened> {
     placement.keep(flows);
 
     let transport = Sockets::new(uplink, job, flows + SPARE_FLOWS, placement.cores.len())?;
-    let longest = job.sizes.iter().map(|size| size.ip_len()).max().unwrap_or(0);
+    let longest = transport.longest;
     Ok(Opened {
         rings: Rings::Sockets(placement.cores.iter().map(|_| transport.ring(longest)).collect()),
         transport: Box::new(transport),
@@ -116,7 +121,7 @@ pub(super) fn check(job: &Job) -> Result<()> {
     Ok(())
 }
 
-/// Threads beyond a NIC's queues would only wait for each other.
+/// Threads beyond a NIC's queues may only wait for each other, so a run begins with no more.
 pub(super) fn most_queues(uplink: Option<&Uplink>, job: &Job) -> Result<u32> {
     let routes = kernel_routes()?;
     let names: BTreeSet<String> = match uplink {
@@ -155,7 +160,8 @@ impl Sockets {
             routes: kernel_routes()?,
             outlets: (0..most_flows).map(|_| OnceLock::new()).collect(),
             acks: AckTable::new(most_flows),
-            workers,
+            workers: workers.into(),
+            longest: job.sizes.iter().map(|size| size.ip_len()).max().unwrap_or(0),
             in_use: Mutex::default(),
             side,
             meter: Meter::of_sockets(side),
@@ -231,6 +237,11 @@ impl Transport for Sockets {
             .map_err(|error| self.no_route(&error))
     }
 
+    fn spare_ring(&self) -> Option<SocketRing> {
+        self.workers.fetch_add(1, Relaxed);
+        Some(self.ring(self.longest))
+    }
+
     fn most_flows(&self) -> usize {
         self.outlets.len()
     }
@@ -303,7 +314,7 @@ impl Transport for Sockets {
         sender.vlan = self.in_use().interfaces.values().find_map(|iface| iface.vlan);
         sender.longest_train = Some(self.trains.longest());
         sender.no_trains_reason = self.trains.refusal().cloned();
-        for queue in 0..self.workers as u32 {
+        for queue in 0..self.workers.load(Relaxed) as u32 {
             let mut info = QueueInfo::default();
             info.queue = queue;
             sender.queues.push(info);

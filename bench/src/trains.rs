@@ -1,6 +1,6 @@
 //! Sockets with no root and no options, beside one TCP stream of iperf3.
 
-use mimd_testkit::{Network, number, output_of};
+use mimd_testkit::{Buffer, Network, number, output_of};
 use serde_json::Value;
 
 use crate::{
@@ -9,11 +9,10 @@ use crate::{
 };
 
 const WAYS: [&str; 2] = ["", "--reverse"];
-/// Each bucket holds a millisecond, which outlasts a late timer. A policer is one with room for a single packet.
-const LINKS: [(&str, u32, &str); 3] = [
-    ("5 Gbit/s, 10 ms of buffer", 5000, "burst 625000 latency 10ms"),
-    ("3 Gbit/s, 16 packets", 3000, "burst 375000 limit 24224"),
-    ("3 Gbit/s, policed", 3000, "burst 375000 limit 1514"),
+const LINKS: [(&str, u32, Buffer); 3] = [
+    ("5 Gbit/s, 10 ms of buffer", 5000, Buffer::Milliseconds(10)),
+    ("3 Gbit/s, 16 packets", 3000, Buffer::Packets(16)),
+    ("3 Gbit/s, policed", 3000, Buffer::Policer),
 ];
 
 pub fn beside_tcp(runs: u16) {
@@ -46,8 +45,8 @@ pub fn beside_tcp(runs: u16) {
     }
 }
 
-fn through_link(name: &str, megabits: u32, buffer: &str, runs: u16) {
-    let network = Network::offloaded_link_with(&program(), megabits, buffer);
+fn through_link(name: &str, megabits: u32, buffer: Buffer, runs: u16) {
+    let network = Network::offloaded_link(&program(), megabits, buffer);
     for way in WAYS {
         let results = Vec::from_iter((0..runs).map(|_| network.send_to_hosts(way).result()));
         let spread = |figure: &dyn Fn(&Value) -> f64| {

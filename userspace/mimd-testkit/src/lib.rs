@@ -44,6 +44,7 @@ pub use limits::{check_in_256_mb, oversized_lists};
 pub use maps::{MapFaults, TrueLink, racks, true_links};
 pub use mimd_xdp::lab::{Cable, DelayLine, Lab, Namespace, Process, REFLECTOR_IFACE, SENDER_IFACE};
 pub use network::{Network, output_of};
+pub use offloads::Buffer;
 pub use orders::orders;
 pub use random::RandomCase;
 pub use real::{RealNetwork, real_network, real_networks};

@@ -10,6 +10,40 @@ fn offload(host: &Namespace, iface: &str, segmentation: &str) {
     output_of(host.command("ethtool").args(features.split(' ')));
 }
 
+/// Where packets wait for a link.
+#[derive(Debug, Clone, Copy)]
+pub enum Buffer {
+    /// As many as it passes in this time.
+    Milliseconds(u32),
+    /// So many full frames.
+    Packets(u32),
+    /// Nowhere. The policer passes or drops a train whole, and its bucket holds a second.
+    Policer,
+}
+
+impl Buffer {
+    fn limit(self, router: &Namespace, port: &str, megabits: u64) {
+        // TBF counts 1514 bytes of each 1518, and its bucket outlasts a late timer.
+        let shape = |queue: String| {
+            let (kilobits, bucket) = (megabits * 1_514_000 / 1518, 125 * megabits);
+            router.tc(&format!(
+                "qdisc add dev {port} root tbf rate {kilobits}kbit burst {bucket} {queue}"
+            ))
+        };
+        // nftables counts a train's headers once, so little but the payload.
+        let kilobytes = megabits * 125_000 * 1472 / 1518 / 1024;
+        match self {
+            Self::Milliseconds(time) => shape(format!("latency {time}ms")),
+            Self::Packets(packets) => shape(format!("limit {}", 1514 * packets)),
+            Self::Policer => router.nft(&format!(
+                "table ip {port} {{ chain police {{ type filter hook forward priority 0; \
+                 oifname {port} limit rate over {kilobytes} kbytes/second drop; }}; }}"
+            )),
+        }
+        .unwrap();
+    }
+}
+
 impl Network {
     /// A [pair](Self::pair) with a socket reflector that also sends. Its veths leave trains and TCP's segments
     /// uncut, unless that is to be done `in_software`.
@@ -25,18 +59,8 @@ impl Network {
     }
 
     /// A router between the sender and 198.19.0.2, which passes so many `megabits` a second each way, counting
-    /// frames with their FCS, and has 10 ms of buffer.
-    pub fn offloaded_link(program: &Path, megabits: u32) -> Self {
-        // The bucket outlasts a late timer.
-        Self::offloaded_link_with(
-            program,
-            megabits,
-            &format!("burst {} latency 10ms", 125 * megabits),
-        )
-    }
-
-    /// The same with another `buffer`, in the words of `tc-tbf`.
-    pub fn offloaded_link_with(program: &Path, megabits: u32, buffer: &str) -> Self {
+    /// frames with their FCS.
+    pub fn offloaded_link(program: &Path, megabits: u32, buffer: Buffer) -> Self {
         let mut network = Self::pair(program, 1);
         network.stop_reflectors();
         let [sender, router, host] = [(); 3].map(|()| Namespace::new().unwrap());
@@ -47,11 +71,7 @@ impl Network {
             let (ends, subnet) = ([(&router, port), end], Ipv4Addr::new(198, subnet, 0, 0));
             Cable { ends, subnet, queues: 1, mtu: 1500 }.plug().unwrap();
             ends.into_iter().for_each(|(host, iface)| offload(host, iface, "on"));
-            // TBF counts 1514 bytes of each 1518.
-            let kilobits = u64::from(megabits) * 1_514_000 / 1518;
-            router
-                .tc(&format!("qdisc add dev {port} root tbf rate {kilobits}kbit {buffer}"))
-                .unwrap();
+            buffer.limit(&router, port, u64::from(megabits));
         }
         (network.sender, network.router, network.hosts) = (sender, Some(router), vec![host]);
         network.targets = "198.19.0.2\n".into();

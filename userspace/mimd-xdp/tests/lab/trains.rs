@@ -1,6 +1,6 @@
 //! Sockets that send and take many packets as one.
 
-use mimd_testkit::{Network, number};
+use mimd_testkit::{Buffer, Network, number};
 use serde_json::Value;
 
 use crate::{assert_within, expect_bound, expect_figure, expect_rate, expect_within, lab, program};
@@ -60,10 +60,24 @@ fn slow_flows_and_runs_that_need_fair_loss_get_single_packets() {
 }
 
 #[test]
+fn sockets_take_another_core_when_one_is_not_enough_unless_told_how_many() {
+    let threads = |result: &Value| result["sender"]["queues"].as_array().unwrap().len() as f64;
+    let cores = std::thread::available_parallelism().unwrap().get().min(2) as f64;
+    lab(|| {
+        let network = Network::offloaded_pair(program(), false);
+        let result = network.send_to_hosts("-t 6").result();
+        assert_counted_in_wire_packets(&result);
+        expect_figure("threads", threads(&result), cores..f64::INFINITY, &result);
+        assert_eq!(threads(&network.send_to_hosts("-t 4 --queues 1").result()), 1.0);
+    });
+}
+
+#[test]
 fn sockets_fill_and_bound_a_link_of_five_gigabits() {
     const PPS: f64 = 5e9 / 8.0 / 1518.0;
     lab(|| {
-        let result = Network::offloaded_link(program(), 5000).send_to_hosts("-t 6").result();
+        let network = Network::offloaded_link(program(), 5000, Buffer::Milliseconds(10));
+        let result = network.send_to_hosts("-t 6").result();
         expect_rate(&result, "/delivered_pps", [0.6 * PPS, 0.9 * PPS, 1.02 * PPS]);
         if expect_bound(&result) {
             // A router on a busy core passes less than its shaper's rate.

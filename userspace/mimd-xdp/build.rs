@@ -16,8 +16,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     let multiarch =
         format!("-I/usr/include/{}", String::from_utf8(tuple.unwrap_or_default())?.trim());
 
-    let plain = ["ack_counter", "reflector", "sink"].map(|program| (program, "", "-UMIMD_FRAGS"));
-    let jumbo = ["ack_counter", "reflector"].map(|program| (program, "_frags", "-DMIMD_FRAGS"));
+    let plain =
+        ["ack_counter", "member", "reflector", "sink"].map(|program| (program, "", "-UMIMD_FRAGS"));
+    let jumbo =
+        ["ack_counter", "member", "reflector"].map(|program| (program, "_frags", "-DMIMD_FRAGS"));
     for (program, variant, define) in plain.into_iter().chain(jumbo) {
         let status = Command::new(&clang)
             .args(["-target", target, "-O2", "-g", "-Wall", "-Wextra", "-Werror", &multiarch])

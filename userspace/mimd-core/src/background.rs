@@ -1,11 +1,13 @@
 //! What a flow has seen of loss that does not depend on load, such as a bad cable's.
 
+use serde::{Deserialize, Serialize};
+
 use crate::statistics::Share;
 
 /// Fewer packets than this say nothing worth reporting.
 const FEWEST_REPORTED: f64 = 50.0;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Background {
     /// Packets of the low-load phase.
     pub(crate) sent: f64,

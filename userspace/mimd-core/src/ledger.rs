@@ -187,6 +187,12 @@ impl Ledger {
         }
     }
 
+    /// Its bins, up to the last that has anything.
+    pub(crate) fn used_bins(&self) -> &[Bin] {
+        &self.bins
+            [..self.bins.iter().rposition(|bin| *bin != Bin::default()).map_or(0, |last| last + 1)]
+    }
+
     pub(crate) fn width(&self) -> f64 {
         self.width
     }
@@ -264,6 +270,18 @@ pub struct FlowProgress {
     /// Whether it was a scout, and is a full flow now.
     pub(crate) is_promoted: bool,
     pub(crate) is_retired: bool,
+    pub(crate) relay: Relay,
+}
+
+/// What a planner must allow for where another host drives a flow.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Relay {
+    /// The seconds from the time of these counts until a change has reached every host.
+    pub(crate) lead: f64,
+    /// By how many seconds two hosts' clocks may differ.
+    pub(crate) skew: f64,
+    /// Whether its host's own port was full in the last trial, so that what it could not send was held back by a link.
+    pub(crate) filled_its_port: bool,
 }
 
 /// All that a run keeps of one flow.

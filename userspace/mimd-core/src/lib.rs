@@ -23,7 +23,7 @@
 //! [`plan`] of flows. In a backend, a [`control::Controller`] turns acked counts into packets per
 //! round, [`pacing`] orders and times them, and each flow's [`ledger`] keeps what happened.
 //! [`summary`] reads the ledgers and the other [`evidence`] into a [`result`]. [`sim`] is the backend
-//! that plays a [`scenario`]. The paper's rule itself is in `rule.rs`.
+//! that plays a [`scenario`], and [`mesh`] the one that hands a step to several hosts. The paper's rule itself is in `rule.rs`.
 //!
 //! Times are `f64` seconds since the start of the step, and rates are packets a second, wherever no
 //! type from [`units`] says otherwise.
@@ -39,6 +39,7 @@ mod frame_size;
 pub mod input;
 pub mod ledger;
 mod limits;
+pub mod mesh;
 mod optimum;
 pub mod pacing;
 mod packing;

@@ -1,5 +1,7 @@
 //! The linear program over links that were measured: the most value that fits through them all.
 
+pub(crate) mod smooth;
+
 use std::collections::BTreeMap;
 
 use microlp::{ComparisonOp, LinearExpr, OptimizationDirection, Problem, Variable};
@@ -7,6 +9,9 @@ use microlp::{ComparisonOp, LinearExpr, OptimizationDirection, Problem, Variable
 /// A fair rate has so many steps, each worth this share more than the next: too little to outweigh a value.
 const TIE_STEPS: u32 = 4;
 const TIE_BREAK: f64 = 1e-4;
+
+/// What takes one solution for each link is done for no more links than these.
+pub(crate) const MOST_WEIGHED: usize = 128;
 
 /// Some targets get no more than this together.
 #[derive(Debug, Clone, PartialEq)]
@@ -114,7 +119,7 @@ impl Optimum {
 }
 
 /// The places of some `links` that keep the total under `weighted_pps` by themselves, and of which none
-/// can be left out. None if all of them do not.
+/// can be left out, unless they are too many to tell. None if all of them do not.
 pub(crate) fn essential(
     values: &[f64],
     links: &[Constraint],
@@ -128,7 +133,7 @@ pub(crate) fn essential(
     suffice(&kept).then_some(())?;
     // Links of few targets go first, which leaves the shortest explanation in a tree.
     kept.sort_by_key(|&link| links[link].targets.len());
-    for link in kept.clone() {
+    for link in kept.clone().into_iter().filter(|_| links.len() <= MOST_WEIGHED) {
         let others: Vec<usize> = kept.iter().copied().filter(|&other| other != link).collect();
         if suffice(&others) {
             kept = others;

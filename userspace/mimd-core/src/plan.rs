@@ -1,5 +1,7 @@
 //! From targets and options to the flows that workers drive.
 
+use serde::{Deserialize, Serialize};
+
 use crate::{
     input::{InputError, quote},
     limits::too_many_flows,
@@ -9,7 +11,7 @@ use crate::{
 pub use crate::{limits::MOST_FLOWS, settings::Settings};
 
 /// The paper's path: one target and one source port.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FlowPlan {
     /// The target's position in the list.

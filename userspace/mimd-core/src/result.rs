@@ -13,12 +13,14 @@ use crate::{
 mod findings;
 mod joint;
 mod map;
+mod mesh;
 mod nic;
 mod sender;
 
 pub use findings::{Checks, FairLoss, Finding, Method};
 pub use joint::{FlowDetail, Merged, Part};
 pub use map::{Map, MapLink};
+pub use mesh::{HostResult, LinkEnds};
 pub use nic::{DropCounters, NicEvents};
 pub use sender::{QueueInfo, SenderInfo, Shaper, Transport};
 
@@ -60,6 +62,15 @@ pub struct RunResult {
     pub port_share: Option<f64>,
     /// The links that were found. Only with `--map` does a run look for all of them.
     pub map: Option<Map>,
+    /// In a mesh, its hosts in the order given.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<HostResult>,
+    /// In a mesh, the most that every path got at the same time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub even_pps: Option<f64>,
+    /// The same in bits of Ethernet frames.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub even_bps: Option<f64>,
     /// For how many seconds the total was seen to hold.
     pub held_s: Option<f64>,
     /// The linear program's optimum over the window, where the network is known.
@@ -336,6 +347,12 @@ impl TargetResult {
 pub struct TargetResult {
     /// As in the target list.
     pub name: String,
+    /// In a mesh, the host that sent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
+    /// In a mesh, the host that received.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub to: Option<String>,
     /// The reflector's address and port; absent in a simulation.
     pub address: Option<String>,
     /// Whether it was measured.

@@ -121,6 +121,8 @@ pub struct Settings {
     pub(crate) has_goal: bool,
     /// A trial of `confirm`, which must never send faster than its rates.
     pub(crate) replay: bool,
+    /// Whether each of several hosts runs the rule for its own flows, under one planner.
+    pub(crate) is_mesh: bool,
 }
 
 impl Settings {
@@ -137,9 +139,10 @@ impl Settings {
         self.has_goal && self.price == Pricing::Auto
     }
 
-    /// What `load` is to get when it alone is loaded, if it has such a contract.
+    /// What `load` is to get when it alone is loaded, if it has such a contract. In a mesh hosts do, and paths do not.
     pub fn contract_alone(&self, load: &Load) -> Option<f64> {
-        load.alone.or(self.expect_each).map(|rate| rate.pps(self.frame_size))
+        let rate = load.alone.or(self.expect_each).filter(|_| load.mesh.is_none());
+        rate.map(|rate| rate.pps(self.frame_size))
     }
 
     /// The seconds that the stages of the default schedule are shares of. With a goal, a longer run has more time
@@ -177,6 +180,7 @@ impl Default for Settings {
             fluid: false,
             has_goal: false,
             replay: false,
+            is_mesh: false,
         }
     }
 }

@@ -11,6 +11,7 @@ mod doctor;
 mod exit;
 #[doc(hidden)]
 pub mod lab;
+mod mesh;
 mod net;
 mod process_status;
 mod reflector;

@@ -6,6 +6,8 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
+use serde::{Deserialize, Serialize};
+
 use super::{Goal, Shortfall};
 
 /// One change. Flows go by their index, and a controller ignores those that it does not have.
@@ -88,14 +90,14 @@ pub(crate) struct Mark {
 }
 
 /// The seconds of a trial's load that workers did not send.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Missed {
     pub(crate) shed: f64,
     pub(crate) stalled: f64,
 }
 
 /// A short time in which every flow has a fixed rate.
-#[derive(Debug)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct FixedRates {
     pub(crate) time: Range<f64>,
     /// Before this, queues still hold what came before.
@@ -142,7 +144,7 @@ impl Trials {
         self.all.iter().position(|trial| trial.time.contains(&(time + 1e-9)))
     }
 
-    fn count(&self, trial: usize, flow: usize, more: Delivery) {
+    pub(crate) fn count(&self, trial: usize, flow: usize, more: Delivery) {
         let Some(counts) = self.counts.get(flow) else { return };
         let sum = &mut counts.lock().unwrap_or_else(PoisonError::into_inner)[trial];
         *sum = [*sum, more].into_iter().sum();
@@ -160,7 +162,7 @@ impl Trials {
         }
     }
 
-    pub(super) fn mark(&self, flow: usize, mark: Mark) {
+    pub(crate) fn mark(&self, flow: usize, mark: Mark) {
         if let Some(marks) = self.marks.get(flow) {
             marks.lock().unwrap_or_else(PoisonError::into_inner).push(mark);
         }
@@ -172,7 +174,7 @@ impl Trials {
 
     /// Books the `shortfall` of some `time` to the trials that it counts for. That of one `flow` counts
     /// by its share of a trial's load.
-    pub(super) fn miss(&self, time: Range<f64>, shortfall: Shortfall, flow: Option<usize>) {
+    pub(crate) fn miss(&self, time: Range<f64>, shortfall: Shortfall, flow: Option<usize>) {
         let mut missed = self.missed.lock().unwrap_or_else(PoisonError::into_inner);
         for ((trial, total), missed) in self.all.iter().zip(&self.totals).zip(missed.iter_mut()) {
             let share = |flow: usize| trial.rates.get(flow).map_or(0.0, |rate| rate / total);
@@ -180,6 +182,12 @@ impl Trials {
             missed.shed += shortfall.shed * seconds;
             missed.stalled += shortfall.stalled * seconds;
         }
+    }
+
+    /// Books what one host of a mesh `missed` of a trial. The worst host counts.
+    pub(crate) fn miss_at_least(&self, trial: usize, missed: Missed) {
+        let own = &mut self.missed.lock().unwrap_or_else(PoisonError::into_inner)[trial];
+        *own = Missed { shed: own.shed.max(missed.shed), stalled: own.stalled.max(missed.stalled) };
     }
 
     pub(crate) fn missed(&self, trial: usize) -> Missed {

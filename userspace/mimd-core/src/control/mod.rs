@@ -18,19 +18,20 @@ mod schedule;
 use std::collections::HashMap;
 
 pub use adjustment::{Adjustment, Trials};
-pub(crate) use adjustment::{Delivery, FixedRates, Mark};
+pub(crate) use adjustment::{Delivery, FixedRates, Mark, Missed};
 pub use feedback::Ack;
 pub use flow::Departure;
 pub(crate) use flow::MOST_BACKGROUND;
 pub use low_load::JOINT_SKEW;
 pub use price::Goal;
 pub(crate) use price::STRAINED;
+pub(crate) use round_length::MESH_ROUND;
 pub(crate) use schedule::{OPENING_ENDS, ScheduledRule};
 
 pub use crate::settings::Schedule;
 use crate::{
     additions::Addition,
-    ledger::{FlowProgress, FlowRecord, Ledger, Totals},
+    ledger::{FlowProgress, FlowRecord, Ledger, Relay, Totals},
     plan::FlowPlan,
     settings::Settings,
     units::FrameSize,
@@ -161,8 +162,9 @@ impl Controller {
         // The paper's protocols run undisturbed, and fixed rates could fill links in a low-load phase.
         let adapts =
             settings.schedule == Schedule::Falling && flows.iter().all(|flow| flow.fixed.is_none());
+        let is_joint = settings.start_at.is_some() || settings.is_mesh;
         let low_load = (adapts && has(Addition::LowLoadPhase))
-            .then(|| LowLoadPhase::new(settings.scheduled_seconds(), settings.start_at.is_some()));
+            .then(|| LowLoadPhase::new(settings.scheduled_seconds(), is_joint));
         let goal =
             settings.has_goal.then(|| Goal::first(rtt + 2.0 * round_length.seconds, settings));
         let even = flows.iter().all(|flow| flow.fixed.is_some())
@@ -283,6 +285,11 @@ impl Controller {
     /// Whether rounds should carry [spacers](crate::pacing::Spacers).
     pub fn wants_spacers(&self) -> bool {
         self.settings.additions.has(Addition::Spacers)
+    }
+
+    /// Whether its host also receives the load of others, whose threads need the cores too.
+    pub fn shares_its_host(&self) -> bool {
+        self.settings.is_mesh
     }
 
     /// Whether every flow makes up for short stalls, as fixed rates do.
@@ -566,6 +573,7 @@ impl Controller {
             is_shedding: self.shed > SHEDDING,
             is_promoted: record.was_scout,
             is_retired: record.is_retired,
+            relay: Relay::default(),
         }
     }
 

@@ -7,6 +7,8 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::queueing::{Arrival, BASE_READINGS, BEYOND_NOISE, Estimate, Queueing};
 use crate::{rule::Rule, settings::Settings, statistics::Share};
 
@@ -30,7 +32,7 @@ const STRAIN_LAGS: f64 = 32.0;
 pub(crate) const STRAINED: f64 = 0.5;
 
 /// What all flows of a run steer for. One with a higher goal would take the others' share.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Goal {
     /// The price at which a path of value 1 holds its rate.
     pub(crate) epsilon: f64,

@@ -6,6 +6,8 @@ const USUAL: f64 = 0.01;
 const SHORTEST: f64 = 0.002;
 const LONGEST: f64 = 0.25;
 const IN_TRIALS: f64 = 0.004;
+/// In a mesh all hosts' trials must have the same rounds, and their acks share links with load.
+pub(crate) const MESH_ROUND: f64 = 0.01;
 /// The same for a worker that cannot keep up. Its run measures no network, and so needs fewer updates.
 const LONGEST_OVERLOADED: f64 = 0.5;
 /// There, a flow with few packets asks for an ack this rarely. Its consent outlasts the loss of one.
@@ -48,6 +50,7 @@ pub(super) struct RoundLength {
     /// The least that an overloaded sender asks for.
     relief: f64,
     has_goal: bool,
+    is_mesh: bool,
     mean_rate: f64,
     /// Its length under the rule, while that is paused.
     ruled: Option<f64>,
@@ -71,6 +74,7 @@ impl RoundLength {
             seconds_a_flow,
             relief: 0.0,
             has_goal: settings.has_goal,
+            is_mesh: settings.is_mesh,
             mean_rate: f64::INFINITY,
             ruled: None,
         }
@@ -119,7 +123,8 @@ impl RoundLength {
     /// Trials load few of so many `flows` at once, and are timed by their rounds, so those are short.
     pub(super) fn pause(&mut self, flows: usize) {
         let short = (flows as f64 * self.seconds_a_flow).max(self.relief).max(IN_TRIALS);
-        self.seconds = self.ruled.get_or_insert(self.seconds).min(short);
+        let short = self.ruled.get_or_insert(self.seconds).min(short);
+        self.seconds = if self.is_mesh { MESH_ROUND } else { short };
     }
 
     pub(super) fn resume(&mut self) {

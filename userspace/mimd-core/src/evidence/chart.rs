@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::Block;
+use super::{Block, ChartedPort};
 use crate::{packing::Constraint, result::Shaper};
 
 /// Trials keep to this share of a total that the sender could not exceed.
@@ -37,6 +37,9 @@ pub(crate) struct Chart {
     /// Why it is partial, if it is.
     pub(crate) gap: Option<MapGap>,
     pub(crate) trials: usize,
+    /// In a mesh: its hosts' ports, and the most that every path got at the same time.
+    pub(crate) ports: Vec<ChartedPort>,
+    pub(crate) even_pps: Option<f64>,
 }
 
 impl Chart {
@@ -81,7 +84,10 @@ impl Chart {
             ..target.clone()
         };
         let targets = self.targets.iter().map(target).collect();
-        Self { links: Vec::new(), targets, gap: Some(MapGap::Changed), ..self.clone() }
+        let port =
+            |port: &ChartedPort| ChartedPort { upper_pps: None, is_kept: false, ..port.clone() };
+        let ports = self.ports.iter().map(port).collect();
+        Self { links: Vec::new(), targets, ports, gap: Some(MapGap::Changed), ..self.clone() }
     }
 }
 

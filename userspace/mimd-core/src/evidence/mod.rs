@@ -3,6 +3,7 @@
 mod chart;
 mod conclusions;
 mod faults;
+mod mesh;
 mod notes;
 mod survey;
 
@@ -14,5 +15,6 @@ pub(crate) use conclusions::{
     ContractJudgement, Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw,
 };
 pub use faults::{Refusal, RunFault, SendError, TargetFault};
+pub(crate) use mesh::{ChartedPort, HostTrouble, PortDoubt};
 pub(crate) use notes::{RunNote, TargetNote};
 pub(crate) use survey::{Block, Discovery, End, Reopening, ScoutLosses, Scouting, Survey};

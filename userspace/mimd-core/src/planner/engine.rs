@@ -85,7 +85,8 @@ impl Engine {
             }
             _ => Vec::new(),
         };
-        changes.iter().for_each(|change| self.follow(time, change));
+        let lead = counts.first().map_or(0.0, |(_, flow)| flow.relay.lead);
+        changes.iter().for_each(|change| self.follow(time, lead, change));
         if self.is_paused(time) {
             return changes;
         }
@@ -121,13 +122,13 @@ impl Engine {
         };
     }
 
-    /// Takes note of a `change` that the trials make at `time`.
-    fn follow(&mut self, time: f64, change: &Change) {
+    /// Takes note of a `change` that the trials make at `time`, and that takes up to `lead` seconds to be made.
+    fn follow(&mut self, time: f64, lead: f64, change: &Change) {
         match change {
             Change::Adjust(Adjustment::PauseRule) => self.pauses.push(time..f64::INFINITY),
             Change::Adjust(Adjustment::ResumeRule) => {
-                self.pauses.last_mut().into_iter().for_each(|pause| pause.end = time);
-                self.silences.resume(time);
+                self.pauses.last_mut().into_iter().for_each(|pause| pause.end = time + lead);
+                self.silences.resume(time + lead);
                 if self.settings.auto {
                     self.goals.spare_the_rest();
                 }

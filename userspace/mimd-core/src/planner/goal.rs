@@ -109,7 +109,8 @@ impl Goals {
         // A target that priorities starve is heard in a lull.
         let is_starved = silent_from.is_some_and(|from| from > goal.lull.start) && time > calm_at;
         if is_starved || (goal.heeds_delay && (is_due || total < FALLEN * self.peak)) {
-            goal.lull = time + since..time + since + seconds;
+            let start = time + since + flows().next().map_or(0.0, |flow| flow.relay.lead);
+            goal.lull = start..start + seconds;
             // A fall is news, and the lull that follows it must not hide that.
             self.lulls.extend((is_starved || is_due).then(|| goal.lull.clone()));
         }

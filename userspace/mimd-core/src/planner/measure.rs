@@ -19,7 +19,8 @@ use crate::{
     session::{Change, Planner, Step},
     settings::{Direction, Objective, Schedule, Settings},
     summary::Observed,
-    target::Load,
+    target::{Load, Side, hosts_of, paths_by_host},
+    units::Rate,
 };
 
 /// The planner looks at the counts so often, unless that would take more than a small part of a core.
@@ -65,6 +66,7 @@ impl Measure {
             ));
         }
         map::check(loads, &settings)?;
+        settings.is_mesh = hosts_of(loads).is_some();
         // A cap on loss rules trials out.
         settings.has_goal = is_alone_by_default && settings.max_loss.is_none();
         if settings.auto && map::has_trials(loads, &settings) {
@@ -88,7 +90,7 @@ impl Measure {
         }
         check_flows(loads, &settings, workers)?;
         Ok(Self {
-            loads: loads.to_vec(),
+            loads: share_out_caps(loads, &settings),
             staff: Staff::new(workers),
             settings,
             is_run_due: true,
@@ -146,6 +148,26 @@ impl Measure {
         }
         self.spent += self.result.replace(result).map_or(0.0, |earlier| earlier.elapsed_s);
     }
+}
+
+/// The hosts of a mesh cannot share a cap from round to round, so each path gets an even part of its hosts' and of the run's.
+fn share_out_caps(loads: &[Load], settings: &Settings) -> Vec<Load> {
+    let (mut capped, Some(hosts)) = (loads.to_vec(), hosts_of(loads)) else {
+        return loads.to_vec();
+    };
+    let of_hosts = [Side::Out, Side::In]
+        .into_iter()
+        .flat_map(|side| hosts.iter().map(|host| host.max).zip(paths_by_host(loads, side)));
+    for (cap, paths) in of_hosts.chain([(settings.max_rate, (0..loads.len()).collect())]) {
+        let Some(each) = cap.map(|cap| cap.pps(settings.frame_size) / paths.len() as f64) else {
+            continue;
+        };
+        for path in paths {
+            let own = capped[path].max.map_or(each, |max| max.pps(settings.frame_size));
+            capped[path].max = Some(Rate::Packets(own.min(each)));
+        }
+    }
+    capped
 }
 
 impl Planner for Measure {

@@ -8,11 +8,14 @@ use serde::{Deserialize, Serialize};
 #[non_exhaustive]
 pub struct Finding {
     /// `per-flow-limit`, `unfair-loss`, `flood-guard`, `pause-frames`, `cloud-allowance`, `own-host`, `own-port`,
-    /// `shaper-bypassed`, `other-run`, `other-traffic`, `uneven-paths` or `varying-capacity`.
+    /// `shaper-bypassed`, `other-run`, `other-traffic`, `uneven-paths`, `varying-capacity` or `slow-host`.
     /// Later versions add kinds.
     pub kind: String,
     /// The names of the targets that it is about.
     pub targets: Vec<String>,
+    /// In a mesh, those of the hosts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<String>,
     /// What was found, and what it means.
     pub sentence: String,
     /// For a limit on each flow: what one flow delivered.
@@ -20,7 +23,7 @@ pub struct Finding {
     /// For a limit on each flow: the flows that the target had in the end.
     pub flows: Option<usize>,
     /// For a limit on each flow: what those delivered. For uneven paths and other traffic: what a hard push did.
-    /// For this host's port: what it carries.
+    /// For this host's port, or a slow host's: what it carries.
     pub delivered_pps: Option<f64>,
     /// For a flood guard: the rate at which the target fell silent.
     pub blocked_at_pps: Option<f64>,
@@ -42,6 +45,8 @@ impl Finding {
     pub(crate) const OTHER_TRAFFIC: &str = "other-traffic";
     pub(crate) const UNEVEN_PATHS: &str = "uneven-paths";
     pub(crate) const VARYING_CAPACITY: &str = "varying-capacity";
+    /// The kind of a host whose port carries far less than most.
+    pub const SLOW_HOST: &str = "slow-host";
     pub(crate) const OTHER_RUN: &str = "other-run";
 }
 

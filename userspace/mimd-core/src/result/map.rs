@@ -49,4 +49,7 @@ pub struct MapLink {
     /// Whether the load of the other direction crosses it too, as on a radio.
     #[serde(default)]
     pub both_ways: bool,
+    /// In a mesh, the hosts on its two sides.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ends: Option<super::LinkEnds>,
 }

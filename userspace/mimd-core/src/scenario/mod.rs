@@ -5,7 +5,7 @@ mod write;
 
 use crate::{
     settings::Direction,
-    target::Load,
+    target::{Load, MeshLayout},
     units::{FrameSize, Rate},
 };
 
@@ -17,6 +17,22 @@ pub struct Scenario {
     pub links: Vec<Link>,
     /// In file order.
     pub paths: Vec<Path>,
+    /// Its hosts, where it has racks of them in place of one sender.
+    pub mesh: Option<Cluster>,
+}
+
+/// The hosts of a scenario that is a mesh. Its paths are theirs, and its links their ports and their racks' trunks.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Cluster {
+    /// Who sends to whom.
+    pub layout: MeshLayout,
+    /// The mean seconds that a message takes between the asker and a host, each way.
+    pub channel: f64,
+    /// The hosts' clocks differ from the asker's by up to so many seconds.
+    pub clocks: f64,
+    /// By host, when in a step it hangs, if it does.
+    pub hangs: Vec<Option<f64>>,
 }
 
 /// The paper's resource.

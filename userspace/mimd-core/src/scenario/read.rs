@@ -1,10 +1,12 @@
 //! Reads a scenario from TOML, and places every fault on its line.
 
 mod link;
+mod mesh;
 
 use std::collections::{BTreeMap, HashMap};
 
 use link::RawLink;
+use mesh::{RawHost, RawMesh, RawRack};
 use serde::Deserialize;
 use toml::{
     Spanned,
@@ -30,6 +32,12 @@ struct RawScenario {
     link: Vec<RawLink>,
     #[serde(default)]
     path: Vec<RawPath>,
+    #[serde(default)]
+    rack: Vec<RawRack>,
+    #[serde(default)]
+    host: Vec<RawHost>,
+    #[serde(default)]
+    mesh: RawMesh,
 }
 
 #[derive(Deserialize)]
@@ -65,8 +73,13 @@ impl Scenario {
         let raw = RawScenario::deserialize(toml::Deserializer::from(table)).map_err(placed)?;
         let index = reader.unique("link", raw.link.iter().map(|link| &link.name))?;
         reader.unique("path", raw.path.iter().map(|path| &path.name))?;
+        let links = raw.link.iter().map(|link| reader.link(link)).collect::<Result<Vec<_>, _>>()?;
+        if !raw.rack.is_empty() || !raw.host.is_empty() {
+            return reader.cluster(&raw, &links);
+        }
         let scenario = Self {
-            links: raw.link.iter().map(|link| reader.link(link)).collect::<Result<_, _>>()?,
+            links,
+            mesh: None,
             paths: raw.path.iter().map(|p| reader.path(p, &index)).collect::<Result<_, _>>()?,
         };
         if let Some((_, raw)) = scenario

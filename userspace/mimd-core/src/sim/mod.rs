@@ -5,6 +5,7 @@ mod codel;
 #[cfg(test)]
 mod lemmas;
 mod link;
+mod mesh;
 mod meter;
 mod network;
 mod others;
@@ -27,6 +28,7 @@ use crate::{
     summary::Observed,
 };
 use chance::Chance;
+pub use mesh::SimulatedHosts;
 use network::Network;
 use stalls::StallTimes;
 pub use stalls::Stalls;
@@ -58,7 +60,10 @@ impl Simulation {
     ) -> Result<RunResult, InputError> {
         let scenario = &scenario.facing(settings.direction);
         let mut planner = Measure::new(&scenario.loads(), *settings, 1)?;
-        let Ok(()) = session::run(&mut planner, &mut self.backend(scenario, interrupts));
+        let Ok(()) = match scenario.mesh {
+            Some(_) => session::run(&mut planner, &mut self.mesh(scenario, interrupts)),
+            None => session::run(&mut planner, &mut self.backend(scenario, interrupts)),
+        };
         let mut result = planner.finish().expect("the simulator runs every step");
         scenario.add_optima(&mut result)?;
         Ok(result)

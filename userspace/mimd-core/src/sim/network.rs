@@ -117,6 +117,19 @@ impl<'a> Network<'a> {
             .any(|hop| self.links[hop.link].meters.blocks(path, now))
     }
 
+    /// Hands the `packets` of a `flow` to its first link in the tick that begins `now`. None stand for a poll.
+    pub(super) fn send(&mut self, flow: usize, round: u64, packets: f64, now: f64) {
+        self.tick_seconds = self.tick;
+        self.forward(Batch { flow, round, hop: 0, packets, expires: false }, now);
+    }
+
+    /// The latest ack of `flow` that has come back by `now`, if it is new.
+    pub(super) fn take_ack(&mut self, flow: usize, now: f64) -> Option<Ack> {
+        let acks = &mut self.flows[flow].acks;
+        let back = acks.partition_point(|&(time, _)| time <= now + 1e-9);
+        acks.drain(..back).next_back().map(|(_, ack)| ack)
+    }
+
     /// Runs the controller's rounds to their end, and calls `between` after each.
     pub(super) fn run(
         &mut self,
@@ -141,9 +154,8 @@ impl<'a> Network<'a> {
                 .zip(missed)
                 .map(|(quota, missed)| (quota.packets() - missed).max(0.0));
             controller.end_round(sent, Shortfall { shed: 0.0, stalled });
-            for (flow, journey) in self.flows.iter_mut().enumerate() {
-                let back = journey.acks.partition_point(|&(time, _)| time <= now + 1e-9);
-                if let Some((_, ack)) = journey.acks.drain(..back).next_back() {
+            for flow in 0..self.flows.len() {
+                if let Some(ack) = self.take_ack(flow, now) {
                     controller.acked(flow, ack);
                 }
             }
@@ -190,7 +202,7 @@ impl<'a> Network<'a> {
         (missed, share.min(1.0))
     }
 
-    fn advance(&mut self, now: f64, seconds: f64) {
+    pub(super) fn advance(&mut self, now: f64, seconds: f64) {
         for link in 0..self.links.len() {
             self.unload(link, now, seconds);
         }

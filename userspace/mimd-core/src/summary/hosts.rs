@@ -23,7 +23,7 @@ impl Observed {
         self.faults.iter().any(|fault| matches!(fault, RunFault::LinkDown(_)))
     }
 
-    pub(super) fn lost_by_target(&self) -> Vec<u64> {
+    pub(crate) fn lost_by_target(&self) -> Vec<u64> {
         let mut lost = vec![0.0; self.targets.len()];
         self.flows.iter().for_each(|flow| lost[flow.plan.target] += flow.totals.lost);
         lost.into_iter().map(|packets| packets as u64).collect()

@@ -123,8 +123,10 @@ fn optimum(chart: &Chart, values: &[f64], counts: impl Fn(OwnLimit) -> bool) -> 
 
 fn limited_by(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Limit {
     let allowed = optimum(chart, values, |_| true);
-    let holds_down =
-        |kind| optimum(chart, values, |other| other != kind) > (1.0 + HELD_DOWN) * allowed;
+    let holds_down = |kind| {
+        chart.own_limits.iter().any(|limit| limit.1 == kind)
+            && optimum(chart, values, |other| other != kind) > (1.0 + HELD_DOWN) * allowed
+    };
     if limit::driver_dropped(run) {
         Limit::Sender
     } else if holds_down(OwnLimit::Sender) {
@@ -158,8 +160,9 @@ fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map
         let links = measured(chart)
             .enumerate()
             .map(|(at, link)| if at == place { &upgraded } else { link });
-        let gained =
-            packing::solve(values, links.chain(chart.own_limits.iter().map(|limit| &limit.0)));
+        let links = links.chain(chart.own_limits.iter().map(|limit| &limit.0));
+        let is_weighed = !run.settings.is_mesh || chart.links.len() <= packing::MOST_WEIGHED;
+        let gained = is_weighed.then(|| packing::solve(values, links)).flatten();
         let price = gained.map(|gained| (gained.weighted_pps - allowed) / (UPGRADE * pps));
         MapLink {
             targets: crossing().map(|target| target.name.clone()).collect(),
@@ -173,6 +176,7 @@ fn map(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64]) -> Map
                 .fold(0.0, |sum, pps| sum + pps),
             own_port: charted.kind == LinkKind::OwnPort,
             both_ways: charted.kind == LinkKind::BothWays,
+            ends: super::mesh::link_ends(run, chart, targets),
             full: crossing().map(|target| target.rates.sent_pps).sum::<f64>() >= FULL * pps,
         }
     };

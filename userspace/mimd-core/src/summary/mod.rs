@@ -13,6 +13,7 @@ mod limit;
 mod live;
 mod map;
 mod merge;
+mod mesh;
 mod nic;
 mod notes;
 mod observed;
@@ -37,14 +38,18 @@ use crate::{
         Limit, Proportional, Rates, RunResult, RunSettings, SCHEMA, State, TargetResult, UpperBound,
     },
     settings::{Objective, Pricing, Schedule},
+    target::Side,
     units::{FrameSize, Rate},
     words,
 };
 use history::History;
 pub use live::{Snapshot, TargetNow, Tracker};
 pub use merge::{check_parts, merge};
+pub(crate) use mesh::SLOW_HOST;
 pub(crate) use notes::least_of_a_mix;
+pub(crate) use observed::HostContact;
 pub use observed::{Contact, Observed};
+pub(crate) use port::{REACHED as PORT_REACHED, narrowest as narrowest_port};
 use span::Span;
 pub(crate) use verdict::SHORTEST_PROMISE;
 use window::Timeline;
@@ -68,6 +73,7 @@ impl Observed {
             result.set_upper_bound(bound);
             result.suggested_duration_s = notes::suggested_duration(&self, &result, too_few_losses);
         }
+        mesh::conclude(&self, &mut result);
         result.conclude(self.settings.expect);
         let notes = notes::on_run(&self, &result, &timeline);
         result.notes.extend(notes.iter().map(ToString::to_string));
@@ -85,14 +91,17 @@ impl Observed {
     fn measurements(&self, timeline: &Timeline) -> RunResult {
         let (span, history) = (timeline.settled_end(), History::new(timeline, self.flows.len()));
         let (mut targets, mut notes) = (Vec::new(), Vec::new());
-        let met_other_run = self.met_other_run();
+        let (met_other_run, troubles) = (self.met_other_run(), mesh::troubles(self));
         for (contact, flows) in self.by_target() {
             let target = self.target_result(contact, flows, &span, &history, met_other_run);
             let own = [
                 notes::on_target(contact, flows, &target, span.window, self.settings.direction),
                 notes::on_reordering(&target),
             ];
-            notes.extend(own.iter().flatten().map(|note| words::on_target(&target.name, note)));
+            // A host's trouble is told once, and not for each of its paths.
+            let is_told = target.state != State::Ok && mesh::is_explained(&troubles, &contact.load);
+            let own = own.iter().flatten().filter(|_| !is_told);
+            notes.extend(own.map(|note| words::on_target(&target.name, note)));
             targets.push(target);
         }
         notes::fold(&mut notes);
@@ -125,6 +134,9 @@ impl Observed {
             proportional: (self.settings.objective == Objective::Proportional)
                 .then(|| fairness(&targets)),
             map: None,
+            hosts: Vec::new(),
+            even_pps: None,
+            even_bps: None,
             held_s: timeline.held_seconds(self),
             optimum_weighted_pps: None,
             static_optimum_weighted_pps: None,
@@ -181,8 +193,12 @@ impl Observed {
         };
         let rates = rates(flows, span, self.settings.frame_size);
         let prefix = prefix::estimate(flows, span);
+        let end =
+            |side| contact.load.mesh.as_ref().map(|path| path.hosts[path.host(side)].name.clone());
         TargetResult {
             name: contact.load.name.clone(),
+            from: end(Side::Out),
+            to: end(Side::In),
             address: contact.address.map(|address| address.to_string()),
             state,
             rates,

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use crate::{
     control::OPENING_ENDS,
-    evidence::{Chart, Refusal, RunFault, Survey, TargetFault},
+    evidence::{Chart, HostTrouble, Refusal, RunFault, Survey, TargetFault},
     ledger::FlowRecord,
     result::{Checks, Confirmation, Finding, Merged, NicEvents, Samples, SenderInfo},
     settings::Settings,
@@ -84,6 +84,15 @@ impl From<Load> for Contact {
     }
 }
 
+/// What a run found out about a host of a mesh.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct HostContact {
+    pub(crate) address: Option<SocketAddr>,
+    pub(crate) trouble: Option<HostTrouble>,
+    pub(crate) sender: Option<SenderInfo>,
+    pub(crate) disturbance: Option<String>,
+}
+
 /// All that a run observed.
 #[derive(Debug)]
 #[non_exhaustive]
@@ -98,6 +107,8 @@ pub struct Observed {
     pub(super) earlier_checks: Option<Checks>,
     /// What its trials found, if it had any.
     pub(crate) chart: Option<Chart>,
+    /// In a mesh.
+    pub(crate) hosts: Vec<HostContact>,
     /// In file order.
     pub targets: Vec<Contact>,
     /// The flows that carried load.
@@ -131,6 +142,7 @@ impl Observed {
             merged: None,
             survey: None,
             chart: None,
+            hosts: Vec::new(),
             earlier_findings: Vec::new(),
             earlier_checks: None,
             flows,
@@ -236,7 +248,9 @@ impl Observed {
     pub(super) fn dropped_by_driver(&self) -> u64 {
         let parts =
             self.merged.iter().flat_map(|merged| &merged.parts).map(|part| part.driver_drops);
-        parts.fold(self.sender.as_ref().map_or(0, driver_drops), u64::saturating_add)
+        parts
+            .chain(super::mesh::own_drops(self))
+            .fold(self.sender.as_ref().map_or(0, driver_drops), u64::saturating_add)
     }
 }
 

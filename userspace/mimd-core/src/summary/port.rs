@@ -12,11 +12,11 @@ use crate::{
 };
 
 /// A port is full if it has carried this share of its rate. A token bucket passes a little more for a while.
-pub(super) const REACHED: Range<f64> = 0.96..1.03;
+pub(crate) const REACHED: Range<f64> = 0.96..1.03;
 const VLAN_TAG_BITS: f64 = 32.0;
 
 /// The narrower of the line and the shaper that all of the load passed.
-fn narrowest(sender: &SenderInfo, frame: FrameSize) -> Option<OwnPort> {
+pub(crate) fn narrowest(sender: &SenderInfo, frame: FrameSize) -> Option<OwnPort> {
     let bits = frame.l1_bits() + sender.vlan.map_or(0.0, |_| VLAN_TAG_BITS);
     let line = sender.port_bps.filter(|_| !sender.port_is_virtual);
     let line = line.map(|bps| OwnPort { pps: bps / bits, shaper: None });

@@ -1,7 +1,7 @@
 //! Whether the network carries the expected rate.
 
 use super::{
-    alone, contracts, hosts, nic,
+    alone, contracts, hosts, mesh, nic,
     notes::{least_delivered_pps, window_flaw},
 };
 use crate::{
@@ -43,8 +43,9 @@ impl RunResult {
         });
         let on_each = alone::judge(self)
             .map(|(verdict, doubt)| (verdict, words::on_each(self, doubt.as_ref())));
+        let [on_ports, on_hosts] = [mesh::judge_ports(self), mesh::judge_totals(self)];
         let mut all: Vec<(Verdict, String)> =
-            [on_contracts, on_each, on_total].into_iter().flatten().collect();
+            [on_contracts, on_hosts, on_each, on_ports, on_total].into_iter().flatten().collect();
         all.sort_by_key(|(verdict, _)| (*verdict != Verdict::NotMet, *verdict == Verdict::Met));
         self.verdict = all.first().map(|worst| worst.0);
         self.statement = all
@@ -112,7 +113,7 @@ pub(super) fn doubt_on_links(result: &RunResult) -> Option<Doubt> {
 }
 
 /// Why a bound that holds may yet not be the network's doing.
-fn doubt_from_findings(result: &RunResult) -> Option<Doubt> {
+pub(super) fn doubt_from_findings(result: &RunResult) -> Option<Doubt> {
     let doubts =
         [(Finding::CLOUD_ALLOWANCE, Doubt::CloudAllowance), (Finding::UNEVEN_PATHS, Doubt::Uneven)];
     doubts.into_iter().find(|(kind, _)| nic::has(&result.findings, kind)).map(|(_, doubt)| doubt)

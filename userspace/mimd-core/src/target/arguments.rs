@@ -57,7 +57,7 @@ fn for_each_row<'a>(
         let place = Place::Argument(argument);
         let visited = row(argument, last_host).and_then(|row| {
             last_host = row.address;
-            visit(place, row)
+            row.parts().try_for_each(|part| visit(place, part))
         });
         visited.map_err(|error| InputError::new(format!("{place}: {error}")))?;
     }

@@ -1,6 +1,6 @@
 //! Counts targets and keeps none, so that input past a limit costs no memory.
 
-use super::{Row, Target, hosts::Hosts};
+use super::{Row, Target, hosts::Hosts, row::split_user};
 use crate::{
     input::{InputError, quote},
     limits::{MOST_FLOWS, too_many_flows},
@@ -15,7 +15,7 @@ pub(super) struct Count {
 impl Count {
     /// What else is wrong with the row is said when its targets are made.
     pub(super) fn add_row(&mut self, row: &Row) -> Result<(), InputError> {
-        let hosts = Hosts::parse(row.address).map_or(1, |hosts| hosts.count());
+        let hosts = Hosts::parse(split_user(row.address).1).map_or(1, |hosts| hosts.count());
         if hosts > MOST_FLOWS {
             return Err(InputError::new(format!(
                 "{} has too many hosts: a run holds at most {MOST_FLOWS} targets; narrow the range",

@@ -119,6 +119,13 @@ fn outside_brackets(text: &str) -> impl Iterator<Item = (usize, char)> {
     })
 }
 
+/// The parts of `text` between the commas that no brackets enclose.
+pub(super) fn split_at_commas(text: &str) -> impl Iterator<Item = &str> {
+    let commas = outside_brackets(text).filter(|(_, c)| *c == ',').map(|(offset, _)| offset);
+    let mut from = 0;
+    commas.chain([text.len()]).map(move |to| &text[std::mem::replace(&mut from, to + 1)..to])
+}
+
 /// Takes off the port, and the brackets around IPv6 addresses. Those hold two colons at least,
 /// which tells them from a range such as `[01:04]`.
 fn split_port(text: &str) -> (&str, Option<&str>) {

@@ -1,13 +1,17 @@
-//! Tells a plain list from a table, and finds where its targets begin.
+//! Tells a plain list from a table and from other tools' lists, and finds where its targets begin.
 
 use super::{
     Row,
     address::{self, Host},
-    hosts::Hosts,
+    columns::is_address_column,
+    hosts::{Hosts, split_at_commas},
+    inventory::Inventory,
     is_blank,
     load::bare_keys,
+    pattern::BRACKETS,
     plain,
-    table::{Header, is_address_column},
+    row::split_user,
+    table::Header,
 };
 use crate::input::InputError;
 
@@ -20,6 +24,7 @@ pub(super) struct Layout<'a> {
     /// The lines above the targets that were taken as titles.
     pub(super) titles: Vec<usize>,
     header: Option<Header>,
+    foreign: Option<Inventory>,
     body: &'a str,
     first_line: usize,
 }
@@ -27,7 +32,12 @@ pub(super) struct Layout<'a> {
 impl<'a> Layout<'a> {
     pub(super) fn detect(text: &'a str) -> Result<Self, InputError> {
         check_line_lengths(text)?;
-        let mut layout = Self { titles: Vec::new(), header: None, body: text, first_line: 1 };
+        let plain =
+            || Self { titles: Vec::new(), header: None, foreign: None, body: text, first_line: 1 };
+        if let Some(foreign) = Inventory::detect(text).transpose()? {
+            return Ok(Self { foreign: Some(foreign), ..plain() });
+        }
+        let mut layout = plain();
         let (mut above, mut rest) = (Vec::new(), text);
         for (number, line) in (1..).zip(text.split_inclusive('\n')) {
             rest = &rest[line.len()..];
@@ -45,18 +55,30 @@ impl<'a> Layout<'a> {
             }
             if let Some(header) = Header::detect(line) {
                 let header = Some(header.map_err(|error| error.on_line(number))?);
-                return Ok(Self { titles: above, header, body: rest, first_line: number + 1 });
+                return Ok(Self {
+                    titles: above,
+                    header,
+                    body: rest,
+                    first_line: number + 1,
+                    ..plain()
+                });
             }
             if above.len() == HEADER_WITHIN || has_address_or_setting(said) {
                 break;
             }
             if above.is_empty() && is_title(said) {
                 layout =
-                    Self { titles: vec![number], header: None, body: rest, first_line: number + 1 };
+                    Self { titles: vec![number], body: rest, first_line: number + 1, ..plain() };
             }
             above.push(number);
         }
         Ok(layout)
+    }
+
+    /// What was left unread, in a clause each.
+    pub(super) fn notices(&self) -> Vec<String> {
+        let of_table = self.header.iter().flat_map(Header::notices);
+        of_table.chain(self.foreign.iter().flat_map(Inventory::notices)).collect()
     }
 
     /// Visits each target's row, with its line.
@@ -66,13 +88,28 @@ impl<'a> Layout<'a> {
     ) -> Result<(), InputError> {
         if let Some(header) = &self.header {
             return header.rows(self.body, self.first_line, visit);
+        } else if let Some(foreign) = &self.foreign {
+            return foreign.rows(visit);
         }
         (self.first_line..).zip(self.body.lines()).try_for_each(|(line, text)| {
-            let visited =
-                plain::row(text).and_then(|row| row.map_or(Ok(()), |row| visit(line, row)));
+            let visited = plain::row(text).and_then(|row| match row {
+                // Without a range, commas may as well separate the cells of a table that lacks its header.
+                Some(row) if is_list_of_ranges(row.address) => {
+                    row.parts().try_for_each(|part| visit(line, part))
+                }
+                Some(row) => visit(line, row),
+                None => Ok(()),
+            });
             visited.map_err(|error| error.on_line(line))
         })
     }
+}
+
+fn is_list_of_ranges(text: &str) -> bool {
+    let is_range =
+        |part: &str| Hosts::parse(split_user(part).1).is_ok_and(|hosts| hosts.is_range());
+    text.contains(',')
+        && split_at_commas(text).any(|part| part.contains(BRACKETS) && is_range(part))
 }
 
 fn check_line_lengths(text: &str) -> Result<(), InputError> {

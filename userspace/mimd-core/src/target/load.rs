@@ -5,14 +5,15 @@ use std::net::IpAddr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::MeshPath;
 use crate::{
     input::{InputError, decimal_point, quote},
     units::{Rate, parse_seconds},
 };
 
-pub(super) const KEYS: [&str; 13] = [
+pub(super) const KEYS: [&str; 14] = [
     "name", "value", "flows", "max", "rate", "start", "stop", "proto", "dscp", "source", "hops",
-    "expect", "alone",
+    "expect", "alone", "login",
 ];
 /// The keys whose numbers may have decimals.
 pub(super) const DECIMAL_KEYS: [&str; 7] =
@@ -65,9 +66,16 @@ pub struct Load {
     pub expect: Option<Rate>,
     /// Its contract for when it alone is loaded, in place of the run's.
     pub alone: Option<Rate>,
+    /// In a mesh, what the remote shell is given, where that is not the address.
+    pub login: Option<String>,
+    /// Its two hosts, if it is a path of a mesh.
+    pub mesh: Option<MeshPath>,
 }
 
 impl Load {
+    /// The login of a host at which a reflector runs already.
+    pub const NO_LOGIN: &str = "none";
+
     /// As much as the network carries, for the whole run, at value 1.
     pub fn named(name: impl Into<String>) -> Self {
         Self {
@@ -85,6 +93,8 @@ impl Load {
             hops: None,
             expect: None,
             alone: None,
+            login: None,
+            mesh: None,
         }
     }
 
@@ -121,6 +131,12 @@ impl Load {
             "rate" => self.rate = Some(text.parse()?),
             "expect" => self.expect = Some(text.parse()?),
             "alone" => self.alone = Some(text.parse()?),
+            "login" if is_login(text) => self.login = Some(text.to_owned()),
+            "login" => {
+                return Err(fault(
+                    "may have letters, digits and @._-:/%+= alone, and no - at first",
+                ));
+            }
             "start" => self.start = parse_seconds(text)?,
             "stop" => self.stop = Some(parse_seconds(text)?),
             "proto" => {
@@ -151,9 +167,16 @@ impl Load {
     }
 }
 
+/// Whether no shell would act on `text`, and no command take it for an option.
+fn is_login(text: &str) -> bool {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"@._-:/%+=".contains(&byte);
+    let is_option = |part: &str| part.is_empty() || part.starts_with('-');
+    text.len() <= 512 && text.bytes().all(is_plain) && !text.split('@').any(is_option)
+}
+
 /// The keys that a word by itself is taken for. Stored lists may have any later one as a name.
 pub(super) fn bare_keys() -> impl Iterator<Item = &'static str> {
-    KEYS.into_iter().filter(|&key| key != "alone")
+    KEYS.into_iter().filter(|key| !["alone", "login"].contains(key))
 }
 
 /// Whether `word` is a key, or one of the words that `proto` and `dscp` take.

@@ -2,11 +2,15 @@
 
 mod address;
 mod arguments;
+mod columns;
 mod count;
 mod duplicates;
+mod fold;
 mod hosts;
+mod inventory;
 mod layout;
 mod load;
+mod mesh;
 mod pattern;
 mod plain;
 mod row;
@@ -21,8 +25,11 @@ use std::{
 pub use arguments::read_hosts;
 use count::Count;
 use duplicates::{Duplicates, Place};
+pub(crate) use fold::{expand_names, fold_names};
 use layout::Layout;
 pub use load::{Load, Proto, parse_dscp};
+pub use mesh::{MeshLayout, MeshPath};
+pub(crate) use mesh::{Side, hosts_of, paths_by_host};
 use row::Row;
 
 use crate::input::{InputError, printable, quote};
@@ -49,6 +56,8 @@ pub struct TargetList {
     pub targets: Vec<Target>,
     /// The lines that were skipped as titles.
     pub titles: Vec<usize>,
+    /// What else was left unread, in a clause each.
+    pub notices: Vec<String>,
 }
 
 /// Spaces, and the marks of no width that come with pasted or joined text.
@@ -85,7 +94,7 @@ pub fn read_targets(
     if targets.is_empty() {
         return Err(InputError::new("no targets; list one reflector's address on each line"));
     }
-    Ok(TargetList { targets, titles: layout.titles })
+    Ok(TargetList { targets, notices: layout.notices(), titles: layout.titles })
 }
 
 fn not_found(name: &str, cause: &str) -> String {
@@ -125,6 +134,8 @@ impl fmt::Display for Target {
             hops,
             expect,
             alone,
+            login,
+            mesh: _,
         } = &self.load;
         f.write_str(&with_port(self.address, zone.as_deref()))?;
         let settings = [
@@ -142,6 +153,7 @@ impl fmt::Display for Target {
             hops.map(|hops| format!("hops={hops}")),
             expect.map(|expect| format!("expect={expect}")),
             alone.map(|alone| format!("alone={alone}")),
+            login.as_ref().map(|login| format!("login={login}")),
         ];
         settings.into_iter().flatten().try_for_each(|setting| write!(f, " {setting}"))
     }

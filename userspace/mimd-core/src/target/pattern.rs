@@ -25,6 +25,7 @@ struct Numbers {
     /// How many numbers of its group come before it.
     offset: usize,
     first: u64,
+    step: u64,
     /// The digits to which zeros pad each number.
     width: usize,
 }
@@ -72,10 +73,16 @@ impl<'a> Group<'a> {
     fn parse(before: &'a str, inside: &str, is_braces: bool) -> Result<Self, &'static str> {
         let (mut ranges, mut count) = (Vec::new(), 0usize);
         for range in inside.split(',') {
-            let ends = SEPARATORS.iter().find_map(|separator| range.split_once(separator));
-            let (from, to) = ends.unwrap_or((range, range));
+            let separator = SEPARATORS.iter().find(|&&separator| range.contains(separator));
+            let (from, rest) =
+                separator.and_then(|own| range.split_once(own)).unwrap_or((range, range));
+            // Ansible writes a stride as [1:7:2], and a shell as {1..7..2}.
+            let strided = separator.filter(|&&own| own != "-").and_then(|own| rest.split_once(own));
+            let (to, step) = strided.unwrap_or((rest, "1"));
+            let step = Some(number(step)?).filter(|&step| step > 0).ok_or("has a stride of 0")?;
             let (first, last) = (number(from)?, number(to)?);
-            let steps = last.checked_sub(first).ok_or("runs backwards; put the lower end first")?;
+            let steps =
+                last.checked_sub(first).ok_or("runs backwards; put the lower end first")? / step;
             // A shell pads to the longer end, and braces must mean the same whether or not it
             // expands them. Slurm and pdsh pad to the first end.
             let is_padded = |end: &str| end.len() > 1 && end.starts_with('0');
@@ -83,16 +90,16 @@ impl<'a> Group<'a> {
                 true => from.len().max(to.len()),
                 false => from.len(),
             };
-            ranges.push(Numbers { offset: count, first, width });
+            ranges.push(Numbers { offset: count, first, step, width });
             count = count.saturating_add(steps.try_into().unwrap_or(usize::MAX)).saturating_add(1);
         }
         Ok(Self { before, ranges, count })
     }
 
     fn nth(&self, index: usize) -> String {
-        let Numbers { offset, first, width } =
+        let Numbers { offset, first, step, width } =
             self.ranges[self.ranges.partition_point(|range| range.offset <= index) - 1];
-        format!("{}{:0width$}", self.before, first + (index - offset) as u64)
+        format!("{}{:0width$}", self.before, first + step * (index - offset) as u64)
     }
 }
 

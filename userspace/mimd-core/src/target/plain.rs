@@ -3,7 +3,9 @@
 
 use std::borrow::Cow;
 
-use super::{Row, address::is_host_name, hosts::Hosts, is_blank, load::is_part_of_setting};
+use super::{
+    Row, address::is_host_name, hosts::Hosts, is_blank, load::is_part_of_setting, row::split_user,
+};
 use crate::input::{InputError, printable, quote};
 
 /// Reads a line, unless it is empty or a comment.
@@ -33,7 +35,7 @@ pub(super) fn row(text: &str) -> Result<Option<Row<'_>>, InputError> {
 /// Refuses a word after `address` that may be meant as something else than its name.
 fn check_name(address: &str, word: &str) -> Result<(), InputError> {
     // After a host name, a word is more likely a second host, or the line is prose.
-    if !Hosts::parse(address)?.are_addresses() {
+    if !Hosts::parse(split_user(address).1)?.are_addresses() {
         return Err(not_a_setting(word, ""));
     }
     if is_host_name(word) && !is_part_of_setting(word) {

@@ -9,26 +9,45 @@ use super::{
     DEFAULT_PORT, Load, Proto, STAMP_PORT, Target,
     address::{self, Host},
     default_name,
-    hosts::Hosts,
+    hosts::{Hosts, split_at_commas},
 };
 use crate::input::{InputError, quote};
 
 /// Bytes in the name of a range. Each host gets a copy, so a long one would exhaust the memory.
 const LONGEST_RANGE_NAME: usize = 64;
 
+/// What the host files of MPI say of a host, which has nothing to do with its network.
+const OF_MPI: [&str; 3] = ["slots", "max_slots", "max-slots"];
+
+#[derive(Clone)]
 pub(super) struct Row<'a> {
     pub(super) address: &'a str,
     pub(super) settings: Vec<(&'a str, Cow<'a, str>)>,
 }
 
-impl Row<'_> {
+/// Takes the user off `ops@node01`. A zone may have an @ too.
+pub(super) fn split_user(text: &str) -> (Option<&str>, &str) {
+    match text.rsplit_once('@') {
+        Some((user, hosts)) if !user.contains(['%', ':']) => (Some(user), hosts),
+        _ => (None, text),
+    }
+}
+
+impl<'a> Row<'a> {
+    /// One row for each part of a list such as `node[01-03],gpu[1-2]`.
+    pub(super) fn parts(&self) -> impl Iterator<Item = Self> {
+        split_at_commas(self.address)
+            .map(|address| Self { address, settings: self.settings.clone() })
+    }
+
     /// Visits each target, and tells whether the row names it. The row must be within the limits.
     pub(super) fn targets(
         &self,
         mut resolve: impl FnMut(&str) -> Result<Vec<IpAddr>, InputError>,
         mut visit: impl FnMut(Target, bool) -> Result<(), InputError>,
     ) -> Result<(), InputError> {
-        let hosts = Hosts::parse(self.address)?;
+        let (user, hosts) = split_user(self.address);
+        let hosts = Hosts::parse(hosts)?;
         let (load, port) = self.load_and_port(&hosts)?;
         let is_named = !load.name.is_empty();
         hosts.try_for_each(|host| {
@@ -39,6 +58,10 @@ impl Row<'_> {
                 Host::Name(name) => format!("{}:{port}", name.to_ascii_lowercase()),
             };
             let mut load = load.clone();
+            if let Some(user) = user {
+                let login = load.login.take().unwrap_or_else(|| host.to_string());
+                load.set("login", &format!("{user}@{login}"))?;
+            }
             if !is_named {
                 load.name = own_name();
             } else if hosts.is_range() {
@@ -59,6 +82,7 @@ impl Row<'_> {
             }
             match &*key {
                 "port" => port = Some(address::parse_port(text)?),
+                _ if OF_MPI.contains(&&*key) && text.parse::<u32>().is_ok() => {}
                 _ => load.set(&key, text)?,
             }
             seen.push(key);

@@ -27,6 +27,13 @@ impl Span {
         Ok(Self { is_ipv4: first.is_ipv4(), first: bits(first), last })
     }
 
+    /// Whether `ip/length` has bits of a host's own, and so is no prefix.
+    pub(super) fn is_host_in(ip: IpAddr, length: &str) -> bool {
+        let width: u32 = if ip.is_ipv4() { 32 } else { 128 };
+        let host_bits = length.parse().ok().and_then(|length| width.checked_sub(length));
+        host_bits.is_some_and(|host_bits| bits(ip).trailing_zeros() < host_bits)
+    }
+
     /// The addresses that hosts can have in the prefix `network/length`.
     pub(super) fn of_prefix(network: IpAddr, length: &str) -> Result<Self, String> {
         let is_ipv4 = network.is_ipv4();

@@ -1,45 +1,35 @@
 //! A list as a spreadsheet saves it: a header, then one target a row.
 
+use std::cell::Cell;
+
 use csv::{ReaderBuilder, StringRecord};
 
 use super::{
-    Row, address, is_blank,
-    load::{DECIMAL_KEYS, KEYS},
+    Row, address,
+    columns::{self, ADDRESS, Column, is_address_column},
+    is_blank,
+    load::DECIMAL_KEYS,
+    span::Span,
 };
 use crate::input::{InputError, decimal_point, quote};
 
-const ADDRESS: &str = "address";
-const ADDRESS_NAMES: [&str; 9] = [
-    ADDRESS,
-    "host",
-    "hostname",
-    "host name",
-    "ip",
-    "ip address",
-    "target",
-    "targets",
-    "destination",
-];
-const REMARKS: [&str; 7] =
-    ["comment", "comments", "note", "notes", "description", "remark", "remarks"];
+/// A notice names so many columns.
+const MOST_NAMED: usize = 8;
 
 #[derive(Debug)]
 pub(super) struct Header {
     delimiter: u8,
-    /// The key of each column that is read.
     columns: Vec<Column>,
+    /// Whether a row was skipped for having no address, as an inventory's patch panels have.
+    has_skipped_rows: Cell<bool>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum Column {
-    Key(&'static str),
-    Remark,
-    Unnamed,
-}
-
-pub(super) fn is_address_column(cell: &str) -> bool {
-    let name = cell.trim_matches(|c| is_blank(c) || c == '"');
-    ADDRESS_NAMES.iter().any(|known| name.eq_ignore_ascii_case(known))
+/// `cell` without its mask, if it is one host's address with that of its subnet.
+fn without_mask(cell: &str) -> &str {
+    match cell.split_once('/') {
+        Some((host, length)) if host.parse().is_ok_and(|ip| Span::is_host_in(ip, length)) => host,
+        _ => cell,
+    }
 }
 
 fn reader(delimiter: u8, text: &str) -> csv::Reader<&[u8]> {
@@ -63,31 +53,34 @@ impl Header {
     }
 
     fn new(delimiter: u8, cells: &StringRecord) -> Result<Self, InputError> {
-        let mut columns = Vec::new();
-        for cell in cells.iter().map(trim) {
-            let name = cell.trim_matches('"').to_ascii_lowercase();
-            let column = match KEYS.into_iter().chain(["port"]).find(|key| *key == name) {
-                Some(key) => Column::Key(key),
-                None if is_address_column(cell) => Column::Key(ADDRESS),
-                None if name.is_empty() => Column::Unnamed,
-                None if name.starts_with('#') || REMARKS.contains(&&*name) => Column::Remark,
-                // A misspelt cap must not pass unread.
-                None => {
-                    return Err(InputError::new(format!(
-                        "unknown column {}; use address, port, {}, or call it comment to have it skipped",
-                        quote(cell),
-                        KEYS.join(", ")
-                    )));
-                }
-            };
-            if let Column::Key(key) = column
-                && columns.contains(&column)
-            {
-                return Err(InputError::new(format!("two columns give the {key}; keep one")));
-            }
-            columns.push(column);
-        }
-        Ok(Self { delimiter, columns })
+        Ok(Self {
+            delimiter,
+            columns: columns::read(cells.iter())?,
+            has_skipped_rows: false.into(),
+        })
+    }
+
+    fn skipped(&self) -> impl Iterator<Item = &str> {
+        self.columns.iter().filter_map(|column| match column {
+            Column::Skipped(heading) => Some(&**heading),
+            _ => None,
+        })
+    }
+
+    /// Whether it is another tool's export, and was not made for us.
+    fn is_export(&self) -> bool {
+        self.skipped().next().is_some()
+    }
+
+    pub(super) fn notices(&self) -> Vec<String> {
+        let mut names = Vec::from_iter(self.skipped().take(MOST_NAMED).map(quote));
+        let more = self.skipped().count() - names.len();
+        names.extend((more > 0).then(|| format!("and {more} more")));
+        let columns =
+            self.is_export().then(|| format!("these columns are skipped: {}", names.join(", ")));
+        let rows =
+            self.has_skipped_rows.get().then(|| "rows without an address are skipped".into());
+        columns.into_iter().chain(rows).collect()
     }
 
     /// Visits the rows of `text`, which begins on line `first`.
@@ -136,6 +129,7 @@ impl Header {
         for (index, cell) in cells.iter().map(trim).enumerate().filter(|(_, cell)| !cell.is_empty())
         {
             match self.columns.get(index).unwrap_or(&Column::Unnamed) {
+                Column::Key(ADDRESS) if self.is_export() => row.address = without_mask(cell),
                 Column::Key(ADDRESS) => row.address = cell,
                 // Where semicolons separate the cells, a point may separate thousands.
                 Column::Key(key) if self.delimiter == b';' && DECIMAL_KEYS.contains(key) => {
@@ -146,7 +140,7 @@ impl Header {
                     row.settings.push((key, cell.strip_suffix(".0").unwrap_or(cell).into()))
                 }
                 Column::Key(key) => row.settings.push((key, cell.into())),
-                Column::Remark => {}
+                Column::Remark | Column::Skipped(_) => {}
                 Column::Unnamed => {
                     return Err(InputError::new(format!(
                         "{} is in a column with no heading; name the column, or put a cell with a comma in quotes",
@@ -155,7 +149,10 @@ impl Header {
                 }
             }
         }
-        if row.address.is_empty() {
+        if row.address.is_empty() && self.is_export() {
+            self.has_skipped_rows.set(true);
+            return Ok(None);
+        } else if row.address.is_empty() {
             return Err(InputError::new("the row has no address"));
         }
         Ok(Some(row))

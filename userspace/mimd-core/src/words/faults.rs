@@ -44,6 +44,8 @@ impl Display for Refusal {
             Self::NoZone(ip) => format!("a link-local address needs its interface; write it like {ip}%eth0"),
             Self::Interrupted => "the run was interrupted before it answered".into(),
             Self::NextHopSilent { hop, iface } => format!("its next hop {hop} does not answer {} on {iface}", protocol_of(hop)),
+            // The lists of MPI give a number of slots so, and those of pssh a port for ssh.
+            Self::NoReflector(peer) if matches!(peer.port(), ..1024 | 2222) => format!("no reflector answered from {peer}; the :{} after its name was read as the reflector's UDP port, so leave it out if it counts slots or is ssh's", peer.port()),
             Self::NoReflector(peer) => format!("no reflector answered from {peer}; start 'mimd-xdp reflect' there, and let UDP through both ways"),
             Self::NoStampReply(peer) => format!("no valid STAMP reply came from {peer}; turn on its reflector, unauthenticated, and let UDP through both ways"),
             Self::FrameTooBig(largest) => format!("its path carries frames of at most {largest} bytes; use --frame-size {largest}"),

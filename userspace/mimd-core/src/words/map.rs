@@ -19,7 +19,11 @@ pub(super) fn blame(result: &RunResult, blamed: &[usize], show: impl Fn(f64) -> 
     };
     let one = |&place: &usize| {
         let link = &map.links[place];
-        format!("link {} carries {} to {}", place + 1, show(link.capacity_pps), list(&link.targets))
+        let rate = show(link.capacity_pps);
+        match &link.ends {
+            Some(ends) => format!("{} carries {rate}", ends.name),
+            None => format!("link {} carries {rate} to {}", place + 1, list(&link.targets)),
+        }
     };
     let mut clauses: Vec<String> = blamed.iter().take(MOST_LINKS).map(one).collect();
     clauses.extend(

@@ -7,6 +7,7 @@ mod faults;
 mod findings;
 mod hosts;
 mod map;
+mod mesh;
 mod nic;
 mod notes;
 
@@ -15,4 +16,5 @@ pub(crate) use conclusions::{different_expectations, statement};
 pub(crate) use contracts::statement as on_contracts;
 pub(crate) use faults::clauses;
 pub(crate) use findings::{finding, from_sender, further_findings};
+pub(crate) use mesh::{at_host, on_host, on_ports, on_totals, port, slow_host, trunk};
 pub(crate) use notes::on_target;

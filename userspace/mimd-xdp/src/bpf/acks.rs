@@ -9,7 +9,7 @@ use aya::{
     programs::Xdp,
 };
 
-use super::{Attachment, Program, SharedArray, XdpMode, load_variant, objects};
+use super::{Attachment, Program, SharedArray, SlotMap, XdpMode, load_variant, objects};
 use crate::{
     net::iface::Interface,
     wire::{
@@ -31,15 +31,39 @@ impl AckCounter {
 
     /// For so many forward flows, of them to STAMP reflectors, and reverse flows.
     pub fn load_for(counts: [u32; 3], multi_buffer: bool) -> Result<Self> {
-        let [flows, stamps, reverse] = counts.map(|count| count.max(1));
         load_variant(multi_buffer, objects!("ack_counter"), |object| {
-            let mut loader = EbpfLoader::new();
-            loader.map_max_entries("stamps", stamps).map_max_entries("arrivals", reverse);
-            let mut program = Program::load(loader, object, "mimd_acks", flows)?;
-            let stamps = program.ebpf.take_map("stamps").context("the program has that map")?;
-            let arrivals = SharedArray::map(&program.ebpf, "arrivals", reverse as usize)?;
-            Ok(Self(program, Mutex::new(stamps.try_into()?), arrivals))
+            Self::load_with(EbpfLoader::new(), object, "mimd_acks", counts)
         })
+    }
+
+    /// One that also reflects, with so many `flows` each way. Replies that have no tag get that of `vlan`.
+    pub fn load_reflecting(
+        flows: u32,
+        vlan: Option<u16>,
+        multi_buffer: bool,
+    ) -> Result<(Self, SlotMap)> {
+        let vlan = vlan.unwrap_or(0);
+        load_variant(multi_buffer, objects!("member"), |object| {
+            let mut loader = EbpfLoader::new();
+            loader.override_global("vlan", &vlan, true).map_max_entries("slots", flows);
+            let counter = Self::load_with(loader, object, "mimd_member", [flows, flows, 0])?;
+            let slots = SharedArray::map(&counter.0.ebpf, "slots", flows as usize)?;
+            Ok((counter, slots))
+        })
+    }
+
+    fn load_with(
+        mut loader: EbpfLoader,
+        object: &[u8],
+        name: &'static str,
+        counts: [u32; 3],
+    ) -> Result<Self> {
+        let [flows, stamps, reverse] = counts.map(|count| count.max(1));
+        loader.map_max_entries("stamps", stamps).map_max_entries("arrivals", reverse);
+        let mut program = Program::load(loader, object, name, flows)?;
+        let stamps = program.ebpf.take_map("stamps").context("the program has that map")?;
+        let arrivals = SharedArray::map(&program.ebpf, "arrivals", reverse as usize)?;
+        Ok(Self(program, Mutex::new(stamps.try_into()?), arrivals))
     }
 
     pub fn attach(&self, iface: &Interface, mode: Option<XdpMode>) -> Result<Attachment> {

@@ -1,4 +1,4 @@
-//! The two XDP programs, and user space's view of their maps.
+//! The XDP programs, and user space's view of their maps.
 
 mod acks;
 mod attach;
@@ -11,7 +11,7 @@ mod tests;
 pub use acks::AckCounter;
 pub use attach::{Attachment, XdpMode};
 pub use sink::Sink;
-pub use slots::Slots;
+pub use slots::{SlotMap, Slots};
 
 use anyhow::{Context, Result};
 use aya::{Ebpf, EbpfLoader, programs::Xdp};

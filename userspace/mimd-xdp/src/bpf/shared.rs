@@ -22,7 +22,7 @@ const CACHE_LINE: usize = 64;
 const TOKEN_WORD: usize = offset_of!(mimd_ends, token) / 8;
 
 /// A map value of whole cache lines that begins with a `mimd_ends`.
-pub(super) trait FlowEntry: Pod {}
+pub trait FlowEntry: Pod {}
 impl FlowEntry for mimd_slot {}
 impl FlowEntry for mimd_acked {}
 impl FlowEntry for mimd_arrived {}
@@ -31,7 +31,7 @@ const _: () = assert!(size_of::<mimd_acked>() == CACHE_LINE && offset_of!(mimd_a
 const _: () =
     assert!(size_of::<mimd_arrived>() == 2 * CACHE_LINE && offset_of!(mimd_arrived, ends) == 0);
 
-pub(super) struct SharedArray<T> {
+pub struct SharedArray<T> {
     memory: MmapRaw,
     entries: PhantomData<T>,
 }

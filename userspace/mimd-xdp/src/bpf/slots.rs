@@ -3,7 +3,7 @@
 use anyhow::Result;
 use aya::{EbpfLoader, programs::Xdp};
 
-use super::{Attachment, Program, XdpMode, load_variant, objects};
+use super::{Attachment, Program, SharedArray, XdpMode, load_variant, objects};
 use crate::{
     net::iface::Interface,
     wire::{Counters, Ends, Grant, layout::mimd_slot},
@@ -35,19 +35,36 @@ impl Slots {
     }
 }
 
-impl Counters for Slots {
+/// The slots of any program that reflects.
+pub type SlotMap = SharedArray<mimd_slot>;
+
+impl Counters for SlotMap {
     fn open(&mut self, grant: Grant, ends: Ends, flow: u32) {
         let slot = mimd_slot { ends: ends.layout(grant.token), flow, ..Default::default() };
-        self.0.flows.write(grant.slot as usize, slot);
+        self.write(grant.slot as usize, slot);
     }
 
     fn close(&mut self, slot: u32) {
-        self.0.flows.write(slot as usize, mimd_slot::default());
+        self.write(slot as usize, mimd_slot::default());
     }
 
     fn progress(&self, slot: u32) -> (u16, u32) {
-        let mimd_slot { round, total, .. } = self.0.flows.read(slot as usize);
+        let mimd_slot { round, total, .. } = self.read(slot as usize);
         (round, total)
+    }
+}
+
+impl Counters for Slots {
+    fn open(&mut self, grant: Grant, ends: Ends, flow: u32) {
+        self.0.flows.open(grant, ends, flow);
+    }
+
+    fn close(&mut self, slot: u32) {
+        self.0.flows.close(slot);
+    }
+
+    fn progress(&self, slot: u32) -> (u16, u32) {
+        self.0.flows.progress(slot)
     }
 }
 

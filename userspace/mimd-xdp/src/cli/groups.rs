@@ -54,7 +54,7 @@ pub struct WireArgs {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Run")]
 pub struct RunArgs {
-    /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most [default: 10s; auto with --map or a contract for single targets]
+    /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most [default: 10s; auto for a mesh, and with --map or a contract for single targets]
     #[arg(short = 't', long, alias = "time", value_name = "TIME", value_parser = parse_duration)]
     duration: Option<Duration>,
     /// Have the targets send, and measure the way back; their reflectors need --allow-reverse
@@ -84,7 +84,7 @@ pub struct RunArgs {
     /// The total that the contract promises; gives a verdict and its exit status; with --bidirectional also UP:DOWN
     #[arg(long, value_name = "RATE", value_parser = parse_rates)]
     expect: Option<Rates>,
-    /// The rate that each target is to get when it alone is loaded; gives a verdict for each
+    /// The rate that each target is to get when it alone is loaded, and in a mesh each host's port, each way; gives a verdict for each
     #[arg(long, value_name = "RATE", conflicts_with_all = ["bidirectional", "max_loss", "epsilon", "one_plus_epsilon"])]
     expect_each: Option<Rate>,
     /// Afterwards, replay the rates found to get the highest scale of them that loses nothing
@@ -141,6 +141,11 @@ pub struct OutputArgs {
 impl RunArgs {
     /// For a run to `loads`: one for each direction, forward first.
     pub fn settings(&self, loads: &[Load]) -> Result<Vec<Settings>> {
+        if (self.reverse || self.bidirectional) && loads.iter().any(|load| load.mesh.is_some()) {
+            bad_usage!(
+                "a mesh loads both ways already; with --to, swap the two groups of hosts for the way back"
+            );
+        }
         if self.bidirectional && loads.iter().any(|load| load.expect.is_some()) {
             bad_usage!(
                 "expect= is for one direction at a time; run once as it is and once with --reverse, or give the totals with --expect UP:DOWN"

@@ -29,6 +29,7 @@ Examples:
   sudo mimd-xdp reflect --iface eth0              the same with XDP, for fast links
   sudo mimd-xdp --iface eth0 --targets list.txt   the same with AF_XDP
   mimd-xdp host1 --reverse --key-file mimd.key    the way back, from reflect --allow-reverse
+  mimd-xdp mesh node[01-06] --expect-each 9Gbit   a whole cluster, over ssh
   sudo mimd-xdp demo                              measure a small built-in network
   mimd-xdp report result.json --html report.html  make a page of a saved result
   mimd-xdp sim scenario.toml --expect 300Mbit     simulate a network, and judge it
@@ -64,6 +65,8 @@ pub fn parse() -> anyhow::Result<Cli> {
 pub enum Command {
     /// Count a sender's packets at a destination
     Reflect(ReflectArgs),
+    /// Log in to the hosts of a cluster, have each send to the others, and find slow ports and the links between racks
+    Mesh(Box<MeshArgs>),
     /// Build a network from namespaces, measure it, and remove it
     Demo(DemoArgs),
     /// Simulate a network, with the same controller and no root
@@ -119,6 +122,42 @@ pub struct MeasureArgs {
     #[command(flatten)]
     pub wire: WireArgs,
 }
+
+#[derive(Debug, Args)]
+#[command(mut_arg("hosts", |arg| arg.help("A host to log in to and to load: a name or an address, or a range such as node[01-06]; settings as in a list go with it in quotes")))]
+#[command(mut_arg("targets", |arg| arg.help("The hosts: a list, a CSV file, an Ansible inventory, or what kubectl get -o wide or nmap -oG prints; - reads standard input")))]
+#[command(mut_arg("iface", |arg| arg.help("Send and count on this interface of every host, through AF_XDP and XDP, which need root there [default: UDP sockets]")))]
+#[command(mut_arg("key_file", |arg| arg.help("The secret of the reflectors that run already (login=none); the others get one made for the run")))]
+#[command(mut_args(|arg| if NOT_IN_A_MESH.contains(&arg.get_id().as_str()) { arg.hide(true) } else { arg }))]
+pub struct MeshArgs {
+    /// These hosts only receive, and the first ones only send
+    #[arg(long, value_name = "HOST", num_args = 1..)]
+    pub to: Vec<String>,
+    /// The command that runs another on a host; {} stands for the login, which otherwise comes last
+    #[arg(long, value_name = "COMMAND", default_value = "ssh")]
+    pub rsh: String,
+    /// How many hosts each sends to [default: all, or 16 in a mesh of over 32]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
+    pub partners: Option<u16>,
+    /// Be one host of a mesh, for an asker of this version
+    #[arg(long, value_name = "VERSION", hide = true, exclusive = true)]
+    pub agent: Option<String>,
+    #[command(flatten)]
+    pub measure: MeasureArgs,
+}
+
+/// The options that a mesh refuses, and so does not list.
+const NOT_IN_A_MESH: [&str; 9] = [
+    "source",
+    "start_at",
+    "reverse",
+    "bidirectional",
+    "max_loss",
+    "unfairness",
+    "one_plus_epsilon",
+    "epsilon",
+    "beta",
+];
 
 #[derive(Debug, Args)]
 pub struct ReflectArgs {
@@ -205,7 +244,7 @@ pub struct DoctorArgs {
 
 #[derive(Debug, Args)]
 pub struct DemoArgs {
-    /// A TOML file of links and paths [default: a built-in parking lot]
+    /// A TOML file of links and paths, or of racks [default: a built-in parking lot]
     pub scenario: Option<PathBuf>,
     /// Send over IPv6
     #[arg(long)]
@@ -218,7 +257,7 @@ pub struct DemoArgs {
 
 #[derive(Debug, Args)]
 pub struct SimArgs {
-    /// A TOML file of links and paths
+    /// A TOML file of links and paths, or of racks
     pub scenario: PathBuf,
     /// Use real numbers of packets, as the paper does
     #[arg(long)]

@@ -1,5 +1,7 @@
 //! `mimd-xdp demo`
 
+mod mesh;
+
 use std::{net::Ipv6Addr, thread};
 
 use anyhow::{Context, Result};
@@ -33,6 +35,9 @@ pub(super) fn run(args: &DemoArgs) -> Result<Exit> {
     let needs =
         Needs::of(args.ipv6.then_some(("--ipv6", Ipv6Addr::UNSPECIFIED.into(), Proto::Mimd)));
     let run = Run::prepare(&args.run, &scenario.loads(), &needs)?;
+    if scenario.mesh.is_some() {
+        return mesh::run(args, &scenario, &needs, run);
+    }
 
     let tuning = args.wire.tuning();
     let queues =

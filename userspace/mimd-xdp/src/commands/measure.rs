@@ -13,7 +13,7 @@ use crate::{
 };
 
 pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
-    let mut names = Names::new(args);
+    let mut names = Names::new(args, true);
     let mut targets = targets::read(args, &mut names)?;
     if args.check {
         view::print(&targets.iter().map(|target| format!("{target}\n")).collect::<String>())?;
@@ -56,6 +56,7 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
         key: args.key_file.as_deref().map(Key::read).transpose()?,
         tuning: Tuning { source_ports: args.source_port.clone(), ..args.wire.tuning() },
         is_bidirectional: asked.len() > 1,
+        member: None,
         arguments: Some(without_backend(
             std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()),
         )),

@@ -6,6 +6,7 @@ mod doctor;
 mod generate;
 mod input;
 mod measure;
+mod mesh;
 mod names;
 mod reflect;
 mod report;
@@ -31,6 +32,7 @@ pub fn run(cli: Cli) -> Result<Exit> {
     match cli.command {
         None => measure::run(&cli.measure),
         Some(Command::Reflect(args)) => reflect::run(&args),
+        Some(Command::Mesh(args)) => mesh::run(&args),
         Some(Command::Demo(args)) => demo::run(&args),
         Some(Command::Doctor(args)) => doctor::run(&args),
         Some(Command::Generate(args)) => generate::run(args.what),
@@ -69,6 +71,7 @@ fn unmeasured(result: &RunResult) -> Result<Exit> {
     let passes = result.targets.iter().filter_map(|target| target.max_frame_size);
     let cause = match passes.min_by_key(|size| size.ip_len()) {
         Some(size) => format!("no target was measured, since a path carries frames of at most {size} bytes; use --frame-size {size}"),
+        None if !result.hosts.is_empty() => "no path between the hosts was measured throughout; the notes say why".into(),
         None if result.packets.delivered > 0 => "every target that answered fell silent during the run; check the reflectors and the link".into(),
         None if result.direction == Direction::Reverse => "no target sent load; is 'mimd-xdp reflect --allow-reverse' running there? The notes say more".into(),
         None => "no target answered with its consent; is 'mimd-xdp reflect' running there? The notes say more".into(),

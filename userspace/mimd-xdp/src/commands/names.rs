@@ -22,19 +22,27 @@ pub(super) struct Names {
     sources: Vec<IpAddr>,
     /// For each IPv6 address that was chosen freely, the IPv4 address of the same name.
     pub(super) fallbacks: HashMap<IpAddr, IpAddr>,
+    /// The name that each address was found by.
+    pub(super) written: HashMap<IpAddr, String>,
     notices: usize,
 }
 
 impl Names {
-    pub(super) fn new(args: &MeasureArgs) -> Self {
+    /// For load that `leaves_here`, or else other hosts.
+    pub(super) fn new(args: &MeasureArgs, leaves_here: bool) -> Self {
         // What is wrong with the interface is said later, after any fault in the list.
-        let uplink = args.iface.as_deref().and_then(|iface| Uplink::look_up(iface, args.vlan).ok());
+        let uplink = args
+            .iface
+            .as_deref()
+            .filter(|_| leaves_here)
+            .and_then(|iface| Uplink::look_up(iface, args.vlan).ok());
         let own = uplink.map(|uplink| uplink.iface.addresses).unwrap_or_default();
         let routed = || own.into_iter().filter(|&own| !is_link_local(own)).collect();
         Self {
             only_ipv4: (args.ipv4 || args.ipv6).then_some(args.ipv4),
             sources: if args.source.is_empty() { routed() } else { args.source.clone() },
             fallbacks: HashMap::new(),
+            written: HashMap::new(),
             notices: 0,
         }
     }
@@ -54,6 +62,7 @@ impl Names {
                 if self.only_ipv4 == Some(true) { 4 } else { 6 }
             ));
         };
+        self.written.extend(found.iter().map(|&ip| (ip, name.to_owned())));
         let ipv4 = found.iter().find(|ip| first.is_ipv6() && ip.is_ipv4() && has_source(ip));
         self.fallbacks.extend(ipv4.map(|&ipv4| (first, ipv4)));
         if let Some(other) =

@@ -56,6 +56,9 @@ fn read_all(args: &MeasureArgs, names: &mut Names) -> Result<Vec<Target>> {
                 printable(&input::name(path))
             );
         }
+        for notice in list.notices {
+            log::warn!("notice: {}: {notice}", printable(&input::name(path)));
+        }
         listed = list.targets;
     }
     let hosts = [&args.hosts[..], &args.client].concat();

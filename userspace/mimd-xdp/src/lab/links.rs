@@ -108,7 +108,7 @@ pub(super) fn check(scenario: &Scenario) -> Result<()> {
 }
 
 /// The positions of the paths that cross a link.
-fn crossing(scenario: &Scenario, link: usize) -> impl Iterator<Item = usize> {
+pub(super) fn crossing(scenario: &Scenario, link: usize) -> impl Iterator<Item = usize> {
     (0..scenario.paths.len())
         .filter(move |&path| scenario.paths[path].hops.iter().any(|hop| hop.link == link))
 }
@@ -141,14 +141,7 @@ pub(super) fn build(
     let mut exits = HashMap::new();
     for way in ways {
         for (index, link) in way.links() {
-            // Without ARP a device addresses frames to itself, so both ends have the same MAC.
-            let options =
-                format!("address 02:00:00:00:00:01 mtu {mtu} numtxqueues 1 numrxqueues 1");
-            writeln!(
-                devices,
-                "link add link{index} {options} type veth peer name exit{index} {options}"
-            )?;
-            writeln!(devices, "link set link{index} arp off up\nlink set exit{index} arp off up")?;
+            devices += &devices_of(index, mtu);
             let exit = delayed(format!("exit{index}"), link.delay, &mut ip)?;
             match way.direction {
                 Direction::Forward => {
@@ -189,9 +182,34 @@ pub(super) fn build(
     if !routes[1].is_empty() {
         router.ip6(&(ip + &routes[1]))?;
     }
+    fit_out(router, ways.iter().flat_map(Way::links))?;
+    Ok(lines)
+}
 
+/// Has `router` forward packets, also those that reach it again from its own links.
+pub(super) fn let_forward(router: &Namespace) -> Result<()> {
+    [("ip_forward", "1"), ("conf/all/rp_filter", "0"), ("conf/default/rp_filter", "0")]
+        .into_iter()
+        .try_for_each(|(key, value)| router.sysctl(&format!("ipv4/{key}"), value))
+}
+
+/// The `ip` commands for the two ends of a link. Without ARP a device addresses frames to itself, so both have the
+/// same MAC.
+pub(super) fn devices_of(index: usize, mtu: usize) -> String {
+    let options = format!("address 02:00:00:00:00:01 mtu {mtu} numtxqueues 1 numrxqueues 1");
+    format!(
+        "link add link{index} {options} type veth peer name exit{index} {options}\n\
+         link set link{index} arp off up\nlink set exit{index} arp off up\n"
+    )
+}
+
+/// Gives the devices of `links` their root queues and their random loss.
+pub(super) fn fit_out<'a>(
+    router: &Namespace,
+    links: impl Iterator<Item = (usize, &'a Link)>,
+) -> Result<()> {
     let (mut tc, mut drops) = (String::new(), String::new());
-    for (index, link) in ways.iter().flat_map(Way::links) {
+    for (index, link) in links {
         if link.burst.is_none() {
             writeln!(tc, "qdisc add dev link{index} root handle 1: htb default 1")?;
         }
@@ -209,7 +227,7 @@ pub(super) fn build(
             "table inet loss {{ chain cables {{ type filter hook forward priority 0;\n{drops} }}; }}"
         ))?;
     }
-    Ok(lines)
+    Ok(())
 }
 
 /// Whether some link may be offered more than it carries.

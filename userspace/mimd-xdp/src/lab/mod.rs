@@ -6,6 +6,7 @@
 //! has links of its own, which its packets are led through by their source.
 
 mod cable;
+mod cluster;
 mod delay;
 mod links;
 mod netns;
@@ -20,6 +21,7 @@ use std::{
 
 use anyhow::{Context, Result};
 pub use cable::Cable;
+pub use cluster::Cluster;
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 pub use delay::DelayLine;
 pub use links::EDGE_TABLE;
@@ -123,12 +125,7 @@ impl Lab {
             ends: vec![],
             queues,
         };
-        // Packets reach the router again from its own links, which a reverse-path filter would drop.
-        for (key, value) in
-            [("ip_forward", "1"), ("conf/all/rp_filter", "0"), ("conf/default/rp_filter", "0")]
-        {
-            lab.router.sysctl(&format!("ipv4/{key}"), value)?;
-        }
+        links::let_forward(&lab.router)?;
         if ipv6 {
             lab.router.sysctl("ipv6/conf/all/forwarding", "1")?;
         }
@@ -192,12 +189,8 @@ impl Lab {
         ways.flat_map(move |way| way.shapings(&self.ends, frame))
     }
 
-    /// A lab that needs no nftables works without it.
-    fn apply(&self, Commands { tc, nft }: &Commands) -> Result<()> {
-        if !tc.is_empty() {
-            self.router.tc(tc)?;
-        }
-        if nft.is_empty() { Ok(()) } else { self.router.nft(nft) }
+    fn apply(&self, commands: &Commands) -> Result<()> {
+        commands.apply(&self.router)
     }
 
     /// A full shaper takes a timer interrupt for each packet. In a virtual machine those can use up

@@ -64,13 +64,20 @@ impl Namespace {
     /// A command that runs inside the namespace. It does not see the terminal's Ctrl-C, and is
     /// killed when the thread that starts it ends.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = self.bare_command(program);
+        command.process_group(0).stdin(Stdio::null());
+        command
+    }
+
+    /// The same, but with this process's input and process group.
+    pub fn bare_command(&self, program: impl AsRef<OsStr>) -> Command {
         let (mut command, namespace) = (Command::new(program), self.0.clone());
         let prepare = move || -> io::Result<()> {
             setns(&namespace, CloneFlags::CLONE_NEWNET)?;
             Ok(prctl::set_pdeathsig(Signal::SIGKILL)?)
         };
         // SAFETY: `prepare` makes two system calls and allocates nothing, as is safe after a fork.
-        unsafe { command.pre_exec(prepare) }.process_group(0).stdin(Stdio::null());
+        unsafe { command.pre_exec(prepare) };
         command
     }
 

@@ -27,6 +27,16 @@ pub(super) struct Commands {
     pub(super) nft: String,
 }
 
+impl Commands {
+    /// A lab that needs no nftables works without it.
+    pub(super) fn apply(&self, router: &super::Namespace) -> anyhow::Result<()> {
+        if !self.tc.is_empty() {
+            router.tc(&self.tc)?;
+        }
+        if self.nft.is_empty() { Ok(()) } else { router.nft(&self.nft) }
+    }
+}
+
 /// The link on device `link{index}`.
 pub(super) struct Shaping<'a> {
     pub(super) index: usize,

@@ -14,6 +14,7 @@ use crate::{
         uplink::Uplink,
     },
     signals::Signals,
+    wire::Counters,
 };
 
 /// Where to listen.
@@ -37,13 +38,26 @@ pub fn serve(
         &[NET_ADMIN, BPF, PERFMON],
     )?;
     let uplink = Uplink::open_patiently(place.iface, place.vlan, signals)?;
-    let name = &uplink.iface.name;
     let (slots, attachment) = attach(&uplink, policy.most_flows, place.mode)?;
-    let port = SharedPort::bind(Some(name), place.port, 0).with_context(|| {
-        format!("cannot listen on UDP port {} of {name}; choose another with --port", place.port)
+    let ready = |uses_af_xdp| ready(attachment.mode(), uses_af_xdp);
+    serve_on(uplink, (slots, attachment.native), place.port, policy, signals, ready)
+}
+
+/// The same with the `slots` of a program that is attached already, natively or not.
+pub fn serve_on(
+    uplink: Uplink,
+    (slots, is_native): (impl Counters, bool),
+    port: u16,
+    policy: Policy,
+    signals: &Signals,
+    ready: impl FnOnce(bool),
+) -> Result<()> {
+    let name = &uplink.iface.name;
+    let port = SharedPort::bind(Some(name), port, 0).with_context(|| {
+        format!("cannot listen on UDP port {port} of {name}; choose another with --port")
     })?;
     let source = policy.sends.then(|| {
-        Source::on_rings(&uplink, attachment.native, &policy).or_else(|error| {
+        Source::on_rings(&uplink, is_native, &policy).or_else(|error| {
             log::warn!("notice: no AF_XDP ({error:#}); sending through a socket, which is slower");
             Source::on_socket(&port.handshakes, &policy)
         })
@@ -53,14 +67,14 @@ pub fn serve(
     if let Some(obstacle) = Nic::examine(&uplink.nic).narrow_hash() {
         log::warn!("notice: on {} {obstacle}", uplink.nic.name);
     }
-    if uplink.nic.is_veth && attachment.native {
+    if uplink.nic.is_veth && is_native {
         log::info!(
             "notice: {name} is a veth: acks reach its peer only if that has GRO on or runs XDP"
         );
     }
     // Generic XDP would see a train that a virtual device has left uncut as one packet.
-    let mut admission = Admission::new(slots, policy)?.counting_trains(attachment.native);
-    ready(attachment.mode(), source.as_ref().is_some_and(Source::uses_af_xdp));
+    let mut admission = Admission::new(slots, policy)?.counting_trains(is_native);
+    ready(source.as_ref().is_some_and(Source::uses_af_xdp));
     super::attend(
         &port,
         &mut admission,

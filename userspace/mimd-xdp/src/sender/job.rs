@@ -1,16 +1,25 @@
 //! What a session is asked to do.
 
-use std::{net::IpAddr, ops::RangeInclusive};
+use std::{
+    net::{IpAddr, SocketAddr},
+    ops::RangeInclusive,
+    sync::Arc,
+    time::Instant,
+};
 
 use anyhow::Result;
 use clap::ValueEnum;
 use mimd_core::{
     input::printable,
+    result::SenderInfo,
     settings::Settings,
     target::{Load, Proto, Target},
     units::FrameSize,
 };
 
+use serde::{Deserialize, Serialize};
+
+use super::Attached;
 use crate::{
     bpf::XdpMode,
     cores::Quota,
@@ -42,10 +51,24 @@ pub struct Options {
     pub is_bidirectional: bool,
     /// The user's arguments without `--iface` and `--socket`, for suggesting a faster command.
     pub arguments: Option<Vec<String>>,
+    pub member: Option<Member>,
+}
+
+/// What a session has as one host of a mesh.
+pub struct Member {
+    /// By which reflectors know all its hosts for one run.
+    pub run: u32,
+    /// The reflectors that the mesh did not start, and their key.
+    pub others: Vec<SocketAddr>,
+    pub other_key: Option<Key>,
+    /// The XDP program that this host's reflector has attached.
+    pub attached: Option<Arc<Attached>>,
+    /// Is called once a step's flows are open, and returns when its load begins.
+    pub start: Box<dyn Fn(SenderInfo) -> Instant + Send + Sync>,
 }
 
 /// The user's choices of threads and kernel interfaces.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Tuning {
     /// Use sockets even where AF_XDP would work.
     pub socket: bool,
@@ -67,7 +90,7 @@ impl Tuning {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 pub enum XskMode {
     ZeroCopy,
     Copy,

@@ -15,7 +15,7 @@ mod transport;
 
 pub use connect::fall_back;
 pub use gate::Gate;
-pub use job::{Job, Needs, Options, Tuning, XskMode};
+pub use job::{Job, Member, Needs, Options, Tuning, XskMode};
 pub use live_counts::LiveCounts;
 pub use load::transmit::Clock;
 pub(crate) use load::transmit::{Sending, Stage, Transmitter};
@@ -29,6 +29,6 @@ pub use session::Session;
 pub use step::Observer;
 pub use transport::{
     Ring,
-    af_xdp::{CAPABILITIES, RingSetup, Xsk, umem_bytes},
+    af_xdp::{Attached, CAPABILITIES, RingSetup, Xsk, umem_bytes},
     socket::{Outlet, SocketRing},
 };

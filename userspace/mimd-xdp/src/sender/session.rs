@@ -203,12 +203,23 @@ impl<'a> Session<'a> {
     ) -> Result<Option<RunFault>> {
         let transport = &*self.transport;
         let before = HostCounters::read(transport, flows);
+        let member = self.job.options.member.as_ref();
+        // Beside a reflector's threads, the scheduler knows better where there is room.
+        let is_pinned = member.is_none()
+            || !transport.acks_use_sockets()
+            || self.job.options.tuning.cores.is_some();
+        let start = member.map(|member| || (member.start)(before.describe(transport)));
         let mut load = StepLoad {
+            start: start.as_ref().map(|start| start as _),
             step,
             planner,
             connections: &mut self.connections,
             transport,
-            cores: self.placement.as_ref().map_or(&[], |placement| &placement.cores),
+            cores: self
+                .placement
+                .as_ref()
+                .filter(|_| is_pinned)
+                .map_or(&[], |placement| &placement.cores),
             gate: self.gate.as_ref(),
             signals: self.signals,
             observer: Some(&mut *self.observer).filter(|_| step.purpose == Purpose::Measure),
@@ -221,7 +232,8 @@ impl<'a> Session<'a> {
         }?;
         self.has_passed = true;
 
-        let (mut sender, mut fault, mut positions) = (transport.describe(), None, HashMap::new());
+        let (mut sender, mut fault, mut positions) =
+            (before.describe(transport), None, HashMap::new());
         for (number, report) in reports.into_iter().enumerate() {
             if let Some(queue) = sender.queues.get_mut(number) {
                 (queue.core, queue.sent_packets, queue.dropped_packets) =

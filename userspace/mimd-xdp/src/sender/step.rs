@@ -1,5 +1,7 @@
 //! The time in which a step's load runs: workers on their threads, and the supervisor beside them.
 
+use std::time::Instant;
+
 use anyhow::Result;
 use mimd_core::{
     evidence::RunFault,
@@ -50,6 +52,8 @@ pub(super) struct StepLoad<'a, 'session> {
     pub(super) cores: &'a [usize],
     pub(super) signals: &'a Signals,
     pub(super) gate: Option<&'a Gate>,
+    /// In a mesh, waits to be told when the load begins.
+    pub(super) start: Option<&'a dyn Fn() -> Instant>,
     /// Only a measurement is shown as it goes.
     pub(super) observer: Option<&'a mut (dyn Observer + 'session)>,
 }
@@ -100,6 +104,7 @@ impl StepLoad<'_, '_> {
             observer.started(&transport.describe(), flows.len(), step.settings.frame_size);
         }
         let (begins, started) = start::origin(step.settings.start_at);
+        let begins = self.start.map_or(begins, |start| start());
         observed.started = Some(started);
         if let Some((observer, counts)) =
             self.observer.as_mut().zip(counts.clone()).filter(|_| is_shown)
@@ -159,6 +164,17 @@ impl HostCounters {
         }
     }
 
+    /// What a result says of `transport` and its port, apart from counts.
+    pub(super) fn describe(&self, transport: &dyn Transport) -> SenderInfo {
+        let mut sender = transport.describe();
+        sender.shaper = self.shaper.clone();
+        sender.port_bps =
+            ethtool::megabits(&sender.iface).map(|megabits| 1e6 * f64::from(megabits));
+        sender.port_is_virtual = self.counts.events.drops == DropCounters::GuestOnly
+            || self.links.iter().any(|(iface, _)| iface.is_veth || !iface.is_ethernet);
+        sender
+    }
+
     /// Puts what was counted since into `sender`, and fails if an interface did not stay as it was.
     pub(super) fn add_changes(
         self,
@@ -173,13 +189,8 @@ impl HostCounters {
             let by_driver = by_queue.get(&queue.queue).copied().unwrap_or(0);
             queue.dropped_packets = queue.dropped_packets.max(by_driver);
         }
-        sender.shaper = self.shaper;
         let used_up = self.quotas.iter().filter(|quota| quota.has_run_out());
         sender.cpu_quota = used_up.map(|quota| quota.cores).reduce(f64::min);
-        sender.port_bps =
-            ethtool::megabits(&sender.iface).map(|megabits| 1e6 * f64::from(megabits));
-        sender.port_is_virtual = events.drops == DropCounters::GuestOnly
-            || self.links.iter().any(|(iface, _)| iface.is_veth || !iface.is_ethernet);
         for (iface, changes) in self.links {
             if !iface.exists() {
                 return Err(RunFault::InterfaceRemoved(iface.name));

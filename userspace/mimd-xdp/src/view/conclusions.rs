@@ -67,6 +67,9 @@ pub(super) fn lines(result: &RunResult) -> Vec<(&'static str, String)> {
             ),
         },
     );
+    if let Some(pps) = result.even_pps {
+        say("Every path", format!("{} at the same time", both(pps)));
+    }
     let reached = |got: f64, optimum: f64| 100.0 * got / optimum;
     if let Some(optimum) = result.optimum_weighted_pps.filter(|&optimum| optimum > 0.0) {
         say(
@@ -125,7 +128,8 @@ pub(super) fn lines(result: &RunResult) -> Vec<(&'static str, String)> {
     let named =
         |(place, reason): (usize, String)| format!("'{}' {reason}", result.targets[place].name);
     let named = Vec::from_iter(stand_outs(result).into_iter().map(named));
-    if !named.is_empty() {
+    // A mesh has a table of its hosts for that.
+    if !named.is_empty() && result.hosts.is_empty() {
         say("Stands out", in_brief(named, "; "));
     }
     let is_idle = |target: &&TargetResult| {
@@ -134,7 +138,11 @@ pub(super) fn lines(result: &RunResult) -> Vec<(&'static str, String)> {
     let idle = Vec::from_iter(
         result.targets.iter().filter(is_idle).map(|target| format!("'{}'", target.name)),
     );
-    if !idle.is_empty() && result.limited_by == Limit::Network && result.map.is_some() {
+    if !idle.is_empty()
+        && result.hosts.is_empty()
+        && result.limited_by == Limit::Network
+        && result.map.is_some()
+    {
         say(
             "Left idle",
             format!(
@@ -216,19 +224,31 @@ fn limited_by(result: &RunResult) -> String {
     let links = (1..).zip(result.map.iter().flat_map(|map| &map.links));
     let full = links
         .filter(|(_, link)| result.limited_by == Limit::Network && (link.full || link.both_ways));
-    let clauses = Vec::from_iter(full.map(|(number, link)| {
+    let (ports, full): (Vec<_>, Vec<_>) =
+        full.partition(|(_, link)| link.ends.as_ref().is_some_and(|ends| ends.is_port));
+    let mut clauses = Vec::from_iter(full.into_iter().map(|(number, link)| {
         let rate = format_rate(link.capacity_bps, "bit/s");
         let whose = match &link.targets[..] {
             [name] => format!("'{name}'"),
             all => count(all.len(), "target"),
         };
         match (link.own_port, link.both_ways) {
+            _ if let Some(ends) = &link.ends => format!("{} carries {rate}", ends.name),
             (true, _) => format!("this machine's own port carries {rate}"),
             (_, true) => format!("link {number} carries {rate} for both directions together"),
             _ => format!("link {number} carries {rate} for {whose}"),
         }
     }));
-    let limit = limit(result.limited_by, result.direction);
+    clauses.extend(
+        (!ports.is_empty())
+            .then(|| format!("{} of hosts, one way each", count(ports.len(), "full port"))),
+    );
+    let limit = match result.limited_by {
+        Limit::Sender if !result.hosts.is_empty() => {
+            "sender (a host could not send more; the network may carry more)"
+        }
+        other => limit(other, result.direction),
+    };
     if clauses.is_empty() { limit.into() } else { format!("{limit} ({})", in_brief(clauses, "; ")) }
 }
 

@@ -7,7 +7,7 @@ use std::{
 
 use mimd_core::{
     input::printable,
-    result::{MapLink, RunResult, State, TargetResult, Verdict},
+    result::{HostResult, MapLink, RunResult, State, TargetResult, Verdict},
     saved::{Document, Saved},
     settings::Direction,
 };
@@ -18,7 +18,10 @@ use super::{conclusions, words};
 /// A name, its help, and its figure where there is one.
 type Gauge<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
-const OF_RUN: [Gauge<RunResult>; 11] = [
+const OF_RUN: [Gauge<RunResult>; 12] = [
+    ("even_bytes_per_second", "The most that every path of a mesh got at once.", |run| {
+        Some(run.even_bps? / 8.0)
+    }),
     ("start_time_seconds", "When the load began.", |run| run.started_unix_s),
     ("elapsed_seconds", "How long the load lasted.", |run| Some(run.elapsed_s)),
     ("held_seconds", "For how long the total was seen to hold.", |run| run.held_s),
@@ -76,6 +79,17 @@ const OF_TARGET: [Gauge<TargetResult>; 11] = [
     }),
 ];
 
+const OF_HOST: [Gauge<HostResult>; 4] = [
+    ("host_up", "Whether it was measured throughout.", |host| {
+        Some(u8::from(host.state == State::Ok).into())
+    }),
+    ("host_out_bytes_per_second", "What its port sends.", |host| Some(host.out_bps? / 8.0)),
+    ("host_in_bytes_per_second", "What its port receives.", |host| Some(host.in_bps? / 8.0)),
+    ("host_not_met", "Whether its port was shown to fall short of its contract.", |host| {
+        Some(u8::from(host.verdict? == Verdict::NotMet).into())
+    }),
+];
+
 const OF_LINK: [Gauge<MapLink>; 5] = [
     ("link_capacity_packets_per_second", "What it carried when full.", |link| {
         Some(link.capacity_pps)
@@ -125,9 +139,20 @@ fn gather(saved: &Saved) -> prometheus::Result<Vec<MetricFamily>> {
             figure(run).into_iter().for_each(|figure| gauge.with_label_values(&[&size]).set(figure))
         });
     }
+    for (name, help, figure) in OF_HOST {
+        let gauge = gauge(name, help, Some("host"))?;
+        for (size, host) in
+            sized().flat_map(|(size, run)| run.hosts.iter().map(move |host| (size.clone(), host)))
+        {
+            figure(host).into_iter().for_each(|figure| {
+                gauge.with_label_values(&[&size, &printable(&host.name)]).set(figure)
+            });
+        }
+    }
     for (name, help, figure) in OF_TARGET {
         let gauge = gauge(name, help, Some("target"))?;
-        for (size, run) in sized() {
+        // The paths of a mesh grow with the square of its hosts.
+        for (size, run) in sized().filter(|(_, run)| run.hosts.is_empty()) {
             for (target, figure) in
                 run.targets.iter().filter_map(|target| Some((target, figure(target)?)))
             {
@@ -137,9 +162,12 @@ fn gather(saved: &Saved) -> prometheus::Result<Vec<MetricFamily>> {
     }
     let links = || {
         sized().flat_map(|(size, run)| {
-            (1..)
-                .zip(run.map.iter().flat_map(|map| &map.links))
-                .map(move |(number, link)| (size.clone(), u32::to_string(&number), link))
+            (1..).zip(run.map.iter().flat_map(|map| &map.links)).map(
+                move |(number, link): (u32, _)| {
+                    let name = link.ends.as_ref().map(|ends| printable(&ends.name));
+                    (size.clone(), name.unwrap_or(number.to_string()), link)
+                },
+            )
         })
     };
     for (name, help, figure) in OF_LINK {
@@ -155,7 +183,7 @@ fn gather(saved: &Saved) -> prometheus::Result<Vec<MetricFamily>> {
         &["frame_size", "link", "target"],
     )?;
     registry.register(Box::new(crosses.clone()))?;
-    for (size, number, link) in links() {
+    for (size, number, link) in links().filter(|(.., link)| link.ends.is_none()) {
         link.targets.iter().for_each(|target| {
             crosses.with_label_values(&[&size, &number, &printable(target)]).set(1.0)
         });
@@ -163,10 +191,17 @@ fn gather(saved: &Saved) -> prometheus::Result<Vec<MetricFamily>> {
     let help = Opts::new("target_finding", "1 for each kind of finding about it.");
     let found = GaugeVec::new(help, &["frame_size", "target", "kind"])?;
     registry.register(Box::new(found.clone()))?;
+    let help = Opts::new("host_finding", "1 for each kind of finding about it.");
+    let found_at_host = GaugeVec::new(help, &["frame_size", "host", "kind"])?;
+    registry.register(Box::new(found_at_host.clone()))?;
     for (size, finding) in sized()
         .flat_map(|(size, run)| run.findings.iter().map(move |finding| (size.clone(), finding)))
     {
-        for target in &finding.targets {
+        let (found, names) = match finding.hosts.is_empty() {
+            true => (&found, &finding.targets),
+            false => (&found_at_host, &finding.hosts),
+        };
+        for target in names {
             found
                 .with_label_values(&[&size, &printable(target), &printable(&finding.kind)])
                 .set(1.0);

@@ -5,6 +5,7 @@ mod csv;
 mod html;
 mod json;
 mod live;
+mod mesh;
 mod metrics;
 mod progress;
 mod save;

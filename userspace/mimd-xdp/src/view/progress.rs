@@ -71,6 +71,20 @@ impl Reporter {
         };
     }
 
+    /// The load of a mesh begins.
+    pub fn started_mesh(&mut self, hosts: usize, flows: usize, size: FrameSize) {
+        (self.frame, self.last) = (size, Progress::default());
+        self.announce(
+            &format!(
+                "Sending {} among {}: {}",
+                size.frames(),
+                count(hosts, "host"),
+                count(flows, "flow")
+            ),
+            json!({ "event": "start", "frame_size": size, "flows": flows, "hosts": hosts }),
+        );
+    }
+
     fn verb(&self) -> &'static str {
         if self.direction == Direction::Forward { "Sending" } else { "Receiving" }
     }

@@ -1,5 +1,7 @@
 //! The result as text.
 
+mod matrix;
+
 use mimd_core::{
     input::printable,
     result::RunResult,
@@ -10,6 +12,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::{
     conclusions,
+    mesh::{self, Matrix},
     words::{self, Grid},
 };
 
@@ -29,16 +32,18 @@ pub fn render(document: &Document) -> String {
 }
 
 fn run(result: &RunResult) -> Vec<String> {
-    let mut lines: Vec<String> = [
-        words::own_rates(result),
-        words::rates(result),
-        words::round_trips(result),
-        words::contracts(result),
-        words::links(result),
-    ]
-    .iter()
-    .flat_map(align)
-    .collect();
+    let mut lines: Vec<String> = if result.hosts.is_empty() {
+        let grids =
+            [words::own_rates, words::rates, words::round_trips, words::contracts, words::links];
+        grids.iter().flat_map(|grid| align(&grid(result))).collect()
+    } else {
+        [
+            align(&mesh::hosts(result)),
+            matrix::lines(&Matrix::of(result)),
+            align(&mesh::links(result)),
+        ]
+        .concat()
+    };
     lines.extend(conclusions::scope(result));
     lines.extend(
         conclusions::lines(result)

@@ -20,9 +20,13 @@ const SAFE: usize = 16;
 pub struct Key(Hmac<Sha256>);
 
 impl Key {
+    pub fn read(path: &Path) -> Result<Self> {
+        Ok(Self::new(&Self::read_secret(path)?))
+    }
+
     /// Spaces and line ends around the secret do not count, nor does a byte-order mark, since
     /// editors add them.
-    pub fn read(path: &Path) -> Result<Self> {
+    pub fn read_secret(path: &Path) -> Result<Vec<u8>> {
         let (shown, mut bytes) = (path.display(), Vec::new());
         let read = File::open(path).and_then(|file| {
             (&file).take(LONGEST as u64 + 1).read_to_end(&mut bytes)?;
@@ -45,7 +49,7 @@ impl Key {
                 "notice: every user can read the key in {shown}; restrict it with chmod 600"
             );
         }
-        Ok(Self::new(secret))
+        Ok(secret.to_vec())
     }
 
     pub fn new(secret: &[u8]) -> Self {

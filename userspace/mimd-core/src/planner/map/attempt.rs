@@ -11,7 +11,8 @@ use super::{
 };
 use crate::{
     background::Background,
-    control::{Adjustment, Delivery, FixedRates, Trials},
+    control::{Adjustment, Delivery, FixedRates, MESH_ROUND, Trials},
+    ledger::Relay,
     planner::silence::SILENT_SECONDS,
     session::Change,
 };
@@ -36,7 +37,7 @@ const TAIL_SECONDS: f64 = 0.5;
 /// That is so many seconds longer while no flow has half of its counts, and they keep coming.
 const LONGEST_QUEUE: f64 = 1.5;
 /// A flow that was heard of this recently has consent for a trial. One that is not is waited for so long.
-const FRESH: f64 = 1.5;
+pub(super) const FRESH: f64 = 1.5;
 pub(super) const PATIENCE: f64 = 5.0;
 
 /// One run of a trial.
@@ -49,6 +50,9 @@ pub(super) struct Attempt {
 
 impl Tester {
     fn round_seconds(&self) -> f64 {
+        if self.flows.relay().lead > 0.0 {
+            return MESH_ROUND;
+        }
         let rounds = self.flows.iter().map(|flow| flow.progress.round_seconds);
         // A flow that has had no ack since the rule was paused still shows the rule's longer rounds.
         rounds.filter(|&seconds| seconds > 0.0).fold(f64::INFINITY, f64::min).min(1.0)
@@ -110,16 +114,21 @@ impl Tester {
             indices().find(|&index| now - flows.get(index).heard_at > FRESH)
         };
         let drained_at = self.drained_at;
-        self.wait(f64::INFINITY, |_, now| now >= drained_at).await?;
-        self.wait(PATIENCE, |flows, now| stale(flows, now).is_none()).await?;
+        self.wait(f64::INFINITY, |flows, now| now + flows.relay().lead >= drained_at).await?;
+        let is_gone = |flows: &Flows, index| flows.get(index).progress.is_retired;
+        self.wait(PATIENCE, |flows, now| {
+            stale(flows, now).is_none_or(|index| is_gone(flows, index))
+        })
+        .await?;
         if let Some(index) = stale(&self.flows, self.running.now()) {
             return Err(Halt::Silent(self.flows.get(index).plan.target));
         }
-        let (now, round) = (self.running.now(), self.round_seconds());
+        let Relay { lead, skew, .. } = self.flows.relay();
+        let (now, round) = (self.running.now() + lead, self.round_seconds());
         let delay =
             indices().map(|index| self.flows.get(index).progress.least_delay).fold(round, f64::max);
         // Targets' packets reach a link after different delays, and must meet there from the start.
-        let apart = if dealt.len() > 1 { delay / 2.0 } else { 0.0 }.max(round);
+        let apart = if dealt.len() > 1 { delay / 2.0 } else { 0.0 }.max(round) + skew;
         let (primer, primed) = self.primer(dealt, round);
         let half =
             ((stretch * self.half_of(dealt)).min(LONGEST_HALF) / round).round().max(1.0) * round;
@@ -232,7 +241,7 @@ impl Tester {
             let has_mark =
                 |within: Range<f64>| marks.iter().any(|mark| within.contains(&mark.sent_at));
             let is_closed = has_mark(0.0..time.end) && has_mark(time.end..time.end + seconds);
-            let sent = if is_closed { sent } else { pps };
+            let sent = if is_closed && !progress.relay.filled_its_port { sent } else { pps };
             passage.flows.push(FlowRates { index, sent, arrived, is_unqueued: false });
             passage.offered += pps;
             passage.sent += sent;

@@ -3,6 +3,7 @@
 
 mod alone;
 mod hold;
+mod mesh;
 mod plan;
 mod pursuit;
 mod recheck;
@@ -10,6 +11,8 @@ mod settle;
 mod silent;
 
 use std::collections::BTreeSet;
+
+use mesh::Mesh;
 
 use super::{
     aim::Aim,
@@ -58,6 +61,7 @@ pub(super) struct Course {
     earlier_links: Vec<Constraint>,
     /// The targets that have come back from a silence.
     fell_silent: BTreeSet<usize>,
+    mesh: Option<Mesh>,
 }
 
 impl Course {
@@ -81,7 +85,11 @@ impl Course {
                 |cap: Rate| Constraint { targets: targets.clone(), pps: cap.pps(way.frame_size) };
             prober.known.own_limits.extend(way.max_rate.map(|cap| (all(cap), OwnLimit::Cap)));
         }
-        let prior = |load: &Load| Prior { pps: 0.0, may_widen: load.flows.is_none() };
+        prober.is_mesh = settings.is_mesh;
+        let prior = |load: &Load| {
+            let listed = load.mesh.as_ref().map_or(load, |path| &path.hosts[path.to]);
+            Prior { pps: 0.0, may_widen: listed.flows.is_none() }
+        };
         let (aim, priors) = (Aim::new(loads, &settings), loads.iter().map(prior).collect());
         let mut explorer = Explorer::new(prober, priors, settings.frame_size);
         explorer.is_exacting = settings.map || !aim.contracts.is_empty();
@@ -95,6 +103,7 @@ impl Course {
             changes: 0,
             earlier_links: Vec::new(),
             fell_silent: BTreeSet::new(),
+            mesh: Mesh::new(loads),
         }
     }
 
@@ -153,13 +162,16 @@ impl Course {
     fn show_bound(&self) {
         let prober = &self.explorer.prober;
         let links = Vec::from_iter(prober.sure_links().iter().map(ChartedLink::at_most));
-        let bound = packing::solve(&prober.values, &links).filter(|_| self.ways.len() == 1);
+        let is_shown = self.ways.len() == 1 && !prober.is_mesh;
+        let bound = is_shown.then(|| packing::solve(&prober.values, &links)).flatten();
         prober.tester.running.tell(Change::Bound(bound.map(|bound| bound.weighted_pps)));
     }
 
     /// Makes trials until the run's questions are answered.
     async fn make_trials(&mut self) -> Result<(), Halt> {
-        self.hear_the_silent().await?;
+        if self.mesh.is_none() {
+            self.hear_the_silent().await?;
+        }
         loop {
             self.explorer.prober.tester.deadline = self.trials_end();
             match self.answer().await {
@@ -171,8 +183,13 @@ impl Course {
     }
 
     async fn answer(&mut self) -> Result<(), Halt> {
-        if self.explorer.prober.light.is_empty() {
-            self.begin().await?;
+        if let Some(mut mesh) = self.mesh.take() {
+            let surveyed = self.survey(&mut mesh).await;
+            self.mesh = Some(mesh);
+            return surveyed;
+        } else if self.explorer.prober.light.is_empty() {
+            self.count_in().await?;
+            self.find_light_rates().await?;
         }
         self.look_beyond_contracts().await?;
         while self.aim.seeks_bound && !self.explorer.is_explained && self.explorer.advance().await?
@@ -202,7 +219,8 @@ impl Course {
         Ok(())
     }
 
-    async fn begin(&mut self) -> Result<(), Halt> {
+    /// Leaves out the targets that have no flows, and takes note of the others' caps.
+    async fn count_in(&mut self) -> Result<(), Halt> {
         let prober = &mut self.explorer.prober;
         let is_heard = |flows: &Flows, _| flows.iter().any(|flow| flow.progress.until > 0.0);
         let has_answered = prober.tester.wait(PATIENCE, is_heard).await?;
@@ -217,6 +235,10 @@ impl Course {
             let is_new = cap.pps.is_finite() && !prober.known.limits().any(|known| *known == cap);
             prober.known.own_limits.extend(is_new.then_some((cap, OwnLimit::Cap)));
         }
+        Ok(())
+    }
+
+    async fn find_light_rates(&mut self) -> Result<(), Halt> {
         let (mean, priors) = (self.explorer.mean_prior(), &self.explorer.priors);
         let prober = &mut self.explorer.prober;
         let light = |target: usize| (target, LIGHT * (priors[target].pps + mean));
@@ -236,6 +258,10 @@ impl Course {
         self.explorer.is_explained = false;
         match halt {
             Halt::OutOfTime | Halt::Refuted => {}
+            Halt::Sender(..) if let Some(mesh) = self.mesh.take() => {
+                self.limit_senders(&mesh);
+                self.mesh = Some(mesh);
+            }
             Halt::Sender(pps, ends) => {
                 let ways = self
                     .ways
@@ -280,12 +306,17 @@ impl Course {
     fn finish(self) -> Chart {
         let varying = self.varying();
         let Explorer { prober, fewest_ports, is_explained, .. } = self.explorer;
-        let is_alone_known = prober.live().all(|target| prober.targets[target].alone_pps.is_some());
+        let (ports, even_pps) =
+            self.mesh.map(|mesh| mesh.finish(&prober.witnesses)).unwrap_or_default();
+        let is_alone_known = match prober.is_mesh {
+            true => ports.iter().all(|port| port.upper_pps.is_some()),
+            false => prober.live().all(|target| prober.targets[target].alone_pps.is_some()),
+        };
         let gaps = [
             self.chart.gap,
             prober.known.hindrance(prober.values.len()).map(MapGap::Own),
             (!self.aim.seeks_bound).then_some(MapGap::ContractsOnly),
-            (is_explained && !is_alone_known && !self.aim.tries_all_alone)
+            (is_explained && !is_alone_known && !self.aim.tries_all_alone && !prober.is_mesh)
                 .then_some(MapGap::BoundsMet),
             (!is_explained || !is_alone_known || prober.costs_differ)
                 .then_some(MapGap::Unexplained),
@@ -304,6 +335,8 @@ impl Course {
             targets: prober.targets.into_iter().enumerate().map(target).collect(),
             fewest_ports,
             varying,
+            ports,
+            even_pps,
             gap: gaps.into_iter().flatten().next(),
             trials: prober.tester.trials,
             ..self.chart

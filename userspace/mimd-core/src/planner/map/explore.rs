@@ -410,7 +410,7 @@ impl Explorer {
     }
 
     /// The most that a link of `targets` can carry, if `outcome` filled it with `pps`.
-    fn upper_pps(&self, targets: &[usize], pps: f64, outcome: &Outcome) -> f64 {
+    pub(super) fn upper_pps(&self, targets: &[usize], pps: f64, outcome: &Outcome) -> f64 {
         let ports: usize =
             targets.iter().map(|&target| self.prober.tester.flows.open(target).len()).sum();
 

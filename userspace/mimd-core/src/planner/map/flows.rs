@@ -1,7 +1,10 @@
 //! How each target's rate is dealt out to its flows. Over a bundle that decides which members are full.
 
 use super::outcome::{Offer, Passage};
-use crate::{ledger::FlowProgress, plan::FlowPlan};
+use crate::{
+    ledger::{FlowProgress, Relay},
+    plan::FlowPlan,
+};
 
 /// Over all targets, the most flows that a map opens besides the first ones.
 pub(in crate::planner) const MOST_SPARES: usize = 2048;
@@ -89,6 +92,11 @@ impl Flows {
     /// The highest of a figure over those.
     pub(super) fn most(&self, figure: impl Fn(&FlowProgress) -> f64) -> f64 {
         self.carriers().map(|flow| figure(&flow.progress)).fold(0.0, f64::max)
+    }
+
+    /// What is to be allowed for where other hosts drive them.
+    pub(super) fn relay(&self) -> Relay {
+        self.iter().next().map(|flow| flow.progress.relay).unwrap_or_default()
     }
 
     /// Its sum over those of `target`.

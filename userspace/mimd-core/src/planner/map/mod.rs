@@ -37,12 +37,13 @@ use crate::{
     plan::FlowPlan,
     session::Change,
     settings::{Schedule, Settings},
-    target::Load,
+    target::{Load, hosts_of},
 };
 
-/// Whether the run cannot do without trials: for a map, or for its targets' own contracts.
+/// Whether the run cannot do without trials: for a map, for a mesh, or for its targets' own contracts.
 pub fn is_needed(loads: &[Load], settings: &Settings) -> bool {
     settings.map
+        || hosts_of(loads).is_some()
         || loads.iter().any(|load| load.expect.is_some() || settings.contract_alone(load).is_some())
 }
 
@@ -80,6 +81,7 @@ pub(super) fn check(loads: &[Load], settings: &Settings) -> Result<(), InputErro
         Some(obstacle) => Err(InputError::new(format!(
             "{} sets every rate itself, and overloads links for moments; leave out {obstacle}",
             match loads.iter().any(|load| load.expect.is_some()) {
+                _ if hosts_of(loads).is_some() => "a mesh",
                 _ if settings.map => "--map",
                 true => "a run with expect=",
                 false => "a run with --expect-each or alone=",

@@ -58,6 +58,8 @@ pub(super) struct Prober {
     pub(super) costs_differ: bool,
     /// The guests that took more, each with that host.
     pub(super) costly: Vec<(usize, usize)>,
+    /// Whether its targets are the paths of a mesh, whose optima are far from unique.
+    pub(super) is_mesh: bool,
 }
 
 impl Prober {
@@ -75,6 +77,7 @@ impl Prober {
             witnesses: Vec::new(),
             costs_differ: false,
             costly: Vec::new(),
+            is_mesh: false,
             values,
         }
     }
@@ -111,7 +114,9 @@ impl Prober {
     /// those are known to fill their links.
     pub(super) fn largest_total(&self, constraints: &[&Constraint]) -> Option<Offer> {
         let is_widened = |target: usize| self.tester.flows.is_widened(target);
-        if !self.has_widened() {
+        if self.is_mesh {
+            return packing::smooth::solve(&self.values, constraints);
+        } else if !self.has_widened() {
             return Some(packing::solve_evenly(&self.values, constraints)?.spread());
         }
         let favoured =

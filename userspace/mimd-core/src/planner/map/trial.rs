@@ -58,6 +58,8 @@ pub(super) struct Tester {
     /// See [`ChartedTarget::outage`](crate::evidence::ChartedTarget::outage).
     pub(super) outages: BTreeMap<usize, Range<f64>>,
     pub(super) trials: usize,
+    /// The last trial that the sender could not keep up with.
+    pub(super) last_shed: Outcome,
 }
 
 impl Attempt {
@@ -90,6 +92,7 @@ impl Tester {
             most_sent_to: vec![0.0; targets],
             outages: BTreeMap::new(),
             trials: 0,
+            last_shed: Outcome::default(),
         }
     }
 
@@ -180,6 +183,7 @@ impl Tester {
                 // The same total may have passed before, on a machine that had less else to do.
                 if shed == if total(offer) > self.most_sent { 2 } else { 2 * TRIES } {
                     let ends = [dealt[0].0, dealt[dealt.len() - 1].0];
+                    self.last_shed = attempt.whole;
                     return Err(Halt::Sender(total(offer) * (1.0 - attempt.shed), ends));
                 }
                 continue;

@@ -127,7 +127,7 @@ impl Reader<'_> {
     }
 
     /// The one of `choices` that `raw` names.
-    fn choice<T: Copy>(
+    pub(super) fn choice<T: Copy>(
         &self,
         key: &str,
         raw: Option<&Spanned<String>>,

@@ -77,6 +77,8 @@ pub struct ControlSocket {
     /// Whether it asks reflectors to send.
     pub wants_load: bool,
     key: Option<Key>,
+    /// The reflectors that have another key, or none.
+    other_keys: HashMap<SocketAddr, Option<Key>>,
     nonce: u64,
     run: Run,
     began: Instant,
@@ -89,7 +91,9 @@ impl ControlSocket {
         let (iface, carries_load) =
             (transport.uplink().map(|uplink| &uplink.iface), transport.acks_use_sockets());
         let nonce = getrandom::u64()?;
+        let member = job.options.member.as_ref();
         let run = match job.settings.start_at {
+            _ if let Some(member) = member => Run::Alone(member.run),
             Some(start) => Run::Part(start as u64 as u32),
             None => Run::Alone(*RUN.get_or_init(|| (nonce as u32).max(1))),
         };
@@ -105,6 +109,12 @@ impl ControlSocket {
                 .map(|iface| iface.index),
             wants_load: job.settings.direction == Direction::Reverse,
             key: job.options.key.clone(),
+            other_keys: member
+                .into_iter()
+                .flat_map(|member| {
+                    member.others.iter().map(|&other| (other, member.other_key.clone()))
+                })
+                .collect(),
             nonce,
             run,
             step_began: Instant::now(),
@@ -188,7 +198,11 @@ impl ControlSocket {
                 return Some(bytemuck::bytes_of(&header).into());
             }
         };
-        Some(key::seal(&message, self.key.as_ref()))
+        Some(key::seal(&message, self.key_of(self.endpoints[id].ends.peer)))
+    }
+
+    fn key_of(&self, peer: SocketAddr) -> Option<&Key> {
+        self.other_keys.get(&SocketAddr::new(peer.ip(), peer.port())).unwrap_or(&self.key).as_ref()
     }
 
     fn message(&self, id: usize, body: Body) -> Message {
@@ -284,7 +298,7 @@ impl ControlSocket {
             ));
         }
         let message = Message::decode(payload)?;
-        let is_trusted = self.key.as_ref().is_none_or(|key| key.signed(payload));
+        let is_trusted = self.key_of(datagram.ends.peer).is_none_or(|key| key.signed(payload));
         let reply = match (u64::from_be_bytes(message.nonce) ^ self.nonce, is_trusted) {
             (0, true) => Reply::Shake(message),
             (0, false) => Reply::Doubtful(Doubt::Unsigned(message)),

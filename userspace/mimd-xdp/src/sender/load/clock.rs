@@ -35,6 +35,11 @@ impl RunClock {
         Self { began, lateness_budget, spin_until: -LONGEST_SAVING }
     }
 
+    /// The same where other threads of the run need the core, so that it never spins for being woken late.
+    pub(super) fn sharing(self) -> Self {
+        Self { lateness_budget: f64::INFINITY, ..self }
+    }
+
     /// Books a wake-up at `time` that cost `seconds` of sending.
     fn woke(&mut self, time: f64, seconds: f64) {
         let paid_by = self.spin_until.max(time - LONGEST_SAVING) + seconds / self.lateness_budget;

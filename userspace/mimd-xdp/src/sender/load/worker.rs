@@ -229,7 +229,9 @@ impl<R: Ring + Send, const N: usize> Driver for Worker<R, N> {
     }
 
     fn drive(&mut self, shared: &Shared, between: impl FnMut(&mut Controller)) -> io::Result<()> {
-        let mut clock = RunClock::new(shared.begins, self.rounds.controller.repays_stalls());
+        let controller = &self.rounds.controller;
+        let clock = RunClock::new(shared.begins, controller.repays_stalls());
+        let mut clock = if controller.shares_its_host() { clock.sharing() } else { clock };
         self.run(&mut clock, |id| shared.transport.latest_ack(id), between)
     }
 

@@ -105,7 +105,7 @@ fn places(rows: &[Row], links: usize) -> Vec<Place> {
     places
 }
 
-fn shortened(name: &str, most: usize) -> String {
+pub(super) fn shortened(name: &str, most: usize) -> String {
     let name = printable(name);
     let mut width = 0;
     let kept: String = name

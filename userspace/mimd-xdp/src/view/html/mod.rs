@@ -1,6 +1,7 @@
 //! The result as one web page, with no script and nothing to fetch.
 
 mod figures;
+mod heat;
 mod map;
 mod plot;
 
@@ -16,6 +17,7 @@ use mimd_core::{
 
 use super::{
     conclusions, count,
+    mesh::{self, Matrix},
     words::{self, Grid},
 };
 
@@ -29,7 +31,8 @@ pub fn render(document: &Document) -> String {
         None => headline(saved),
     };
     let first = &ways[0].runs()[0];
-    let is_long = first.targets.len() > SHORT_TABLE;
+    let is_long =
+        if first.hosts.is_empty() { first.targets.len() } else { first.hosts.len() } > SHORT_TABLE;
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -71,12 +74,20 @@ fn header(saved: &Saved, title: &str) -> Markup {
         header class=[saved.verdict().map(words::verdict_word)] {
             h1 { (title) }
             @if let Saved::Run(run) = saved { @if let Some(statement) = &run.statement { p { (printable(statement)) } } }
-            p.about { "Capacity test " (first.direction.preposition()) " " (count(first.targets.len(), "target")) ", " (when(first)) }
+            p.about {
+                "Capacity test "
+                @if first.hosts.is_empty() { (first.direction.preposition()) " " (count(first.targets.len(), "target")) }
+                @else { "among " (count(first.hosts.len(), "host")) ", on " (count(first.targets.len(), "path")) }
+                ", " (when(first))
+            }
         }
     }
 }
 
 fn targets(run: &RunResult) -> Markup {
+    if !run.hosts.is_empty() {
+        return html! { h2 { "Hosts" } (table(&mesh::hosts(run))) };
+    }
     html! { h2 { "Targets" } @for grid in [words::rates(run), words::contracts(run), words::own_rates(run), words::round_trips(run)] { (table(&grid)) } }
 }
 
@@ -107,7 +118,9 @@ fn headline(saved: &Saved) -> String {
 fn when(run: &RunResult) -> String {
     match run.started_unix_s.and_then(|seconds| Timestamp::from_second(seconds as i64).ok()) {
         Some(time) => format!("at {time}"),
-        None if run.sender.is_none() => "simulated".into(),
+        None if run.sender.is_none() && run.hosts.iter().all(|host| host.address.is_none()) => {
+            "simulated".into()
+        }
         None => "not begun".into(),
     }
 }
@@ -117,14 +130,19 @@ fn of_run(run: &RunResult) -> Markup {
         (pairs(&conclusions::lines(run)))
         p { (conclusions::scope(run).join(" ")) }
         @if !run.notes.is_empty() { ul { @for note in &run.notes { li { (printable(note)) } } } }
-        @if let Some(found) = run.map.as_ref().filter(|found| !found.links.is_empty()) {
+        @if !run.hosts.is_empty() {
+            h2 { "Paths and links" }
+            (heat::draw(&Matrix::of(run)))
+            (table(&mesh::links(run)))
+            h2 { "Over time" }
+        } @else if let Some(found) = run.map.as_ref().filter(|found| !found.links.is_empty()) {
             h2 { "Links" }
             (map::draw(run, found))
             div.links { (table(&words::links(run))) }
             h2 { "Over time" }
         }
         (figures::total(run).render())
-        @for plot in figures::per_target(run) { (plot.render()) }
+        @if run.hosts.is_empty() { @for plot in figures::per_target(run) { (plot.render()) } }
     }
 }
 
@@ -207,8 +225,8 @@ fn map_method() -> Markup {
             h2 { "Method" }
             p {
                 "All targets get load at once. A path's rate rises until a short queue stands or packets are lost, by the rule of Garg and Young ("
-    i { "On-Line End-to-End Congestion Control" } "). Short trials then fill one link at a time: what arrives is its capacity, and light \
-                 loads to the other targets show which of them cross it. A link that no trial can fill is not seen. The " b { "upper bound" } " is \
+    i { "On-Line End-to-End Congestion Control" } "). Short trials then fill one link at a time: what arrives is its capacity, and \
+                 further loads show which paths cross it. A link that no trial can fill is not seen. The " b { "upper bound" } " is \
                  the most that fits through the links found, each with an allowance for measuring error. The " b { "lower bound" } " is what \
                  arrived in the measured window. A link's price is what one more packet a second there adds to the total."
             }

@@ -42,14 +42,21 @@ impl Course {
             self.widen_untried(&plan.rates).await?;
         }
         let is_blocked = self.resume_rule(&plan);
+        let tester = &mut self.explorer.prober.tester;
+        tester.wait(tester.flows.relay().lead, |_, _| false).await?;
 
         let Settings { auto, duration, .. } = self.settings;
         let (now, cycle) = (self.now(), self.explorer.prober.tester.flows.most(|flow| flow.cycle));
         let seconds = HOLD_SECONDS.max(HOLD_CYCLES * cycle);
         let is_promise = auto || self.may_be_met() || !self.aim.contracts.is_empty();
         let shortest = now + if is_promise { seconds } else { SHORTEST_HOLD } + BIN_SHARE * now;
-        let unwatched =
-            self.pack(self.unwatched(&plan.rates, plan.last_caps.as_ref().or(plan.caps.as_ref())));
+        let caps = plan.last_caps.as_ref().or(plan.caps.as_ref());
+        // The links of a mesh have been filled twice already.
+        let unwatched = if self.mesh.is_some() {
+            Vec::new()
+        } else {
+            self.pack(self.unwatched(&plan.rates, caps))
+        };
         self.chart.awaits_recheck = !unwatched.is_empty();
         let ends = match auto {
             // A guard may lift within a usual run.

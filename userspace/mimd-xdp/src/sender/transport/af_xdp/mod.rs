@@ -15,7 +15,7 @@ pub use xsk::{RingSetup, Xsk, umem_bytes};
 
 use super::{Endpoint, Opened, Origin, Rings, SPARE_FLOWS, Transport, check_mtu};
 use crate::{
-    bpf::{AckCounter, Attachment, XdpMode},
+    bpf::{AckCounter, Attachment, SlotMap, XdpMode},
     cores::on_core,
     exit::bad_usage,
     net::{
@@ -39,9 +39,11 @@ use crate::{
 pub const CAPABILITIES: [Capability; 4] = [NET_ADMIN, NET_RAW, BPF, PERFMON];
 
 /// The sender's program, which stays on its NIC while this lives.
-pub(super) struct Attached {
+pub struct Attached {
     pub(super) program: AckCounter,
     pub(super) attachment: Attachment,
+    /// The forward flows that it has room for.
+    flows: usize,
 }
 
 impl Attached {
@@ -53,7 +55,23 @@ impl Attached {
     ) -> Result<Arc<Self>> {
         let program =
             AckCounter::load_for(flows.map(|flows| flows as u32), nic.needs_multi_buffer())?;
-        Ok(Arc::new(Self { attachment: program.attach(nic, mode)?, program }))
+        Ok(Arc::new(Self { attachment: program.attach(nic, mode)?, program, flows: flows[0] }))
+    }
+
+    /// One that also counts for a reflector, in the slots that come with it. It takes so many `flows` each way.
+    pub fn reflecting(
+        uplink: &Uplink,
+        flows: u32,
+        mode: Option<XdpMode>,
+    ) -> Result<(Arc<Self>, SlotMap)> {
+        let (program, slots) =
+            AckCounter::load_reflecting(flows, uplink.vlan, uplink.nic.needs_multi_buffer())?;
+        let attachment = program.attach(&uplink.nic, mode)?;
+        Ok((Arc::new(Self { attachment, program, flows: flows as usize }), slots))
+    }
+
+    pub fn is_native(&self) -> bool {
+        self.attachment.native
     }
 }
 
@@ -89,7 +107,13 @@ pub(super) fn open(uplink: Uplink, job: &Job) -> Result<Opened> {
         (flows + SPARE_FLOWS, loads.iter().any(|load| load.proto == Proto::Stamp));
     let room = [true, has_stamp, job.options.is_bidirectional]
         .map(|is_used| usize::from(is_used) * most_flows);
-    let attached = Attached::new(nic, room, tuning.xdp_mode)?;
+    let attached = match job.options.member.as_ref().and_then(|member| member.attached.clone()) {
+        Some(shared) if shared.flows < most_flows => {
+            bad_usage!("it has too many flows; give fewer --partners or flows=")
+        }
+        Some(shared) => shared,
+        None => Attached::new(nic, room, tuning.xdp_mode)?,
+    };
     let attachment = &attached.attachment;
     let rings = bind(&uplink, &setup, &placement.cores, job, attachment.native)?;
     let mut info = describe(&uplink, attachment.mode(), &rings);

@@ -1,0 +1,209 @@
+//! The most that some paths carry together.
+//!
+//! All must be held back, and the total must stay the same when those that fared worst make way for the others.
+//! Otherwise some of them lose beyond a link that they share, and have wasted a part of it.
+
+use std::collections::BTreeMap;
+
+use crate::planner::map::{
+    outcome::{Offer, Outcome, Passage, scaled, total},
+    prober::{OVERLOADED, TELLING},
+};
+
+/// Paths are offered so many times what they carry, and so many times when that is measured again. A queue that
+/// other traffic shares passes more for the harder push.
+pub(super) const PUSH: f64 = 1.25;
+const HARD_PUSH: f64 = 1.4;
+/// Those that are not held back get so many times more.
+const GROWTH: f64 = 1.8;
+/// The paths that make way have this share of the total, and keep this share of theirs.
+const YIELDING: f64 = 0.2;
+const YIELDED: f64 = 0.5;
+/// Two totals are the same within this share, besides their tolerance.
+const SAME: f64 = 0.01;
+/// After so many trades that lowered the total, the paths are taken to have no one link in common.
+const MOST_FALLS: usize = 2;
+const MOST_TRIALS: usize = 14;
+
+/// What came of filling.
+#[derive(Debug)]
+pub(super) enum Filled {
+    /// Two trials had the same total, which `trades` if their shares differed.
+    Full { trials: [Outcome; 2], trades: bool },
+    /// They carried this much, and may carry more.
+    Open(f64),
+}
+
+/// What the next trial is for.
+#[derive(Debug)]
+enum Aim {
+    /// To have every path held back.
+    Overload,
+    /// To get the total of this one with other shares, or with the same.
+    Trade(Outcome),
+    Repeat(Outcome),
+}
+
+#[derive(Debug)]
+pub(super) struct Filling {
+    pub(super) offer: Offer,
+    aim: Aim,
+    /// By path, the share of its load that passed when it was last held back.
+    passed: BTreeMap<usize, f64>,
+    reached: f64,
+    trials: usize,
+    falls: usize,
+}
+
+fn is_held(passage: &Passage) -> bool {
+    passage.deficit() > (OVERLOADED * passage.sent).max(2.0 * passage.variance.sqrt())
+}
+
+fn carried(outcome: &Outcome) -> Offer {
+    // No path is left with too little to be counted.
+    let least = 0.05 * outcome.total() / outcome.targets.len() as f64;
+    outcome.rates(|passage| passage.passed.max(least))
+}
+
+impl Filling {
+    pub(super) fn new(offer: Offer) -> Self {
+        Self {
+            offer,
+            aim: Aim::Overload,
+            passed: BTreeMap::new(),
+            reached: 0.0,
+            trials: 0,
+            falls: 0,
+        }
+    }
+
+    /// For paths that were `full` before. The push is harder by a share of up to 1 of `more`.
+    pub(super) fn again(full: &Outcome, more: f64) -> Self {
+        let offer = scaled(&carried(full), HARD_PUSH + more * (PUSH - 1.0));
+        Self { aim: Aim::Repeat(full.clone()), ..Self::new(offer) }
+    }
+
+    pub(super) fn trials(&self) -> usize {
+        self.trials
+    }
+
+    /// Goes on without the paths that nothing has held back yet.
+    pub(super) fn drop_unheld(&mut self) {
+        self.offer.retain(|path, _| self.passed.contains_key(path));
+    }
+
+    /// Whether its next trial may be the one that a bound rests on.
+    pub(super) fn is_repeating(&self) -> bool {
+        matches!(self.aim, Aim::Repeat(_))
+    }
+
+    /// Takes the `outcome` of its offer, or of as much as could be sent.
+    pub(super) fn learn(&mut self, outcome: Outcome) -> Option<Filled> {
+        self.trials += 1;
+        self.reached = self.reached.max(outcome.sum(|own| own.passed.min(own.offered)));
+        let held = outcome.targets.iter().filter(|(_, passage)| is_held(passage));
+        self.passed.extend(held.map(|(&path, passage)| (path, 1.0 - passage.shortfall())));
+        let is_overloaded = outcome.overload() >= TELLING;
+        let rise = |before: &Outcome| {
+            let rise = outcome.total() - before.total();
+            let same = SAME * before.total() + outcome.tolerance().max(before.tolerance());
+            rise - rise.clamp(-same, same)
+        };
+        let has_fallen = match &self.aim {
+            Aim::Trade(before) => rise(before) < 0.0,
+            _ => false,
+        };
+        self.falls += usize::from(has_fallen);
+        let (is_same, trades) = match &self.aim {
+            Aim::Trade(before) => (rise(before) == 0.0, true),
+            Aim::Repeat(before) => (rise(before) == 0.0, false),
+            Aim::Overload => (false, false),
+        };
+        let is_all_held = outcome.targets.keys().all(|path| self.passed.contains_key(path));
+        let was_cut = outcome.sum(|own| own.offered) < total(&self.offer) / GROWTH.sqrt();
+        match std::mem::replace(&mut self.aim, Aim::Overload) {
+            Aim::Trade(before) | Aim::Repeat(before) if is_same && is_overloaded => {
+                return Some(Filled::Full { trials: [before, outcome], trades });
+            }
+            _ if self.trials >= MOST_TRIALS
+                || outcome.targets.is_empty()
+                || (was_cut && !is_overloaded) =>
+            {
+                return Some(Filled::Open(self.reached));
+            }
+            Aim::Trade(before) if has_fallen => self.confirm(before),
+            _ if is_overloaded && is_all_held => self.confirm(outcome),
+            _ => self.raise(&outcome, is_overloaded),
+        }
+        None
+    }
+
+    fn raise(&mut self, outcome: &Outcome, is_overloaded: bool) {
+        let next =
+            |(path, pps): (usize, f64)| match is_overloaded && self.passed.contains_key(&path) {
+                true => (path, PUSH * pps),
+                false => (path, GROWTH * pps.max(outcome.targets[&path].offered)),
+            };
+        self.offer = carried(outcome).into_iter().map(next).collect();
+    }
+
+    /// Aims for the total of `full` again.
+    fn confirm(&mut self, full: Outcome) {
+        let mut rates = carried(&full);
+        let all = total(&rates);
+        if self.falls >= MOST_FALLS {
+            (self.offer, self.aim) = (scaled(&rates, PUSH), Aim::Repeat(full));
+            return;
+        }
+        let mut worst_first = Vec::from_iter(rates.keys().copied());
+        worst_first.sort_by(|a, b| self.passed[a].total_cmp(&self.passed[b]));
+        let (mut yielding, mut sum) = (Offer::new(), 0.0);
+        for path in worst_first {
+            if sum < YIELDING * all && rates.len() > 1 {
+                let pps = rates.remove(&path).unwrap_or_default();
+                sum += pps;
+                yielding.insert(path, YIELDED * pps);
+            }
+        }
+        self.offer = scaled(&rates, (PUSH * all - YIELDED * sum) / (all - sum));
+        self.offer.extend(yielding);
+        self.aim = Aim::Trade(full);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What filling finds where all paths share a link of 100, and each then has one of its `own`.
+    fn filled(own: &[f64]) -> (f64, bool) {
+        let mut filling = Filling::new(own.iter().map(|_| 10.0).enumerate().collect());
+        loop {
+            let share = (100.0 / total(&filling.offer)).min(1.0);
+            let passage = |(&path, &pps): (&usize, &f64)| {
+                let passed = own[path].min(share * pps);
+                (path, Passage { offered: pps, sent: pps, passed, ..Passage::default() })
+            };
+            let targets = filling.offer.iter().map(passage).collect();
+            match filling.learn(Outcome { targets, ..Outcome::default() }) {
+                Some(Filled::Full { trials, trades }) => {
+                    return (trials[0].total().round(), trades);
+                }
+                Some(Filled::Open(pps)) => panic!("open at {pps}"),
+                None => {}
+            }
+        }
+    }
+
+    #[test]
+    fn slow_partners_hide_no_part_of_a_port() {
+        for own in [&[200.0][..], &[100.0; 5], &[100.0, 60.0], &[5.0, 5.0, 5.0, 100.0, 100.0]] {
+            assert_eq!(filled(own), (100.0, true), "{own:?}");
+        }
+    }
+
+    #[test]
+    fn partners_that_carry_less_together_are_no_one_link() {
+        assert_eq!(filled(&[30.0, 20.0]), (50.0, false));
+    }
+}

@@ -8,6 +8,7 @@ mod default_run;
 mod live;
 mod map;
 mod memory_ring;
+mod mesh;
 mod ports;
 mod random;
 mod real;
@@ -151,6 +152,15 @@ enum Benchmark {
         #[arg(long, default_value = "")]
         only: String,
     },
+    /// Meshes of six hosts in the lab, through sshd and `ip netns exec`
+    Mesh,
+    /// Simulated meshes of 26 and 256 hosts, and what they cost the asker
+    MeshLarge,
+    /// Random simulated meshes, with slow channels and clocks that are seconds apart
+    MeshRandom {
+        #[arg(default_value_t = 1000)]
+        clusters: u64,
+    },
     /// The constant protocol's time to converge, by delay and starting rate
     Convergence,
     /// Share of the optimum with lost acks, and with a sender that is stopped
@@ -193,6 +203,9 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Map => map::in_the_lab(runs),
         Benchmark::MapRandom { networks } => map::random(networks),
         Benchmark::MapLarge => map::large(),
+        Benchmark::Mesh => mesh::in_the_lab(runs),
+        Benchmark::MeshLarge => mesh::large(),
+        Benchmark::MeshRandom { clusters } => mesh::random(clusters),
         Benchmark::Prefix => map::prefixes(runs),
         Benchmark::Aims => aims::in_the_lab(runs),
         Benchmark::AimsSim { networks } => aims::simulated(networks, runs),

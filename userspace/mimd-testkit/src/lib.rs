@@ -3,6 +3,7 @@
 mod awkward;
 mod bystander;
 mod capture;
+mod clusters;
 pub mod contracts;
 mod far_end;
 mod fleet;
@@ -16,6 +17,7 @@ mod network;
 mod offloads;
 mod orders;
 pub mod parsers;
+mod racks;
 mod random;
 mod real;
 mod released;
@@ -35,6 +37,9 @@ use std::{
 
 pub use bystander::Bystander;
 pub use capture::Capture;
+pub use clusters::{
+    THREE_TO_THREE, TWO_RACKS, cluster_falsehoods, large_cluster, mesh_settings, random_cluster,
+};
 pub use far_end::FarEnd;
 pub use fleet::{Fleet, Machine};
 pub use freezes::{Awake, longest_freeze};
@@ -42,15 +47,18 @@ pub use guest::{Guest, Model};
 pub use in_step::loss_at_a_link_in_step;
 pub use limits::{check_in_256_mb, oversized_lists};
 pub use maps::{MapFaults, TrueLink, racks, true_links};
-pub use mimd_xdp::lab::{Cable, DelayLine, Lab, Namespace, Process, REFLECTOR_IFACE, SENDER_IFACE};
+pub use mimd_xdp::lab::{
+    Cable, Cluster, DelayLine, Lab, Namespace, Process, REFLECTOR_IFACE, SENDER_IFACE,
+};
 pub use network::{Network, output_of};
 pub use offloads::Buffer;
 pub use orders::orders;
+pub use racks::Racks;
 pub use random::RandomCase;
 pub use real::{RealNetwork, real_network, real_networks};
 pub use released::Release;
 pub use reverse::{ASYMMETRIC_LINE, Hosts};
-pub use run::{Finished, Run, number};
+pub use run::{Finished, Run, number, signal_process};
 pub use scenarios::{
     PARKING_LOT, Reference, hard_cases, one_link, reference_scenarios, with_every_link,
     with_first_link,

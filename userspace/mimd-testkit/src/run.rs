@@ -167,7 +167,12 @@ pub fn number(json: &Value, pointer: &str) -> f64 {
 }
 
 pub(crate) fn signal(process: &Process, name: &str) {
-    kill(Pid::from_raw(process.0.id() as i32), name.parse::<Signal>().unwrap()).unwrap();
+    signal_process(process.0.id(), name);
+}
+
+/// Sends a signal, such as `SIGINT`, to a process that the test has caused to run.
+pub fn signal_process(id: u32, name: &str) {
+    kill(Pid::from_raw(id as i32), name.parse::<Signal>().unwrap()).unwrap();
 }
 
 fn read(file: &NamedTempFile) -> String {

@@ -43,6 +43,8 @@ pub(crate) struct ChartedPort {
 pub(crate) enum PortDoubt {
     Trouble,
     Unfilled,
+    /// It carries more than its contract, which was not delivered for long enough.
+    Unkept,
     /// Its partners' ports, or a trunk, carry no more.
     Beyond,
     OwnDrops,

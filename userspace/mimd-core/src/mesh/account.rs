@@ -154,7 +154,8 @@ impl FlowAccount {
     pub(super) fn read(self, planned: FlowPlan, mut ledger: Ledger, duration: f64) -> FlowRecord {
         let time = |time: f64| time.clamp(0.0, duration);
         let span = |span: Range<f64>| time(span.start)..time(span.end.max(span.start));
-        let width = self.width.min(duration).max(ledger.width());
+        ledger.widen(0.99 * self.width.min(duration / 32.0));
+        let width = ledger.width();
         for (place, row) in
             (0..).map(f64::from).zip(self.bins).take_while(|bin| bin.0 * width < duration)
         {

@@ -89,6 +89,9 @@ impl Display for PortDoubt {
             Self::Unfilled => f.write_str(
                 "its port was not filled: a host's processor, a cap or the time was the limit",
             ),
+            Self::Unkept => f.write_str(
+                "its port carried enough for a moment, but no trial delivered that for a second",
+            ),
             Self::Beyond => {
                 f.write_str("its partners' ports, or a link on the way, carry no more than it did")
             }

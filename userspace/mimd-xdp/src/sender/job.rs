@@ -54,6 +54,14 @@ pub struct Options {
     pub member: Option<Member>,
 }
 
+impl Options {
+    /// Whether the threads that send on sockets are pinned. Beside a reflector's, the scheduler knows better where
+    /// there is room.
+    pub(super) fn pins_sockets(&self) -> bool {
+        self.member.is_none() || self.tuning.cores.is_some()
+    }
+}
+
 /// What a session has as one host of a mesh.
 pub struct Member {
     /// By which reflectors know all its hosts for one run.

@@ -39,6 +39,16 @@ impl Placement {
         Ok(Self { cores, claims })
     }
 
+    /// The same for workers that are not to be pinned, and so claim no core.
+    pub fn unpinned(queues: u32, tuning: &Tuning) -> Self {
+        let allowed = allowed_cores();
+        let workers = tuning.workers(queues.min(allowed.len() as u32));
+        Self {
+            cores: allowed.into_iter().cycle().take(workers).collect(),
+            claims: CoreClaims::open(),
+        }
+    }
+
     /// Takes cores for so many `workers`: free ones, and if those are too few, its own again.
     pub fn grow(&mut self, workers: usize) {
         let others = allowed_cores().into_iter().rev().filter(|core| !self.cores.contains(core));

@@ -204,10 +204,7 @@ impl<'a> Session<'a> {
         let transport = &*self.transport;
         let before = HostCounters::read(transport, flows);
         let member = self.job.options.member.as_ref();
-        // Beside a reflector's threads, the scheduler knows better where there is room.
-        let is_pinned = member.is_none()
-            || !transport.acks_use_sockets()
-            || self.job.options.tuning.cores.is_some();
+        let is_pinned = !transport.acks_use_sockets() || self.job.options.pins_sockets();
         let start = member.map(|member| || (member.start)(before.describe(transport)));
         let mut load = StepLoad {
             start: start.as_ref().map(|start| start as _),

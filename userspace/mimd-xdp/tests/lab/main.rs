@@ -15,6 +15,7 @@ mod hosts;
 mod lifecycle;
 mod live;
 mod map;
+mod mesh;
 mod other_runs;
 mod outputs;
 mod own_drops;

@@ -183,6 +183,7 @@ fn judge(
         (true, _) => super::hosts::doubt_on(result, pps)
             .map_or(Ok(Verdict::Met), |doubt| Err(PortDoubt::Run(doubt))),
         (_, Some(doubt)) => Err(doubt),
+        _ if port.pps > Some(OWN * pps) => Err(PortDoubt::Unkept),
         _ if port.upper_pps >= Some(pps) => Err(PortDoubt::Run(Doubt::TooClose)),
         _ if !port.trades || is_implied(port, chart) => Err(PortDoubt::Beyond),
         _ => super::verdict::doubt_from_findings(result)

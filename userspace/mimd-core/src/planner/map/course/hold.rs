@@ -50,6 +50,8 @@ impl Course {
         let seconds = HOLD_SECONDS.max(HOLD_CYCLES * cycle);
         let is_promise = auto || self.may_be_met() || !self.aim.contracts.is_empty();
         let shortest = now + if is_promise { seconds } else { SHORTEST_HOLD } + BIN_SHARE * now;
+        // The hosts of a mesh end at different times, so the result stops short of its last bin.
+        let shortest = shortest + if self.mesh.is_some() { BIN_SHARE / 2.0 * now } else { 0.0 };
         let caps = plan.last_caps.as_ref().or(plan.caps.as_ref());
         // The links of a mesh have been filled twice already.
         let unwatched = if self.mesh.is_some() {
@@ -77,6 +79,7 @@ impl Course {
         }
         self.watch(&mut plan, ends, seconds / 4.0).await?;
         if unwatched.is_empty() {
+            self.chart.held_until = self.mesh.as_ref().map(|_| self.now());
             return Ok(());
         } else if !auto {
             // Only now are the rule's rounds known.
@@ -103,7 +106,9 @@ impl Course {
         let prober = &self.explorer.prober;
         let mut kinds = prober.targets.iter().filter_map(|target| Some(target.soft?.kind));
         let mut exchange = prober.tester.running.exchange();
-        exchange.wishes.insists = kinds.any(|kind| kind == Softness::Filled);
+        // After the long trials of a mesh its base delays are out of date, and its caps keep queues short.
+        let is_capped_mesh = self.mesh.is_some() && plan.is_proven && plan.caps.is_some();
+        exchange.wishes.insists = is_capped_mesh || kinds.any(|kind| kind == Softness::Filled);
         exchange
             .wishes
             .blocks

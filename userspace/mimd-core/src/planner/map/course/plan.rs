@@ -128,7 +128,9 @@ impl Course {
         let mut snug = known.allowed(&scaled(&rates, 1.0 + SNUG));
         snug.extend(seen.iter().map(|seen| (seen.targets[0], f64::INFINITY)));
         let is_large = |link: &Link| PRIMER * link.priming + prober.tester.credit > LARGE_BUCKET;
-        if known.links.iter().any(is_large) {
+        // Nearly every path of a mesh crosses two full ports.
+        let is_mesh = prober.is_mesh && is_proven && self.aim.contracts.is_empty();
+        if is_mesh || known.links.iter().any(is_large) {
             return Plan { rates, caps: Some(snug), least, ..free };
         }
         // What one full link drops, or serves first, is lost to another. Only the rule can balance a bundle.

@@ -74,7 +74,10 @@ struct InUse {
 pub(super) fn open(uplink: Option<Uplink>, job: &Job) -> Result<Opened> {
     check(job)?;
     let queues = most_queues(uplink.as_ref(), job)?;
-    let mut placement = Placement::choose(queues, &[], &job.options.tuning)?;
+    let mut placement = match job.options.pins_sockets() {
+        true => Placement::choose(queues, &[], &job.options.tuning)?,
+        false => Placement::unpinned(queues, &job.options.tuning),
+    };
     let workers = placement.cores.len();
     let flows = check_flows(&job.loads(), &job.settings, workers)?;
     placement.keep(flows);

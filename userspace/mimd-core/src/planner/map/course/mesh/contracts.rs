@@ -85,6 +85,7 @@ impl Course {
                 continue;
             }
             let outcome = self.try_rates(mesh, &offer, Length::Promise).await?;
+            self.lift_crowded_limits(mesh);
             for ((port, pps, tries), _) in due.iter_mut().zip(sent).filter(|own| own.1) {
                 let port = &mut mesh.ports[*port].charted;
                 let own = outcome.of(|path| port.paths.binary_search(&path).is_ok());

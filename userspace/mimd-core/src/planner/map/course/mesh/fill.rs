@@ -53,6 +53,8 @@ pub(super) struct Filling {
     reached: f64,
     trials: usize,
     falls: usize,
+    /// Whether the harder push that it began with delivered more than before.
+    pub(super) has_risen: bool,
 }
 
 fn is_held(passage: &Passage) -> bool {
@@ -74,6 +76,7 @@ impl Filling {
             reached: 0.0,
             trials: 0,
             falls: 0,
+            has_risen: false,
         }
     }
 
@@ -114,6 +117,8 @@ impl Filling {
             _ => false,
         };
         self.falls += usize::from(has_fallen);
+        self.has_risen |=
+            self.trials == 1 && matches!(&self.aim, Aim::Repeat(before) if rise(before) > 0.0);
         let (is_same, trades) = match &self.aim {
             Aim::Trade(before) => (rise(before) == 0.0, true),
             Aim::Repeat(before) => (rise(before) == 0.0, false),

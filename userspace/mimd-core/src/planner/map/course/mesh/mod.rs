@@ -59,6 +59,8 @@ pub(super) struct Mesh {
     /// By path, its sender and its receiver.
     ends: Vec<[usize; 2]>,
     ports: Vec<Port>,
+    /// The links that were found between them.
+    trunks: Vec<Constraint>,
     even_pps: Option<f64>,
     /// How often the network had changed when they were measured.
     changes: usize,
@@ -78,6 +80,7 @@ impl Mesh {
             hosts: crate::target::hosts_of(loads)?.clone(),
             ends: ends.collect::<Option<_>>()?,
             ports: ports.collect(),
+            trunks: Vec::new(),
             even_pps: None,
             changes: 0,
         })
@@ -103,6 +106,7 @@ impl Course {
     pub(super) async fn survey(&mut self, mesh: &mut Mesh) -> Result<(), Halt> {
         if std::mem::replace(&mut mesh.changes, self.changes) != self.changes {
             mesh.ports.iter_mut().for_each(Port::forget);
+            mesh.trunks.clear();
         }
         self.count_in().await?;
         // No guard is suspected for a path that its neighbours starve. That would cost each a trial.
@@ -116,7 +120,25 @@ impl Course {
         self.go_on(ports, deadline - for_contracts)?;
         let trunks = self.find_trunks(mesh).await;
         self.go_on(trunks, deadline)?;
-        self.keep_port_contracts(mesh).await
+        let crowded = self.lift_crowded_limits(mesh);
+        let kept = self.keep_port_contracts(mesh).await;
+        self.explorer.prober.known.own_limits.extend(crowded);
+        kept
+    }
+
+    /// Takes out the limits of hosts that sent more when they alone did, and returns them. Guests of one machine
+    /// share its processors, and fewer of them at a time may well keep up.
+    fn lift_crowded_limits(&mut self, mesh: &Mesh) -> Vec<(Constraint, OwnLimit)> {
+        let is_crowded = |(limit, kind): &mut (Constraint, OwnLimit)| {
+            let mut ports = mesh.ports.iter().map(|port| &port.charted);
+            *kind == OwnLimit::Sender
+                && ports.any(|port| {
+                    port.paths == limit.targets
+                        && port.upper_pps.is_some()
+                        && port.pps > Some(limit.pps)
+                })
+        };
+        self.explorer.prober.known.own_limits.extract_if(.., is_crowded).collect()
     }
 
     /// Lets the next stage last until `deadline`, if the last one `ended` in time or for lack of it.

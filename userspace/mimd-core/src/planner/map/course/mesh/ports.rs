@@ -8,11 +8,15 @@ use fastrand::Rng;
 use super::{
     Course, Length, Mesh,
     fill::{Filled, Filling, PUSH},
+    trunks::ROOM,
 };
 use crate::{
     evidence::{ChartedPort, Soft, Softness},
+    packing::{Constraint, smooth},
     planner::map::{
+        known::{load_on, squeeze},
         outcome::{Offer, Outcome, scaled, total},
+        prober::TELLING,
         running::Halt,
     },
     statistics::median,
@@ -37,6 +41,7 @@ pub(super) struct Port {
     alone: usize,
     rises: usize,
     is_settled: bool,
+    is_reviewed: bool,
 }
 
 impl Port {
@@ -50,7 +55,19 @@ impl Port {
             trades: false,
             is_kept: false,
         };
-        Self { charted, full: None, passes: 0, alone: 0, rises: 0, is_settled: false }
+        Self {
+            charted,
+            full: None,
+            passes: 0,
+            alone: 0,
+            rises: 0,
+            is_settled: false,
+            is_reviewed: false,
+        }
+    }
+
+    fn has(&self, path: &usize) -> bool {
+        self.charted.paths.binary_search(path).is_ok()
     }
 
     pub(super) fn forget(&mut self) {
@@ -112,6 +129,56 @@ impl Course {
         Ok(())
     }
 
+    /// Measures those ports again that overloaded a trunk as they were filled, and carry more beside it. What the
+    /// trunk dropped had taken a part of them. Returns whether there were any.
+    pub(super) async fn review_ports(&mut self, mesh: &mut Mesh) -> Result<bool, Halt> {
+        let is_trunk = |link: &&Constraint| {
+            !mesh.ports.iter().any(|port| link.targets.iter().all(|path| port.has(path)))
+        };
+        mesh.trunks = self.explorer.prober.known.measured().filter(is_trunk).cloned().collect();
+        let mut has_grown = false;
+        for place in 0..mesh.ports.len() {
+            let port = &mesh.ports[place];
+            let Some((full, pps)) =
+                port.full.as_ref().zip(port.charted.pps).filter(|_| !port.is_reviewed)
+            else {
+                continue;
+            };
+            let passed = full.rates(|passage| passage.passed);
+            if !mesh.trunks.iter().any(|trunk| PUSH * load_on(trunk, &passed) > trunk.pps) {
+                continue;
+            }
+            let prober = &mut self.explorer.prober;
+            let own = Vec::from_iter(prober.known.links.extract_if(.., |link| {
+                link.charted.measured.targets.iter().all(|path| port.has(path))
+            }));
+            let values = prober
+                .values
+                .iter()
+                .enumerate()
+                .map(|(path, &value)| f64::from(value > 0.0 && port.has(&path)));
+            let most = Constraint { targets: port.charted.paths.clone(), pps: PUSH * pps };
+            let links = Vec::from_iter(prober.known.constraints().chain([&most]));
+            let offer =
+                scaled(&smooth::solve(&Vec::from_iter(values), &links).unwrap_or_default(), ROOM);
+            let tried = self.try_rates(mesh, &offer, Length::Exact).await;
+            let outcome =
+                tried.inspect_err(|_| self.explorer.prober.known.links.extend(own.clone()))?;
+            let port = &mut mesh.ports[place];
+            if port.charted.upper_pps.is_some() && outcome.total() < pps + outcome.tolerance() {
+                self.explorer.prober.known.links.extend(own);
+            } else if outcome.overload() >= TELLING {
+                port.forget();
+                (port.full, port.charted.trades, has_grown) = (Some(outcome), true, true);
+            } else {
+                (port.charted.pps, port.charted.upper_pps) = (Some(pps.max(outcome.total())), None);
+            }
+            port.is_reviewed = true;
+        }
+        self.measure_ports(mesh).await?;
+        Ok(has_grown)
+    }
+
     /// The shares that the rule found, at a total that fills a port like those before.
     fn first_offer(&self, mesh: &Mesh, port: usize) -> Offer {
         let (ChartedPort { paths, side, .. }, priors) =
@@ -130,8 +197,11 @@ impl Course {
         mut fillings: Vec<(usize, Filling)>,
     ) -> Result<(), Halt> {
         let is_alone = fillings.len() == 1;
+        // One port's token bucket says little of the next one's.
+        self.explorer.prober.tester.credit /= 2.0;
         while !fillings.is_empty() {
             let offer = fillings.iter().flat_map(|(_, filling)| filling.offer.clone()).collect();
+            let offer = squeeze(offer, mesh.trunks.iter(), |trunk| ROOM * trunk.pps);
             let is_exact = fillings.iter().any(|(_, filling)| filling.is_repeating());
             let length = if is_exact { Length::Exact } else { Length::Quick };
             let outcome = self.try_rates(mesh, &offer, length).await?;
@@ -139,15 +209,15 @@ impl Course {
             fillings.retain_mut(|(port, filling)| {
                 let own = outcome.of(|path| filling.offer.contains_key(&path));
                 let Some(filled) = filling.learn(own) else { return true };
-                self.take_port(&mut mesh.ports[*port], filled, filling.trials() == 1, is_alone);
+                self.take_port(&mut mesh.ports[*port], filling, filled, is_alone);
                 false
             });
         }
         Ok(())
     }
 
-    /// Takes how a pass has `filled` a port, which agrees with the last if its first trial `sufficed`.
-    fn take_port(&mut self, port: &mut Port, filled: Filled, sufficed: bool, was_alone: bool) {
+    /// Takes how a `filling` has `filled` a port. It agrees with the last pass if its first trial sufficed.
+    fn take_port(&mut self, port: &mut Port, filling: &Filling, filled: Filled, was_alone: bool) {
         (port.passes, port.alone) = (port.passes + 1, port.alone + usize::from(was_alone));
         let ([first, second], trades) = match filled {
             Filled::Full { trials, trades } => (trials, trades),
@@ -162,16 +232,15 @@ impl Course {
             first.total().midpoint(second.total()),
             Vec::from_iter(second.targets.keys().copied()),
         );
-        let before = port.charted.pps.replace(pps);
-        if sufficed {
+        port.charted.pps = Some(pps);
+        if filling.trials() == 1 {
             port.charted.upper_pps = Some(self.chart_filled(paths, [&first, &second]));
             port.is_settled = true;
             return;
         }
-        port.rises +=
-            usize::from(was_alone && port.alone > 1 && before.is_some_and(|before| pps > before));
+        port.rises += usize::from(was_alone && filling.has_risen);
         port.is_settled = port.alone >= MOST_ALONE;
-        if port.is_settled && port.rises > 0 {
+        if port.is_settled && port.rises >= MOST_ALONE - 1 {
             let soft = Soft { kind: Softness::Rising, lossless_pps: first.total(), pps };
             self.explorer.prober.targets[paths[0]].soft = Some(soft);
         }

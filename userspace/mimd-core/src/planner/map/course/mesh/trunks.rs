@@ -9,7 +9,7 @@ use super::{
     racks,
 };
 use crate::{
-    packing::Constraint,
+    packing::{Constraint, smooth},
     planner::map::{
         known::squeeze,
         outcome::{Offer, Outcome, Passage, scaled, total},
@@ -21,13 +21,14 @@ use crate::{
 /// Rates are tried at these shares of what the links allow, each time that their loss fits no new link.
 const LEVELS: [f64; 4] = [0.985, 0.965, 0.94, 0.9];
 /// A guess is filled with no more than this share of any known link.
-const ROOM: f64 = 0.97;
+pub(super) const ROOM: f64 = 0.97;
 /// A path with under this share of the mean rate has too few packets to tell anything.
 const FAINT: f64 = 0.02;
 /// Paths that are still not held back after so many trials are not on the link.
 const PATIENCE: usize = 4;
 /// An overload of under this share may be the error of the known links.
 const SLIGHT: f64 = 0.05;
+const MOST_TILTED: usize = 64;
 /// A search of the usual kind takes trials by the path, so it is made among no more than these.
 const MOST_SEARCHED: usize = 300;
 
@@ -35,6 +36,8 @@ const MOST_SEARCHED: usize = 300;
 enum Wanted {
     Total,
     Even,
+    /// All that the first half of the list can send to the second, or the second to the first.
+    Across(bool),
     /// Contracts, or fair shares.
     Aim,
 }
@@ -42,7 +45,18 @@ enum Wanted {
 impl Course {
     pub(super) async fn find_trunks(&mut self, mesh: &mut Mesh) -> Result<(), Halt> {
         let mut refuted = BTreeSet::new();
-        let is_passed = self.pass(mesh, Wanted::Total, &mut refuted).await?.is_some();
+        let mut is_passed = self.pass(mesh, Wanted::Total, &mut refuted).await?.is_some();
+        // Hosts that cannot fill their ports all at once may still fill a trunk by halves.
+        if !self.lift_crowded_limits(mesh).is_empty() {
+            for way in [true, false] {
+                self.pass(mesh, Wanted::Across(way), &mut refuted).await?;
+                self.lift_crowded_limits(mesh);
+            }
+            is_passed = self.pass(mesh, Wanted::Total, &mut refuted).await?.is_some();
+        }
+        if self.review_ports(mesh).await? {
+            is_passed = self.pass(mesh, Wanted::Total, &mut refuted).await?.is_some();
+        }
         let prober = &self.explorer.prober;
         let ceilings = prober.known.ceilings(prober.values.len());
         let is_bounded = prober.live().all(|path| ceilings[path].is_finite());
@@ -53,6 +67,7 @@ impl Course {
             let least = even.targets.values().map(kept).fold(f64::INFINITY, f64::min);
             least * (1.0 - even.overload().max(even.shortfall()))
         });
+        self.review_ports(mesh).await?;
         if self.has_totals(mesh) || !self.aim.is_the_largest_total() {
             self.aim.fits = self.pass(mesh, Wanted::Aim, &mut refuted).await?.is_some();
         }
@@ -85,6 +100,16 @@ impl Course {
         let mut rates = match wanted {
             Wanted::Total => prober.largest_total(&links).unwrap_or_default(),
             Wanted::Aim => self.aim.rates(prober, &links).unwrap_or_default(),
+            Wanted::Across(way) => {
+                let crosses =
+                    |ends: &[usize; 2]| ends.map(|host| host < mesh.hosts.len() / 2) == [way, !way];
+                let values = mesh
+                    .ends
+                    .iter()
+                    .zip(&prober.values)
+                    .map(|(ends, &value)| f64::from(crosses(ends)) * value);
+                smooth::solve(&Vec::from_iter(values), &links).unwrap_or_default()
+            }
             Wanted::Even => {
                 let live = |link: &Constraint| {
                     link.targets.iter().filter(|&&path| prober.values[path] > 0.0).count()
@@ -135,9 +160,7 @@ impl Course {
         refuted: &mut BTreeSet<Vec<usize>>,
     ) -> Result<bool, Halt> {
         let hits = racks::hits(overload, self.explorer.prober.tester.wait_noise());
-        let kinds =
-            [(racks::trunks(&mesh.ends, &hits), false), (racks::blocks(&mesh.ends, &hits), true)];
-        for (mut guesses, may_be_several) in kinds {
+        for mut guesses in [racks::trunks(&mesh.ends, &hits), racks::blocks(&mesh.ends, &hits)] {
             let shortfall = |paths: &[usize]| {
                 overload.of(|path| paths.binary_search(&path).is_ok()).shortfall()
             };
@@ -151,7 +174,9 @@ impl Course {
                     .measured()
                     .any(|link| paths.iter().all(|&path| link.has(path)));
                 if !is_known && refuted.insert(paths.clone()) {
-                    has_found |= self.chart_guess(mesh, &paths, overload, may_be_several).await?;
+                    let crowded = self.lift_crowded_limits(mesh);
+                    has_found |= self.chart_guess(mesh, &paths, overload).await?;
+                    self.explorer.prober.known.own_limits.extend(crowded);
                 }
             }
             if has_found {
@@ -172,7 +197,6 @@ impl Course {
         mesh: &Mesh,
         paths: &[usize],
         overload: &Outcome,
-        may_be_several: bool,
     ) -> Result<bool, Halt> {
         let passed = overload.of(|path| paths.binary_search(&path).is_ok()).total();
         let even = 1.2 * PUSH * passed / paths.len() as f64;
@@ -192,9 +216,13 @@ impl Course {
             }
         };
         // Two links side by side keep their total too, until one of them has the larger part of the load.
-        for end in (0..2).filter(|_| may_be_several) {
+        for end in 0..2 {
             let hosts =
                 BTreeSet::from_iter(trials[1].targets.keys().map(|&path| mesh.ends[path][end]));
+            // The far end of a large mesh's trunk is all the other racks, each of which has little of its load.
+            if hosts.len() > MOST_TILTED {
+                continue;
+            }
             let first = BTreeSet::from_iter(hosts.iter().take(hosts.len() / 2));
             let mut offer = trials[0].rates(|passage| passage.passed);
             offer

@@ -166,6 +166,14 @@ pub fn cluster_falsehoods(scenario: &Scenario, result: &RunResult) -> Vec<String
             format!("\"not met\" for {}", host.name),
         );
     }
+    let promised = || result.hosts.iter().filter(|host| host.expect_pps.is_some());
+    if promised().next().is_some() {
+        let (together, kept) = most(scenario, result, |path| {
+            promised().any(|host| path.split('>').any(|end| end == host.name))
+        });
+        may_be_short |=
+            promised().filter_map(|host| host.expect_pps).sum::<f64>() > kept * together;
+    }
     let expected = result.settings.expect_pps.unwrap_or(0.0);
     claim(
         result.verdict == Some(Verdict::Met) && !(all_met && expected <= 1.01 * optimum),

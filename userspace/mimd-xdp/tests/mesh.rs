@@ -191,7 +191,11 @@ impl<C: Channels> Channels for Liar<C> {
     }
 
     fn send(&mut self, host: usize, order: Order) {
-        self.0.send(host, decode(encode(&order).as_bytes()).unwrap());
+        match decode(encode(&order).as_bytes()) {
+            Ok(order) => self.0.send(host, order),
+            // Only the liar is told times on its own absurd clock.
+            Err(error) => assert_eq!(host, 0, "{error}"),
+        }
     }
 
     fn receive(&mut self, until: f64) -> Option<(f64, News)> {

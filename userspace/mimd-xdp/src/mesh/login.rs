@@ -35,6 +35,10 @@ impl RemoteShell {
 
     pub fn command(&self, login: &str, remote: &[&str]) -> Command {
         let mut command = Command::new(&self.0[0]);
+        // With nobody to ask, ssh would try empty passwords, which can lock an account.
+        if self.0[0].rsplit('/').next() == Some("ssh") {
+            command.arg("-oBatchMode=yes");
+        }
         command.args(self.0[1..].iter().map(|word| word.replace("{}", login)));
         if !self.0.iter().any(|word| word.contains("{}")) {
             command.arg(login);
@@ -68,7 +72,7 @@ mod tests {
             let command = RemoteShell::parse(rsh).unwrap().command("n1", &["sh"]);
             Vec::from_iter(command.get_args().map(|word| word.to_string_lossy().into_owned()))
         };
-        assert_eq!(words("ssh -o 'User ops'"), ["-o", "User ops", "n1", "sh"]);
+        assert_eq!(words("ssh -o 'User ops'"), ["-oBatchMode=yes", "-o", "User ops", "n1", "sh"]);
         assert_eq!(words("kubectl exec -i pod/{} --"), ["exec", "-i", "pod/n1", "--", "sh"]);
         assert!(["", "ssh 'a", "{} x"].into_iter().all(|rsh| RemoteShell::parse(rsh).is_err()));
     }

@@ -28,7 +28,8 @@ enum Node {
 /// Whether `lines` begin with a group, and go on to its hosts or its children.
 pub(super) fn is_inventory<'a>(lines: impl Iterator<Item = &'a str>) -> bool {
     let mut lines = lines
-        .map(|line| line.split(" #").next().unwrap_or_default().trim_end())
+        .map(|line| line.split(" #").next().unwrap_or_default())
+        .map(|line| line.split(" &").next().unwrap_or_default().trim_end())
         .skip_while(|&line| line == "---");
     let is_part = |line: &str| {
         line.starts_with(is_blank)

@@ -104,6 +104,13 @@ impl Filling {
     pub(super) fn learn(&mut self, outcome: Outcome) -> Option<Filled> {
         self.trials += 1;
         self.reached = self.reached.max(outcome.sum(|own| own.passed.min(own.offered)));
+        if (1..self.offer.len()).contains(&outcome.targets.len()) {
+            // The paths of a host that has failed leave their load to the others.
+            let all = total(&self.offer);
+            self.offer.retain(|path, _| outcome.targets.contains_key(path));
+            (self.offer, self.aim) = (scaled(&self.offer, all / total(&self.offer)), Aim::Overload);
+            return None;
+        }
         let held = outcome.targets.iter().filter(|(_, passage)| is_held(passage));
         self.passed.extend(held.map(|(&path, passage)| (path, 1.0 - passage.shortfall())));
         let is_overloaded = outcome.overload() >= TELLING;
@@ -182,14 +189,21 @@ mod tests {
 
     /// What filling finds where all paths share a link of 100, and each then has one of its `own`.
     fn filled(own: &[f64]) -> (f64, bool) {
+        filled_while(own, |_, _| true)
+    }
+
+    /// The same, with only the paths that are `there` in a trial.
+    fn filled_while(own: &[f64], there: impl Fn(usize, usize) -> bool) -> (f64, bool) {
         let mut filling = Filling::new(own.iter().map(|_| 10.0).enumerate().collect());
         loop {
-            let share = (100.0 / total(&filling.offer)).min(1.0);
+            let mut offer = filling.offer.clone();
+            offer.retain(|&path, _| there(path, filling.trials()));
+            let share = (100.0 / total(&offer)).min(1.0);
             let passage = |(&path, &pps): (&usize, &f64)| {
                 let passed = own[path].min(share * pps);
                 (path, Passage { offered: pps, sent: pps, passed, ..Passage::default() })
             };
-            let targets = filling.offer.iter().map(passage).collect();
+            let targets = offer.iter().map(passage).collect();
             match filling.learn(Outcome { targets, ..Outcome::default() }) {
                 Some(Filled::Full { trials, trades }) => {
                     return (trials[0].total().round(), trades);
@@ -204,6 +218,14 @@ mod tests {
     fn slow_partners_hide_no_part_of_a_port() {
         for own in [&[200.0][..], &[100.0; 5], &[100.0, 60.0], &[5.0, 5.0, 5.0, 100.0, 100.0]] {
             assert_eq!(filled(own), (100.0, true), "{own:?}");
+        }
+    }
+
+    #[test]
+    fn partners_that_fail_in_any_trial_leave_the_port_to_the_others() {
+        for fails in 0..5 {
+            let there = |path, trial| path < 2 || trial < fails;
+            assert_eq!(filled_while(&[100.0; 4], there), (100.0, true), "{fails}");
         }
     }
 

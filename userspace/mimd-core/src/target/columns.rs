@@ -1,7 +1,10 @@
 //! What the headings of a table mean.
 
 use super::{is_blank, load::KEYS};
-use crate::input::{InputError, quote};
+use crate::{
+    input::{InputError, quote},
+    units::Rate,
+};
 
 pub(super) const ADDRESS: &str = "address";
 /// Headings of the address, and those of a host's name, which are the address where there is no other.
@@ -55,6 +58,27 @@ fn is_near_miss(heading: &str) -> bool {
         && (KEYS.iter().chain(&["port"]).any(is_near) || words().any(is_setting))
 }
 
+fn unknown(heading: &str) -> InputError {
+    InputError::new(format!(
+        "unknown column {}; use address, port, {}, or call it comment to have it skipped",
+        quote(heading),
+        KEYS.join(", ")
+    ))
+}
+
+impl Column {
+    /// Refuses to skip a `cell` that shows its heading to be a near miss, as `1G` does under `maks`.
+    pub(super) fn check(&self, cell: &str) -> Result<(), InputError> {
+        let Self::Skipped(heading) = self else { return Ok(()) };
+        let is_near = |key: &&str| strsim::damerau_levenshtein(&spelling(heading), key) <= 2;
+        let is_rate = cell.trim_matches(is_blank).parse::<Rate>().is_ok();
+        match is_rate && ["max", "rate", "expect", "alone"].iter().any(is_near) {
+            true => Err(unknown(heading)),
+            false => Ok(()),
+        }
+    }
+}
+
 /// The meaning of each of `headings`, of which one names the addresses.
 pub(super) fn read<'a>(headings: impl Iterator<Item = &'a str>) -> Result<Vec<Column>, InputError> {
     let headings =
@@ -73,13 +97,7 @@ pub(super) fn read<'a>(headings: impl Iterator<Item = &'a str>) -> Result<Vec<Co
             None if name.is_empty() => Column::Unnamed,
             None if name.starts_with('#') || REMARKS.contains(&&**name) => Column::Remark,
             // A misspelt cap must not pass unread.
-            None if is_near_miss(name) => {
-                return Err(InputError::new(format!(
-                    "unknown column {}; use address, port, {}, or call it comment to have it skipped",
-                    quote(cell),
-                    KEYS.join(", ")
-                )));
-            }
+            None if is_near_miss(name) => return Err(unknown(cell)),
             None => Column::Skipped((*cell).into()),
         };
         if let Column::Key(key) = column

@@ -95,6 +95,9 @@ impl Header {
         let mut lines = (first..).zip(text.lines()).filter(|(_, line)| !line.is_empty());
         while reader.read_record(&mut cells).map_err(|error| InputError::new(error.to_string()))? {
             let Some((line, _)) = lines.next() else { break };
+            let mut own = self.columns.iter().zip(&cells);
+            own.try_for_each(|(column, cell)| column.check(cell))
+                .map_err(|error| error.on_line(first - 1))?;
             let visited =
                 self.row(&cells).and_then(|row| row.map_or(Ok(()), |row| visit(line, row)));
             visited.map_err(|error| error.on_line(line))?;

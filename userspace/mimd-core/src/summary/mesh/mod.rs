@@ -72,6 +72,11 @@ struct Judged<'a> {
     doubt: Option<PortDoubt>,
 }
 
+/// Whether `port` itself held its paths back. Where links beyond it did, its own capacity has no bound.
+fn is_the_limit(port: &ChartedPort, chart: &Chart) -> bool {
+    port.trades && !is_implied(port, chart)
+}
+
 /// Whether the other links leave the paths of `port` no more than it carried.
 fn is_implied(port: &ChartedPort, chart: &Chart) -> bool {
     let part = |(targets, pps): (&[usize], f64)| {
@@ -134,7 +139,8 @@ pub(super) fn conclude(run: &Observed, result: &mut RunResult) {
         let own = Vec::from_iter(ports.iter().filter(|own| own.port.host == host));
         let of = |side| own.iter().find(|own| own.port.side == side);
         let pps = |side| of(side)?.port.pps;
-        let upper = |side| of(side).filter(|own| own.doubt.is_none())?.port.upper_pps;
+        let is_bound = |own: &&&Judged| own.doubt.is_none() && is_the_limit(own.port, &chart);
+        let upper = |side| of(side).filter(is_bound)?.port.upper_pps;
         let expected = run.settings.contract_alone(load);
         let judgement = expected.map(|pps| judge(result, &chart, &own, pps, trouble.is_some()));
         let contact = run.hosts.get(host).cloned().unwrap_or_default();
@@ -185,7 +191,7 @@ fn judge(
         (_, Some(doubt)) => Err(doubt),
         _ if port.pps > Some(OWN * pps) => Err(PortDoubt::Unkept),
         _ if port.upper_pps >= Some(pps) => Err(PortDoubt::Run(Doubt::TooClose)),
-        _ if !port.trades || is_implied(port, chart) => Err(PortDoubt::Beyond),
+        _ if !is_the_limit(port, chart) => Err(PortDoubt::Beyond),
         _ => super::verdict::doubt_from_findings(result)
             .map_or(Ok(Verdict::NotMet), |doubt| Err(PortDoubt::Run(doubt))),
     };
@@ -207,8 +213,7 @@ fn slow_hosts(result: &RunResult, hosts: &[Load], chart: &Chart, ports: &[Judged
     });
     let slow = |&Judged { port, ref doubt }: &Judged| {
         let (pps, usual) = port.pps.zip(usual[port.side as usize])?;
-        let is_slow =
-            pps < SLOW_HOST * usual && port.trades && doubt.is_none() && !is_implied(port, chart);
+        let is_slow = pps < SLOW_HOST * usual && doubt.is_none() && is_the_limit(port, chart);
         is_slow.then_some((port.side, pps, usual))
     };
     let of_host = |(host, load): (usize, &Load)| {

@@ -14,6 +14,9 @@ const DEEPEST: usize = 64;
 /// Aliases can make a short text stand for a vast one, of which no more members than these are read.
 const MOST_MEMBERS: usize = 1 << 20;
 
+/// A key's line, that key, and its value.
+type Member = (usize, Rc<str>, Node);
+
 /// A list is of no use to us, and is read as nothing.
 #[derive(Debug, Clone, Default)]
 enum Node {
@@ -21,7 +24,7 @@ enum Node {
     Nothing,
     Text(Rc<str>),
     /// Each member with its line.
-    Map(Rc<[(usize, Rc<str>, Node)]>),
+    Map(Rc<[Member]>),
     List,
 }
 
@@ -111,7 +114,7 @@ impl Walk {
         &mut self,
         node: &'n Node,
         (line, what): (usize, &str),
-    ) -> Result<&'n [(usize, Rc<str>, Node)], InputError> {
+    ) -> Result<&'n [Member], InputError> {
         let members = match node {
             Node::Map(members) => &members[..],
             Node::Nothing => &[],
@@ -134,18 +137,14 @@ impl Walk {
         node: &'n Node,
         place: (usize, &str),
     ) -> Result<Vec<(&'n str, &'n str)>, InputError> {
-        let text = |(_, name, value): &'n (usize, Rc<str>, Node)| match value {
+        let text = |(_, name, value): &'n Member| match value {
             Node::Text(text) => Some((&**name, &**text)),
             _ => None,
         };
         Ok(self.members(node, place)?.iter().filter_map(text).collect())
     }
 
-    fn group(
-        &mut self,
-        (line, group, node): &(usize, Rc<str>, Node),
-        depth: usize,
-    ) -> Result<(), InputError> {
+    fn group(&mut self, (line, group, node): &Member, depth: usize) -> Result<(), InputError> {
         for (line, part, node) in self.members(node, (*line, group))? {
             let (place, on_line) = ((*line, &**part), |error: InputError| error.on_line(*line));
             match &**part {

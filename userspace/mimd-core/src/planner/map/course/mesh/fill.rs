@@ -103,7 +103,10 @@ impl Filling {
     /// Takes the `outcome` of its offer, or of as much as could be sent.
     pub(super) fn learn(&mut self, outcome: Outcome) -> Option<Filled> {
         self.trials += 1;
-        self.reached = self.reached.max(outcome.sum(|own| own.passed.min(own.offered)));
+        let reached = outcome.sum(|own| own.passed.min(own.offered));
+        // Where caps cut the offer, some paths may be under theirs yet.
+        let has_grown = reached > (1.0 + SAME) * self.reached + outcome.tolerance();
+        self.reached = self.reached.max(reached);
         if (1..self.offer.len()).contains(&outcome.targets.len()) {
             // The paths of a host that has failed leave their load to the others.
             let all = total(&self.offer);
@@ -139,7 +142,7 @@ impl Filling {
             }
             _ if self.trials >= MOST_TRIALS
                 || outcome.targets.is_empty()
-                || (was_cut && !is_overloaded) =>
+                || (was_cut && !is_overloaded && !has_grown) =>
             {
                 return Some(Filled::Open(self.reached));
             }

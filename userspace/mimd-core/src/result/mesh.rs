@@ -25,9 +25,9 @@ pub struct HostResult {
     pub out_bps: Option<f64>,
     /// The second in bits of Ethernet frames.
     pub in_bps: Option<f64>,
-    /// The most that its port can send. Without one, it may carry more than `out_pps`, as where a trunk hides it.
+    /// The most that it can send to them. Without one, it may carry more than `out_pps`, as where a trunk hides it.
     pub out_upper_bound_pps: Option<f64>,
-    /// The most that its port can receive.
+    /// The most that it can receive from them.
     pub in_upper_bound_pps: Option<f64>,
     /// Its port's contract each way: `alone=`, or else `--expect-each`.
     pub expect_alone_pps: Option<f64>,

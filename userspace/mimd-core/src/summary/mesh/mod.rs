@@ -139,7 +139,9 @@ pub(super) fn conclude(run: &Observed, result: &mut RunResult) {
         let own = Vec::from_iter(ports.iter().filter(|own| own.port.host == host));
         let of = |side| own.iter().find(|own| own.port.side == side);
         let pps = |side| of(side)?.port.pps;
-        let is_bound = |own: &&&Judged| own.doubt.is_none() && is_the_limit(own.port, &chart);
+        let is_bound = |own: &&&Judged| {
+            own.doubt.is_none() && (own.port.paths.len() == 1 || is_the_limit(own.port, &chart))
+        };
         let upper = |side| of(side).filter(is_bound)?.port.upper_pps;
         let expected = run.settings.contract_alone(load);
         let judgement = expected.map(|pps| judge(result, &chart, &own, pps, trouble.is_some()));

@@ -74,17 +74,19 @@ impl Course {
         Ok(())
     }
 
-    /// The known links and limits. A port that could not be filled is taken to carry what it has.
+    /// The known links and limits. A port that could not be filled is taken to carry what it has,
+    /// unless caps allow it little more.
     pub(super) fn assumed(&self, mesh: &Mesh) -> Vec<Constraint> {
         let (prober, priors) = (&self.explorer.prober, &self.explorer.priors);
         let unfilled =
             mesh.ports.iter().map(|port| &port.charted).filter(|port| port.upper_pps.is_none());
         let mut all = Vec::from_iter(prober.known.constraints().cloned());
-        all.extend(
-            unfilled.filter_map(|port| {
-                Some(Constraint { targets: port.paths.clone(), pps: port.pps? })
-            }),
-        );
+        all.extend(unfilled.filter_map(|port| {
+            let pps = port.pps?;
+            let beyond = port.paths.iter().map(|&path| (path, 2.0 * PUSH * pps)).collect();
+            (total(&prober.known.allowed(&beyond)) > PUSH * pps)
+                .then(|| Constraint { targets: port.paths.clone(), pps })
+        }));
         let held = BTreeSet::from_iter(all.iter().flat_map(|link| link.targets.iter().copied()));
         let ruled = |path: usize| Constraint { targets: vec![path], pps: PUSH * priors[path].pps };
         all.extend(prober.live().filter(|path| !held.contains(path)).map(ruled));

@@ -215,10 +215,24 @@ impl Flows {
             // A light load on many flows would leave each too few packets to count.
             let even = vec![1.0 / own.first as f64; own.first];
             let shares = if pps <= narrow_pps(own) { &even } else { &own.shares };
-            let rate = |(&index, share): (&usize, &f64)| {
-                (index, self.get(index).plan.max.min(pps * share))
+            let wanted = || {
+                own.open
+                    .iter()
+                    .zip(shares)
+                    .map(|(&index, share)| (index, pps * share, self.get(index).plan.max))
             };
-            (target, own.open.iter().zip(shares).map(rate).collect())
+            // What one flow's cap cuts goes to those that are under theirs.
+            let cut: f64 = wanted().map(|(_, pps, max)| (pps - max).max(0.0)).sum();
+            let room: f64 = wanted().map(|(_, pps, max)| (max - pps).max(0.0)).sum();
+            let rate = |(index, pps, max): (usize, f64, f64)| {
+                let more = if cut > 0.0 && pps < max && room.is_finite() {
+                    cut * (max - pps) / room
+                } else {
+                    0.0
+                };
+                (index, max.min(pps + more))
+            };
+            (target, wanted().map(rate).collect())
         };
         offer.iter().map(of_target).collect()
     }

@@ -49,7 +49,7 @@ pub(super) struct Attempt {
 }
 
 impl Tester {
-    fn round_seconds(&self) -> f64 {
+    pub(super) fn round_seconds(&self) -> f64 {
         if self.flows.relay().lead > 0.0 {
             return MESH_ROUND;
         }

@@ -58,7 +58,9 @@ impl Course {
             }
         }
         let tester = &mut prober.tester;
-        let trial = 2.0 * HALF_SECONDS + tester.flows.most(|flow| flow.least_delay);
+        // Many slow flows have long rounds, and so long trials.
+        let trial = 2.0 * HALF_SECONDS.max(HALF_ROUNDS * tester.round_seconds())
+            + tester.flows.most(|flow| flow.least_delay);
         if tester.running.now() + FEWEST_TRIALS * trial > tester.deadline {
             return Err(Halt::OutOfTime);
         } else if tester.flows.carriers().map(|flow| flow.progress.delivered_rate).sum::<f64>()

@@ -258,6 +258,10 @@ pub struct FlowProgress {
     pub(crate) jitter: f64,
     /// See [`FlowRecord::strain`].
     pub(crate) strain: f64,
+    /// The seconds in queues at its last reading.
+    pub(crate) wait: f64,
+    /// Under a cap on delay, whether loss holds it back.
+    pub(crate) is_policed: bool,
     /// See [`FlowRecord::cycle`].
     pub(crate) cycle: f64,
     pub(crate) round_seconds: f64,
@@ -317,6 +321,9 @@ pub struct FlowRecord {
     pub(crate) was_scout: bool,
     /// Whether another flow took its place at its plan's stop.
     pub(crate) is_retired: bool,
+    /// Under a budget: the most that it put on the wire, and whether that ended the load.
+    pub(crate) bytes: f64,
+    pub(crate) is_out_of_bytes: bool,
 }
 
 impl FlowRecord {
@@ -358,6 +365,8 @@ impl FlowRecord {
             round_seconds: 0.0,
             was_scout: false,
             is_retired: false,
+            bytes: 0.0,
+            is_out_of_bytes: false,
         }
     }
 

@@ -32,6 +32,7 @@
 
 #[doc(hidden)]
 pub mod additions;
+pub mod archive;
 mod background;
 pub mod control;
 pub mod evidence;

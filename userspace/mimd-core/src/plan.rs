@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     input::{InputError, quote},
     limits::too_many_flows,
-    target::Load,
+    target::{Load, Proto},
     units::Rate,
 };
 pub use crate::{limits::MOST_FLOWS, settings::Settings};
@@ -30,6 +30,10 @@ pub struct FlowPlan {
     pub(crate) is_scout: bool,
     /// For each of its packets, so many are sent in all. The others expire on the way.
     pub(crate) thinning: u32,
+    /// Its reflector sends each of its packets back.
+    pub(crate) is_echoed: bool,
+    /// It never has load, and carries echoes beside the flows that do.
+    pub(crate) is_bystander: bool,
 }
 
 impl FlowPlan {
@@ -41,6 +45,11 @@ impl FlowPlan {
     /// Whether it carries no load of its own until a planner says so.
     pub fn is_scout(&self) -> bool {
         self.is_scout
+    }
+
+    /// Whether it is a scout that never has load, and only carries echoes beside the flows that do.
+    pub fn is_bystander(&self) -> bool {
+        self.is_bystander
     }
 
     /// How many packets it sends for each that goes all the way, which alone its rates count.
@@ -118,6 +127,8 @@ pub fn plan_flows(
                 stop: load.stop.unwrap_or(f64::INFINITY),
                 is_scout: false,
                 thinning: 1,
+                is_echoed: load.proto == Proto::Stamp,
+                is_bystander: false,
             });
         }
     }

@@ -1,5 +1,7 @@
 //! The result of a run. The JSON document is this type, and every other view reads from it.
 
+use std::collections::BTreeMap;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -10,15 +12,19 @@ use crate::{
     units::{FrameSize, MixPart},
 };
 
+mod baseline;
 mod findings;
 mod joint;
+mod latency;
 mod map;
 mod mesh;
 mod nic;
 mod sender;
 
+pub use baseline::{Baseline, Compared, Subject};
 pub use findings::{Checks, FairLoss, Finding, Method};
 pub use joint::{FlowDetail, Merged, Part};
+pub use latency::Latency;
 pub use map::{Map, MapLink};
 pub use mesh::{HostResult, LinkEnds};
 pub use nic::{DropCounters, NicEvents};
@@ -109,8 +115,17 @@ pub struct RunResult {
     pub stalled_share: f64,
     /// Packets over the whole run.
     pub packets: Packets,
+    /// With `--max-bytes`: the most that it put on the wire, both ways.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub used_bytes: Option<u64>,
     /// The options of the run.
     pub settings: RunSettings,
+    /// What `--label` gave.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub labels: BTreeMap<String, String>,
+    /// With `--baseline`: how it compares with earlier runs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub baseline: Option<Baseline>,
     /// How packets left the machine; absent in a simulation.
     pub sender: Option<SenderInfo>,
     /// The runs that this result was merged from.
@@ -215,6 +230,9 @@ pub struct Series {
     /// The median round trip of the samples, where there were any.
     #[serde(default)]
     pub rtt_ms: Vec<Option<f32>>,
+    /// With `--bufferbloat`: the same on a flow without load.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub bystander_rtt_ms: Vec<Option<f32>>,
 }
 
 /// A flow's terms of the upper bound, in each bin of the run.
@@ -324,6 +342,18 @@ pub struct RunSettings {
     pub max_rate_pps: Option<f64>,
     /// The cap on epsilon.
     pub max_loss: Option<f64>,
+    /// Whether it took only what others left spare.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub gentle: bool,
+    /// The cap on the delay that it added.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_delay_s: Option<f64>,
+    /// Its share of the cap on bytes, which directions and frame sizes divide among them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_bytes: Option<u64>,
+    /// Whether it filled buffers on purpose.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub bufferbloat: bool,
     /// The common start of a test from several senders, in seconds since 1970.
     pub start_at_unix_s: Option<f64>,
     /// The rate that the verdict is about.
@@ -369,6 +399,12 @@ pub struct TargetResult {
     pub rates: Rates,
     /// What it gets when no other target is loaded, where a trial measured that.
     pub alone_pps: Option<f64>,
+    /// With `--gentle` or `--max-delay`: whether others were using its line. Left out where that is unknown.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub busy: Option<bool>,
+    /// With `--bufferbloat`: its round trips with and without load.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub latency: Option<Latency>,
     /// Its contract for that: `alone=`, or else `--expect-each`.
     pub expect_alone_pps: Option<f64>,
     /// The verdict on that contract.

@@ -122,7 +122,7 @@ fn worst(verdicts: impl Iterator<Item = Verdict>) -> Option<Verdict> {
     verdicts.min_by_key(|&verdict| (verdict != Verdict::NotMet, verdict == Verdict::Met))
 }
 
-fn check_schema(schema: u32) -> Result<(), InputError> {
+pub(crate) fn check_schema(schema: u32) -> Result<(), InputError> {
     if schema == SCHEMA {
         return Ok(());
     }
@@ -131,7 +131,7 @@ fn check_schema(schema: u32) -> Result<(), InputError> {
     )))
 }
 
-fn fault(cause: &str) -> InputError {
+pub(crate) fn fault(cause: &str) -> InputError {
     InputError::new(format!("not a result of mimd-xdp: {}", printable(cause)))
 }
 
@@ -163,7 +163,9 @@ fn restore(result: &mut RunResult) -> Result<(), InputError> {
             &detail.postponed,
         ]
     });
-    let rtts = result.targets.iter().flat_map(|target| target.series.rtt_ms.iter().flatten());
+    let rtts = result.targets.iter().flat_map(|target| {
+        target.series.rtt_ms.iter().chain(&target.series.bystander_rtt_ms).flatten()
+    });
     if !columns.chain(details).flatten().chain(rtts).all(|figure| figure.is_finite()) {
         return Err(fault("a figure in a series is out of range"));
     }

@@ -101,6 +101,14 @@ pub struct Settings {
     pub max_rate: Option<Rate>,
     /// A cap on the falling schedule's epsilon.
     pub max_loss: Option<f64>,
+    /// Whether to take only what others leave spare.
+    pub gentle: bool,
+    /// A cap on the seconds that the run adds to queues. A gentle run has one of 5 ms unless this says otherwise.
+    pub max_delay: Option<f64>,
+    /// A cap on the bytes that the run puts on the wire, both ways. In a step, what is left of that.
+    pub max_bytes: Option<f64>,
+    /// Whether to fill buffers on purpose, and report round trips with and without that load.
+    pub bufferbloat: bool,
     /// The total to give a verdict on.
     pub expect: Option<Rate>,
     /// What each target is to get when it alone is loaded, unless it has a figure of its own.
@@ -133,6 +141,17 @@ impl Settings {
 
     /// With `auto`: the seconds of all of them together, or of a run with trials.
     pub(crate) const LONGEST_RUN: f64 = 120.0;
+
+    /// The most seconds that the run may add to queues, if it has such a cap.
+    pub(crate) fn delay_cap(&self) -> Option<f64> {
+        const GENTLE: f64 = 0.005;
+        self.max_delay.or(self.gentle.then_some(GENTLE))
+    }
+
+    /// The cap on epsilon. Under a cap on delay, loss is capped flow by flow instead.
+    pub(crate) fn epsilon_cap(&self) -> Option<f64> {
+        self.max_loss.filter(|_| self.delay_cap().is_none())
+    }
 
     /// Whether queueing delay is a price.
     pub(crate) fn heeds_delay(&self) -> bool {
@@ -171,6 +190,10 @@ impl Default for Settings {
             price: Pricing::Auto,
             max_rate: None,
             max_loss: None,
+            gentle: false,
+            max_delay: None,
+            max_bytes: None,
+            bufferbloat: false,
             expect: None,
             expect_each: None,
             unfairness: 0.015,

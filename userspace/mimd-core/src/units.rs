@@ -125,6 +125,25 @@ pub fn parse_seconds(text: &str) -> Result<f64, InputError> {
     }
 }
 
+/// Parses a size such as `10MB` or `1.5GiB` into bytes.
+pub fn parse_bytes(text: &str) -> Result<f64, InputError> {
+    let fault = |cause: &str| {
+        InputError::new(format!("size {} {cause}; write it like 10MB or 1.5GB", quote(text)))
+    };
+    let (number, unit) = split_number(text);
+    let (exponent, binary_factor, base) = split_prefix(unit);
+    match (scaled(number, exponent).map(|amount| amount * binary_factor), base) {
+        (None, _) => Err(fault("is not a number with a unit")),
+        (Some(..=0.0), _) => Err(fault("must be above zero")),
+        (Some(1e18..), _) => Err(fault("is too large")),
+        (Some(bytes), "" | "B" | "byte" | "bytes" | "Byte" | "Bytes") => Ok(bytes),
+        // Nobody who writes it all in small letters means bits, where bytes are asked for.
+        (Some(bytes), "b") if unit.len() > 1 && unit == unit.to_ascii_lowercase() => Ok(bytes),
+        (_, "b" | "bit" | "bits") => Err(fault("counts bits, and not bytes")),
+        _ => Err(fault("has an unknown unit")),
+    }
+}
+
 fn split_number(text: &str) -> (&str, &str) {
     let text = text.trim();
     let end = text.find(|c: char| !(c.is_ascii_digit() || ".-+".contains(c)));
@@ -215,6 +234,17 @@ mod tests {
         }
         for text in ["-1s", "s", "1y", "nan", "999h"] {
             assert!(parse_seconds(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn sizes_count_bytes() {
+        for text in ["10MB", "10M", "10 mb", "0.01GB", "10000kB", "10000000", "10MBytes"] {
+            assert_eq!(parse_bytes(text), Ok(1e7), "{text}");
+        }
+        assert_eq!(parse_bytes("1MiB"), Ok(1_048_576.0));
+        for text in ["10Mb", "10Mbit", "10MB/s", "0", "-1MB", "MB", "1e400", ""] {
+            assert!(parse_bytes(text).is_err(), "{text}");
         }
     }
 

@@ -123,6 +123,8 @@ pub(super) struct FlowControl {
     saw_surge: bool,
     /// The rate from before its path stood still, and when that last showed, until the flow is back there or at a full link.
     setback: Option<(f64, f64)>,
+    /// Under a cap on delay, when the planner last set its rate. Earlier rounds then set none.
+    pub(super) freed_at: f64,
     /// Running means over the last few acks under load.
     pub(super) delivered_rate: f64,
     pub(super) loss: f64,
@@ -153,6 +155,7 @@ impl FlowControl {
             ever_lost: false,
             saw_surge: false,
             setback: None,
+            freed_at: 0.0,
             delivered_rate: 0.0,
             loss: 0.0,
             price: None,
@@ -178,8 +181,9 @@ impl FlowControl {
 
     /// A scout at rest sends nothing at all once its last packets are counted, and nor does a retired flow.
     fn is_at_rest(&self) -> bool {
+        let FlowPlan { is_scout, is_bystander, .. } = self.record.plan;
         self.record.is_retired
-            || (self.record.plan.is_scout && self.rate == 0.0 && !self.has_packets_out())
+            || (is_scout && !is_bystander && self.rate == 0.0 && !self.has_packets_out())
     }
 
     /// Whether a poll in `round` is due for the count of its last packets, which no later load would bring.
@@ -269,6 +273,11 @@ impl FlowControl {
         let ruled = if is_ruled && unheard == 1.0 { rate * damping } else { 0.0 };
         self.intents[round.slot()] = Intent { rate, at_max, ruled, polled: false };
         rate
+    }
+
+    /// The packets that it wants in `round`.
+    pub(super) fn wanted(&self, round: &Round) -> f64 {
+        self.intents[round.slot()].rate * round.seconds
     }
 
     /// What to send in `round`, where the cap admits `admitted` of every rate.
@@ -399,7 +408,7 @@ impl FlowControl {
             }
             let is_disturbed =
                 sent.stalled > DISTURBED && moment.additions.has(Addition::SkippedStalls);
-            if sent.rate > 0.0 && !is_disturbed && done.sent > 0.0 {
+            if sent.rate > 0.0 && sent.end > self.freed_at && !is_disturbed && done.sent > 0.0 {
                 // The cap and the sender's own queue are two more links on the path.
                 let lsr = 1.0 - f64::from(sent.kept) * (1.0 - congestive);
                 ruled.add(&sent, lsr);
@@ -429,7 +438,12 @@ impl FlowControl {
             Some(self.record.reflector_clock.unwrap_or(f64::INFINITY).min(ack.clock - end));
         self.book_long_wait(&done, ack.clock, moment.closing);
         let sampled = self.attempt.counts(end - done.seconds..end, &moment.sampling);
-        self.record.count(done.sent, done.lost, sampled);
+        let is_light = self.price.as_ref().is_some_and(|price| price.is_light(self.rate));
+        self.record.count(
+            done.sent,
+            done.lost,
+            sampled || (is_light && ruled.seconds > 0.0 && done.lost <= 1.0),
+        );
         self.record.surplus += done.surplus;
         self.acked_rate = done.sent / done.sending_seconds;
         if let Some(trials) = moment.trials.as_ref().filter(|_| moment.pause.contains(&end)) {
@@ -471,7 +485,7 @@ impl FlowControl {
             });
             self.measure(&done, moment.now - end, congestive);
             if self.price.is_some() {
-                self.pay(ruled, &done, moment);
+                self.pay(ruled, congestive, &done, moment);
             } else if self.record.plan.fixed.is_none() {
                 self.rate = moment.scheduled.blend(rate_seconds / ruled.seconds, self.rate);
             }
@@ -491,7 +505,9 @@ impl FlowControl {
     /// otherwise halve the rate, which late in a run takes a second to grow back. One that stood still for
     /// longer does cut it, and it then grows back as fast as in the opening.
     fn awaits_second_ack(&mut self, done: &Completed, moment: &Moment) -> bool {
-        let is_surge = moment.scheduled.waits_out_surges() && done.is_surge(self.loss);
+        let is_restrained = moment.goal.as_ref().is_some_and(|goal| goal.restraint.is_some());
+        let is_surge =
+            moment.scheduled.waits_out_surges() && !is_restrained && done.is_surge(self.loss);
         if is_surge && done.lost_nearly_all() && moment.scheduled.is_settling() {
             self.setback =
                 Some((self.setback.map_or(self.rate, |(earlier, _)| earlier), moment.now));

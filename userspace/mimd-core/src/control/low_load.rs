@@ -91,7 +91,7 @@ impl LowLoadPhase {
         Self { duration, is_joint, delay: None, ends: Arc::new(ends.to_bits().into()) }
     }
 
-    fn begins(&self) -> f64 {
+    pub(super) fn begins(&self) -> f64 {
         OPENING_ENDS * self.duration
     }
 

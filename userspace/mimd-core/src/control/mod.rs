@@ -5,6 +5,7 @@
 //! before it has ended the last, so that sending need not pause.
 
 mod adjustment;
+mod budget;
 mod cap;
 mod consent;
 mod feedback;
@@ -12,6 +13,7 @@ mod flow;
 mod low_load;
 mod price;
 mod queueing;
+mod restraint;
 mod round_length;
 mod schedule;
 
@@ -19,12 +21,14 @@ use std::collections::HashMap;
 
 pub use adjustment::{Adjustment, Trials};
 pub(crate) use adjustment::{Delivery, FixedRates, Mark, Missed};
+pub(crate) use budget::Costs;
 pub use feedback::Ack;
 pub use flow::Departure;
 pub(crate) use flow::MOST_BACKGROUND;
 pub use low_load::JOINT_SKEW;
 pub use price::Goal;
 pub(crate) use price::STRAINED;
+pub(crate) use restraint::Restraint;
 pub(crate) use round_length::MESH_ROUND;
 pub(crate) use schedule::{OPENING_ENDS, ScheduledRule};
 
@@ -36,6 +40,7 @@ use crate::{
     settings::Settings,
     units::FrameSize,
 };
+use budget::Budget;
 use cap::CapShare;
 use consent::{CONSENT_SECONDS, Consent};
 use flow::{FlowControl, Moment, Phase, shedding_as_loss};
@@ -129,6 +134,7 @@ pub struct Controller {
     /// The share of its packets that the worker has lately shed.
     shed: f64,
     cap: Option<CapShare>,
+    budget: Option<Budget>,
     /// The latest to begin.
     round: Round,
     round_length: RoundLength,
@@ -188,7 +194,8 @@ impl Controller {
         };
         let cap = settings.max_rate.map(|cap| cap.pps(settings.frame_size));
         let mut caps = cap.into_iter().flat_map(|cap| CapShare::split(cap, workers));
-        let ledger = Ledger::new(settings.duration, flows.len());
+        let (ledger, budget) =
+            (Ledger::new(settings.duration, flows.len()), Budget::of(settings, workers));
         let controller = |worker: usize| {
             let own = flows.iter().filter(|plan| plan.worker == worker);
             let flow = |plan: &FlowPlan| {
@@ -201,8 +208,9 @@ impl Controller {
                 admitted: 1.0,
                 quotas: vec![Quota::Nothing; flows.len()],
             };
-            Self {
+            let mut controller = Self {
                 settings: *settings,
+                budget: budget.clone(),
                 open: [open.clone(), open],
                 ended: round.number,
                 totals: Totals::default(),
@@ -217,7 +225,9 @@ impl Controller {
                 last_poll: 0,
                 empty_ledger: ledger.clone(),
                 positions: HashMap::new(),
-            }
+            };
+            (0..controller.flows.len()).for_each(|flow| controller.charge(flow, Costs::closing));
+            controller
         };
         (0..workers).map(controller).collect()
     }
@@ -228,6 +238,15 @@ impl Controller {
         let plan = FlowPlan { start: plan.start.max(self.round.end()), ..plan };
         let first_rate = 1.0 / self.round_length.seconds;
         self.flows.push(FlowControl::new(plan, first_rate, self.empty_ledger.clone(), &self.round));
+        self.charge(self.flows.len() - 1, Costs::handshakes);
+    }
+
+    /// Takes some bytes of the flow at position `flow` from the budget, if there is one.
+    fn charge(&mut self, flow: usize, bytes: impl Fn(Costs) -> f64) {
+        if let Some(budget) = &self.budget {
+            self.flows[flow].record.bytes += bytes(budget.costs);
+            budget.spend(bytes(budget.costs));
+        }
     }
 
     /// Makes a planner's change from the next round on.
@@ -241,7 +260,14 @@ impl Controller {
                     .for_each(|flow| flow.rate = pps);
             }
             Adjustment::Restart { index, pps } => {
-                self.flow(index).into_iter().for_each(|flow| flow.restart(pps, time))
+                let is_restrained = self.settings.delay_cap().is_some();
+                if let Some(flow) = self.flow(index) {
+                    flow.restart(pps, time);
+                    if is_restrained {
+                        flow.freed_at = time;
+                        flow.price.iter_mut().for_each(|price| price.set_free());
+                    }
+                }
             }
             Adjustment::Cap { index, pps } => {
                 self.flow(index).into_iter().for_each(|flow| flow.record.plan.max = pps)
@@ -255,6 +281,14 @@ impl Controller {
             }
             Adjustment::PauseRule => {
                 self.moment.pause = time..f64::INFINITY;
+                // Trials that cut the opening short measure background loss themselves.
+                if self
+                    .low_load
+                    .take_if(|phase| time <= phase.begins() || phase.holds(time, 0.0))
+                    .is_some()
+                {
+                    self.moment.sampling = SampleTime::default();
+                }
                 self.round_length.pause(self.flows.len());
             }
             Adjustment::ResumeRule => {
@@ -369,13 +403,23 @@ impl Controller {
                 * f64::from(flow.record.plan.thinning)
         };
         // Only a cap needs all wishes before any quota. Many flows do not fit a cache, so each pass counts.
-        open.admitted = self.cap.as_ref().map_or(1.0, |cap| {
-            cap.admit(self.flows.iter_mut().inspect(|_| meanwhile()).map(want).sum())
-        });
+        let is_capped = self.cap.is_some() || self.budget.is_some();
+        open.admitted = 1.0;
+        if is_capped {
+            let wanted = self.flows.iter_mut().inspect(|_| meanwhile()).map(want).sum();
+            open.admitted = self.cap.as_ref().map_or(1.0, |cap| cap.admit(wanted));
+        }
+        if let Some(budget) = self.budget.as_mut().filter(|_| phase != Phase::Closing) {
+            let most = |flow: &FlowControl| {
+                budget.most_for(&flow.record.plan, open.admitted * flow.wanted(&round))
+            };
+            let most = self.flows.iter().map(most).sum();
+            open.admitted *= f64::from(budget.claim(most));
+        }
         let is_loaded = matches!(phase, Phase::Loaded { .. });
         let rounds_an_ack = if is_loaded { self.round_length.rounds_an_ack() } else { 1 };
         for (flow, quota) in self.flows.iter_mut().zip(&mut open.quotas) {
-            if self.cap.is_none() {
+            if !is_capped {
                 want(flow);
                 meanwhile();
             }
@@ -387,6 +431,17 @@ impl Controller {
             };
             flow.name_round(&round, *quota, rounds_an_ack);
             meanwhile();
+        }
+        if let Some(budget) = self.budget.as_mut().filter(|_| phase != Phase::Closing) {
+            let (mut bytes, count) = (0.0, self.flows.len());
+            for (flow, &quota) in self.flows.iter_mut().zip(&open.quotas) {
+                let own = budget.charge(&flow.record.plan, quota, round.seconds, count);
+                (flow.record.bytes, bytes) = (flow.record.bytes + own, bytes + own);
+            }
+            if !budget.settle(bytes) && round.end() < self.load_ends {
+                self.load_ends = round.end();
+                self.flows.iter_mut().for_each(|flow| flow.record.is_out_of_bytes = true);
+            }
         }
         Some(round)
     }
@@ -494,6 +549,7 @@ impl Controller {
     pub fn polled(&mut self, flow: usize) {
         self.flows[flow].polled(&self.round);
         self.totals.polls += 1;
+        self.charge(flow, Costs::spacer);
     }
 
     /// Takes the latest ack of the flow at position `flow`.
@@ -565,7 +621,9 @@ impl Controller {
             delivered_rate,
             loss,
             jitter: price.as_ref().map_or(0.0, |price| price.jitter()),
-            strain: record.strain.unwrap_or(0.0),
+            strain: price.as_ref().map_or(0.0, |price| price.strain),
+            wait: price.as_ref().map_or(0.0, |price| price.wait()),
+            is_policed: price.as_ref().is_some_and(|price| price.is_policed),
             cycle: record.delay + self.round_length.seconds,
             round_seconds: self.round_length.seconds,
             least_delay: if least_delay.is_finite() { least_delay } else { 0.0 },

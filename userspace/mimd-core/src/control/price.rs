@@ -9,7 +9,10 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::queueing::{Arrival, BASE_READINGS, BEYOND_NOISE, Estimate, Queueing};
+use super::{
+    queueing::{Arrival, BASE_READINGS, BEYOND_NOISE, Estimate, Queueing},
+    restraint::Restraint,
+};
 use crate::{rule::Rule, settings::Settings, statistics::Share};
 
 /// The loss that a wait as long as the lag counts for, and how much it takes off a rate at once. Leaving the
@@ -28,6 +31,15 @@ const FULL_LOSS: f64 = 0.15;
 /// The most lags over which what a flow has paid is averaged.
 const STRAIN_LAGS: f64 = 32.0;
 
+/// A flow under a cap on delay is at a policer once it has lost so many packets beyond a trace. That is this share at
+/// first, less once it has met one, and more once it has met a queue, since delay is then a signal.
+const POLICED_PACKETS: f64 = 4.0;
+const FIRST_TRACE: f64 = 0.004;
+const POLICED_TRACE: f64 = 0.001;
+const QUEUED_TRACE: f64 = 0.015;
+/// Loss that goes on under this share of the rate at which it began does not depend on load.
+const LIGHT: f64 = 0.65;
+
 /// A flow that pays this share of the price at which it holds its rate is at a full link.
 pub(crate) const STRAINED: f64 = 0.5;
 
@@ -42,21 +54,39 @@ pub struct Goal {
     pub(crate) lull: Range<f64>,
     /// Without that, loss is the only price.
     pub(crate) heeds_delay: bool,
+    pub(crate) restraint: Option<Restraint>,
 }
 
 impl Goal {
     pub(crate) const HIGHEST_EPSILON: f64 = 0.08;
-    /// The lags in which a lull takes half as much again out of a queue as the goal lets it hold.
+    /// See [`Self::draining`].
     const DRAINING_LAGS: f64 = 3.0;
 
     /// Before anything is known of the queues.
     pub(crate) fn first(lag: f64, settings: &Settings) -> Self {
-        Self {
+        let mut goal = Self {
             epsilon: Self::HIGHEST_EPSILON,
             lag,
             lull: 0.0..0.0,
             heeds_delay: settings.heeds_delay(),
+            restraint: Restraint::of(settings),
+        };
+        goal.restrain();
+        goal
+    }
+
+    /// Keeps it within its cap on delay, if it has one.
+    pub(crate) fn restrain(&mut self) {
+        if let Some(restraint) = self.restraint {
+            self.lag = Restraint::lag(self.lag);
+            self.epsilon = self.epsilon.min(PRICE_OF_A_LAG * restraint.wait() / self.lag);
         }
+    }
+
+    /// The same wait, for a flow with this `lag`.
+    fn for_lag(&self, lag: f64) -> Self {
+        let epsilon = (self.epsilon * self.lag / lag).min(Self::HIGHEST_EPSILON);
+        Self { epsilon, lag: self.lag * self.epsilon / epsilon, ..self.clone() }
     }
 
     /// The lag of a flow with a feedback `cycle`, whose readings have this much `noise`.
@@ -69,20 +99,38 @@ impl Goal {
         self.epsilon * self.lag / PRICE_OF_A_LAG
     }
 
+    /// The share of its rate that a flow gives up in a lull. Under a cap on delay epsilon may be less than rates waver by.
+    fn lull_depth(&self) -> f64 {
+        2.0 * self.restraint.map_or(self.epsilon, |_| Self::HIGHEST_EPSILON)
+    }
+
+    /// The seconds in which a lull takes half as much again out of a queue as the goal lets it hold.
+    fn draining(&self) -> f64 {
+        self.restraint.map_or(Self::DRAINING_LAGS * self.lag, |_| {
+            1.5 * Restraint::MOST_VALUE * self.wait() / self.lull_depth()
+        })
+    }
+
+    /// The seconds at the end of a lull whose packets may meet the load that follows.
+    fn lull_tail(&self) -> f64 {
+        self.restraint.map_or(0.5 * self.lag, |_| 0.0)
+    }
+
     /// How long a lull must be for flows with rounds of up to so many seconds.
     pub(crate) fn lull_seconds(&self, round_seconds: f64) -> f64 {
-        (Self::DRAINING_LAGS + 0.5) * self.lag + BASE_READINGS as f64 * round_seconds
+        // Under a cap on delay a slow flow has no packet in most rounds.
+        let rounds = BASE_READINGS as f64 * self.restraint.map_or(1.0, |_| 2.0);
+        self.draining() + self.lull_tail() + rounds * round_seconds
     }
 
     /// The share of its rate that a flow sends in a round that begins at `time`, if that is in the lull.
     pub(super) fn lull_load(&self, time: f64) -> Option<f64> {
-        self.lull.contains(&time).then_some(1.0 - 2.0 * self.epsilon)
+        self.lull.contains(&time).then_some(1.0 - self.lull_depth())
     }
 
     /// Whether what is sent at `time` meets queues that the lull has emptied, however far away they are.
     pub(super) fn is_calm(&self, time: f64) -> bool {
-        (self.lull.start + Self::DRAINING_LAGS * self.lag..self.lull.end - 0.5 * self.lag)
-            .contains(&time)
+        (self.lull.start + self.draining()..self.lull.end - self.lull_tail()).contains(&time)
     }
 }
 
@@ -95,6 +143,8 @@ pub(super) struct Update {
     pub(super) packets: f64,
     /// At full links, and at our own limits.
     pub(super) loss: f64,
+    /// The part of that at full links.
+    pub(super) congestive: f64,
     /// The rate at which they arrived.
     pub(super) arrived: f64,
     /// From their start to that of the round that follows from them.
@@ -117,6 +167,14 @@ pub(super) struct Price {
     pub(super) strain: f64,
     /// The lags that this is a mean over. They begin anew where fast growth ends.
     strained_lags: f64,
+    /// Under a cap on delay: the packets that it has lately lost beyond a trace, and whether those were enough to show a policer.
+    excess_lost: f64,
+    pub(super) is_policed: bool,
+    trace: f64,
+    /// Under a cap on delay: the rate that arrived as fast growth last ended, and the seconds of load that were on their
+    /// way then, and have yet to be counted.
+    full_pps: f64,
+    overshot_seconds: f64,
 }
 
 impl Default for Price {
@@ -129,6 +187,11 @@ impl Default for Price {
             damping: 1.0,
             strain: 0.0,
             strained_lags: 0.0,
+            excess_lost: 0.0,
+            is_policed: false,
+            trace: FIRST_TRACE,
+            full_pps: 0.0,
+            overshot_seconds: 0.0,
         }
     }
 }
@@ -149,8 +212,23 @@ impl Price {
         self.damping = (self.damping / factor).max(self.damping.min(1.0));
     }
 
+    /// Whether loss at `pps` is background loss, which it has taken for a policer's.
+    pub(super) fn is_light(&self, pps: f64) -> bool {
+        self.is_policed && self.overshot_seconds <= 0.0 && pps < LIGHT * self.full_pps
+    }
+
+    /// Forgets all but the path's delay, so that the flow grows as in the opening.
+    pub(super) fn set_free(&mut self) {
+        *self = Self {
+            queueing: std::mem::take(&mut self.queueing),
+            trace: self.trace,
+            ..Self::default()
+        };
+    }
+
     /// See [`Queueing::read`].
-    pub(super) fn read(&mut self, arrival: Arrival, is_calm: bool) {
+    pub(super) fn read(&mut self, arrival: Arrival, is_calm: bool, goal: &Goal) {
+        self.queueing.yields = goal.restraint.is_some();
         self.wait = self.queueing.read(arrival, is_calm);
     }
 
@@ -160,27 +238,70 @@ impl Price {
     }
 
     /// The rate, before damping, that follows from `update` and the last reading.
-    pub(super) fn next_rate(&mut self, update: Update, goal: &Goal, beta: f64) -> f64 {
-        let Update { seconds, packets, loss, cycle, value, .. } = update;
+    pub(super) fn next_rate(&mut self, mut update: Update, goal: &Goal, beta: f64) -> f64 {
         self.wait = if goal.heeds_delay { self.wait } else { Estimate::default() };
-        let lag = Goal::lag_of(cycle, self.wait.deviation());
+        let mut lag = Goal::lag_of(update.cycle, self.wait.deviation());
+        let noise = BEYOND_NOISE * self.wait.deviation();
+        let (mut pace, mut meets_policer, mut slack) = (1.0, false, 0.0);
+        lag = goal.restraint.map_or(lag, |_| Restraint::lag(lag));
+        // One flow's long round trip would slow all others. They need only agree on the wait.
+        let goal =
+            &if goal.restraint.is_some() { goal.for_lag(lag.min(goal.lag)) } else { goal.clone() };
+        if let Some(restraint) = goal.restraint {
+            update.value = update.value.min(Restraint::MOST_VALUE);
+            let holds_at = goal.epsilon * update.value;
+            let growth = lag / beta / restraint.growth_seconds(update.cycle);
+            update.most_aim = update.most_aim.min(growth.max(holds_at));
+            meets_policer = self.meets_policer(&update);
+            // Loss then counts for more, since all else counts for less.
+            let most_loss = restraint.most_loss.filter(|_| self.is_policed);
+            pace = most_loss.map_or(1.0, |most| (most / holds_at).min(1.0));
+            // So low a goal may be within the noise of a slow flow's readings, which must not end its growth.
+            slack = if self.free_lags > PATIENT_LAGS {
+                goal.epsilon * noise / goal.wait()
+            } else {
+                0.0
+            };
+        }
+        let Update { seconds, packets, loss, cycle, value, .. } = update;
         let holds_at = (goal.epsilon * value).min(update.most_aim);
         let value = holds_at / goal.epsilon;
-        let noise = BEYOND_NOISE * self.wait.deviation();
-        let most_wait = MOST_GOALS * goal.wait() * value.max(1.0) + noise;
+        // Others' queues are no freeze, and a run with a cap on delay must leave them at once.
+        let most_wait = (MOST_GOALS * goal.wait() * value.max(1.0) + noise)
+            .max(goal.restraint.map_or(0.0, |_| goal.lag));
         let for_wait = goal.epsilon * self.wait.value.clamp(-most_wait, most_wait) / goal.wait();
 
-        let is_full = self.wait.value - noise > goal.wait() * value / 2.0
+        let is_queued = self.wait.value - noise > goal.wait() * value / 2.0;
+        self.trace = if is_queued {
+            QUEUED_TRACE
+        } else if meets_policer {
+            POLICED_TRACE
+        } else {
+            self.trace
+        };
+        let is_full = meets_policer
+            || is_queued
             || Share { value: loss, samples: packets }.lowest(BEYOND_NOISE) > FULL_LOSS;
         // Rates that grew fast are far over what the link that ends this lets through.
         let has_overshot = is_full && self.free_lags > PATIENT_LAGS;
-        let rate = if has_overshot { update.rate.min(update.arrived) } else { update.rate };
+        self.overshot_seconds -= seconds;
+        if has_overshot && goal.restraint.is_some() {
+            self.overshot_seconds = cycle + seconds;
+        }
+        let is_over = has_overshot || self.overshot_seconds > 0.0;
+        let rate = if is_over { update.rate.min(update.arrived) } else { update.rate };
+        self.full_pps = if is_over || meets_policer { rate } else { self.full_pps };
         let most_lags = PATIENT_LAGS + DOUBLING_LAGS * (update.most_aim / holds_at).log2();
         self.free_lags = if is_full { 0.0 } else { self.free_lags.min(most_lags) };
         let aim = holds_at * ((self.free_lags - PATIENT_LAGS).max(0.0) / DOUBLING_LAGS).exp2();
-        let paid = for_wait.max(0.0) / holds_at + 2.0 * loss / aim;
+        let paid = (for_wait - slack).max(0.0) / holds_at + 2.0 * loss / (pace * aim);
         // A few packets without loss say little of a link that drops one in twenty.
-        let lags = (seconds / lag).min(packets * aim);
+        let counts_loss_apart = goal.restraint.is_some() && !self.is_policed;
+        let lags = (seconds / lag).min(if counts_loss_apart {
+            f64::INFINITY
+        } else {
+            packets * pace * aim
+        });
         self.free_lags = (self.free_lags + lags * (1.0 - 2.0 * paid)).max(0.0);
 
         let earlier = if has_overshot { 0.0 } else { self.strained_lags.min(STRAIN_LAGS) };
@@ -188,9 +309,20 @@ impl Price {
         let weight = 1.0 - earlier / self.strained_lags;
         self.strain += weight * ((for_wait + loss) / holds_at - self.strain);
         self.damping = 1.0 + DAMPING * self.wait.value.max(-lag / 2.0) / lag;
-        let rule = Rule { epsilon: aim, beta: beta * cycle / lag };
+        let rule = Rule { epsilon: pace * aim, beta: beta * cycle / lag };
+        // The rate that arrived has allowed for the loss of an overshoot, and at a policer would take long to come back.
+        let loss = if is_over && self.is_policed { 0.0 } else { loss };
         // A base that is too high must not take the loss past a cap.
-        rule.next_rate(rate, 1.0, for_wait.max(aim - update.most_aim) + loss)
+        rule.next_rate(rate, 1.0, pace * for_wait.max(aim - update.most_aim) + loss)
+    }
+
+    /// Whether `update` is the one that shows a policer. A flow that has since grown unhindered is at none.
+    fn meets_policer(&mut self, update: &Update) -> bool {
+        let more = update.packets * (update.congestive - self.trace);
+        self.excess_lost = (self.excess_lost + more).clamp(0.0, POLICED_PACKETS);
+        let was_policed = self.is_policed && self.free_lags <= PATIENT_LAGS;
+        self.is_policed = was_policed || (self.excess_lost >= POLICED_PACKETS && more > 0.0);
+        self.is_policed && !was_policed
     }
 }
 
@@ -199,12 +331,14 @@ mod tests {
     use super::*;
 
     /// Its wait is 2 ms.
-    const GOAL: Goal = Goal { epsilon: 0.05, lag: 0.01, lull: 0.0..0.0, heeds_delay: true };
+    const GOAL: Goal =
+        Goal { epsilon: 0.05, lag: 0.01, lull: 0.0..0.0, heeds_delay: true, restraint: None };
     const UPDATE: Update = Update {
         rate: 1000.0,
         seconds: 0.01,
         packets: 1e4,
         loss: 0.0,
+        congestive: 0.0,
         arrived: 700.0,
         cycle: 0.01,
         value: 1.0,

@@ -53,6 +53,8 @@ impl Arrival {
 struct Base {
     /// The time for which `delay` holds.
     at: f64,
+    /// That of the last reading that was believed.
+    believed_at: f64,
     delay: Estimate,
     /// In seconds a second.
     drift: Estimate,
@@ -62,7 +64,7 @@ struct Base {
 impl Base {
     fn new(delay: Estimate, at: f64) -> Self {
         let drift = Estimate { value: 0.0, variance: DRIFT * DRIFT };
-        Self { at, delay, drift, covariance: 0.0 }
+        Self { at, believed_at: at, delay, drift, covariance: 0.0 }
     }
 
     fn advance(&mut self, to: f64) {
@@ -73,14 +75,23 @@ impl Base {
         self.drift.variance += seconds * WANDER * WANDER;
     }
 
-    fn learn(&mut self, found: Estimate, at: f64) {
+    /// One that `yields` never takes a rise for a new route.
+    fn learn(&mut self, found: Estimate, at: f64, yields: bool) {
         self.advance(at);
         let (step, variance) =
             (found.value - self.delay.value, found.variance + self.delay.variance);
         // The route is new, or others' queues are.
         if step * step > BEYOND_NOISE.powi(2) * variance {
-            return (self.delay, self.covariance) = (found, 0.0);
+            // A drift that was guessed too low would else look like a queue that grows for ever.
+            let by_clocks = (BEYOND_NOISE * DRIFT - self.drift.value) * (at - self.believed_at);
+            if step < 0.0 || !yields {
+                (self.delay, self.covariance, self.believed_at) = (found, 0.0, at);
+            } else if step < by_clocks {
+                *self = Self::new(found, at);
+            }
+            return;
         }
+        self.believed_at = at;
         self.delay.value += step * self.delay.variance / variance;
         self.drift.value += step * self.covariance / variance;
         self.drift.variance -= self.covariance.powi(2) / variance;
@@ -99,11 +110,20 @@ pub(super) struct Queueing {
     last: Option<Estimate>,
     /// The variance of the delay from one round to the next, beyond what packets' places explain.
     jitter: f64,
+    /// Whether a queue of others is to be left to them, and so must never become a part of the base.
+    pub(super) yields: bool,
 }
 
 impl Default for Queueing {
     fn default() -> Self {
-        Self { base: None, least: f64::INFINITY, calm: Vec::new(), last: None, jitter: 0.0 }
+        Self {
+            base: None,
+            least: f64::INFINITY,
+            calm: Vec::new(),
+            last: None,
+            jitter: 0.0,
+            yields: false,
+        }
     }
 }
 
@@ -156,7 +176,7 @@ impl Queueing {
         };
         self.calm.clear();
         match &mut self.base {
-            Some(base) => base.learn(found, now),
+            Some(base) => base.learn(found, now, self.yields),
             None => self.base = Some(Base::new(found, now)),
         }
     }

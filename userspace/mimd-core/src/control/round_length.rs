@@ -17,6 +17,8 @@ const PLENTY: f64 = 200.0;
 const FEWEST: f64 = 40.0;
 /// The same where delay is a price. The goal for a queue grows with the round, and must fit a short one.
 const PRICED: f64 = 24.0;
+/// Under a cap on delay rounds are this short whatever the rate, since a packet's place in its round blurs its delay.
+const RESTRAINED: f64 = 0.003;
 /// There, a flow may fade to this share of an average one.
 const FADED: f64 = 0.01;
 /// A round's 16th packet is acked too, so somewhat longer rounds save no acks.
@@ -50,6 +52,7 @@ pub(super) struct RoundLength {
     /// The least that an overloaded sender asks for.
     relief: f64,
     has_goal: bool,
+    is_restrained: bool,
     is_mesh: bool,
     mean_rate: f64,
     /// Its length under the rule, while that is paused.
@@ -65,7 +68,7 @@ impl RoundLength {
         let seconds_a_flow =
             if direction == Direction::Reverse { SECONDS_AN_ORDER } else { SECONDS_A_FLOW };
         Self {
-            seconds: (rtt / 8.0)
+            seconds: (rtt / if settings.delay_cap().is_some() { 32.0 } else { 8.0 })
                 .max(flows as f64 / OPENING_RATE)
                 .max(flows as f64 * seconds_a_flow)
                 .max(duration / MOST_ROUNDS)
@@ -74,6 +77,7 @@ impl RoundLength {
             seconds_a_flow,
             relief: 0.0,
             has_goal: settings.has_goal,
+            is_restrained: settings.delay_cap().is_some(),
             is_mesh: settings.is_mesh,
             mean_rate: f64::INFINITY,
             ruled: None,
@@ -105,8 +109,12 @@ impl RoundLength {
         });
         let for_updates = averages.flows * self.seconds_a_flow;
         let for_relief = self.relief.min(time_for(ONE_ACK).max(2.0 * for_updates));
-        self.seconds = for_rate
-            .max(averages.delay / 32.0)
+        let for_both = if self.is_restrained {
+            for_rate.min(RESTRAINED).max(averages.delay / 256.0)
+        } else {
+            for_rate.max(averages.delay / 32.0)
+        };
+        self.seconds = for_both
             .max(for_updates)
             .max(self.duration / MOST_ROUNDS)
             .clamp(SHORTEST, LONGEST)

@@ -75,7 +75,7 @@ impl ScheduledRule {
             Schedule::OnePlusEpsilon(extra) => (Rule::one_plus(extra), None),
             Schedule::Falling => {
                 let progress = time / settings.scheduled_seconds();
-                let highest = settings.max_loss.unwrap_or(1.0);
+                let highest = settings.epsilon_cap().unwrap_or(1.0);
                 let (fading, faded) = PROBING_FADES;
                 let probing = Probing {
                     opening_loss: OPENING_EPSILON.min(highest),

@@ -19,6 +19,8 @@ pub(crate) struct Chart {
     pub(crate) targets: Vec<ChartedTarget>,
     /// Whether the rule was kept near the optimum of the links at any time after the trials.
     pub(crate) was_capped: bool,
+    /// Whether every target was seen to be held back, where that does not follow from the links.
+    pub(crate) was_held: bool,
     /// When the hold ended, where links were measured again after it.
     pub(crate) held_until: Option<f64>,
     /// When the hold fell short of rates that had passed, if that was too late for new trials.
@@ -130,9 +132,22 @@ pub(crate) struct ChartedTarget {
     pub(crate) flows: usize,
     /// Where more flows got more: what its first ones got, and what they all did.
     pub(crate) widened: Option<(f64, f64)>,
+    /// What more flows got, where that was more and they were not kept.
+    pub(crate) wider_pps: Option<f64>,
+    /// Under a cap on delay: whether others were using its line, if that is known.
+    pub(crate) is_busy: Option<bool>,
+    pub(crate) bloat: Option<Bloat>,
     pub(crate) soft: Option<Soft>,
     /// The first trial at whose end nothing arrived, neither for it nor for any other.
     pub(crate) outage: Option<Range<f64>>,
+}
+
+/// The times in which a target had no load, had its buffer filled, and had that of the other direction filled too.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Bloat {
+    pub(crate) idle: Range<f64>,
+    pub(crate) alone: Option<Range<f64>>,
+    pub(crate) both: Option<Range<f64>>,
 }
 
 /// A path whose total depends on how hard it is overloaded.
@@ -184,6 +199,9 @@ pub(crate) enum MapGap {
     /// In reverse, a reflector did not keep up with a trial.
     SlowReflector,
     OutOfTime,
+    OutOfBytes,
+    /// Within a cap on delay, some link could not be measured.
+    Gentle,
     /// Too few packets pass for a trial.
     TooSlow,
     Interrupted,

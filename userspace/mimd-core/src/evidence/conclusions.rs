@@ -47,6 +47,8 @@ pub(crate) enum NoBound {
     Objective,
     OtherTraffic,
     Varying,
+    /// The budget ended before the links were measured.
+    OutOfBytes,
     /// A link could have grown since it was measured.
     MeasuredOnce,
 }
@@ -115,6 +117,8 @@ pub(crate) enum Doubt {
     Shaper,
     /// A link was seen to carry too little at other times.
     Varying,
+    /// The name of a target whose line a gentle run did not show to be quiet.
+    MaybeBusy(String),
     /// The rate was delivered for under a second.
     Brief,
     /// The name of a target that was not measured throughout.
@@ -132,4 +136,5 @@ pub(crate) enum NoConfirmation {
     ReplayInterrupted,
     TargetFellSilent,
     AlwaysLoses,
+    OutOfBytes,
 }

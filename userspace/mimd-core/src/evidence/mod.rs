@@ -8,8 +8,8 @@ mod notes;
 mod survey;
 
 pub(crate) use chart::{
-    Chart, ChartedLink, ChartedTarget, FALL, LinkKind, MapGap, OwnLimit, OwnPort, SENDER_SHARE,
-    Soft, Softness, Varying,
+    Bloat, Chart, ChartedLink, ChartedTarget, FALL, LinkKind, MapGap, OwnLimit, OwnPort,
+    SENDER_SHARE, Soft, Softness, Varying,
 };
 pub(crate) use conclusions::{
     ContractJudgement, Doubt, Judgement, NoBound, NoConfirmation, WindowFlaw,

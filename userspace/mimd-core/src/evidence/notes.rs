@@ -83,6 +83,8 @@ pub(crate) enum RunNote {
     EarlierTries {
         seconds: f64,
     },
+    /// The budget ended the load at this time, before the answer was complete.
+    OutOfBytes(f64),
     /// The run started over, in the end with so many workers.
     MoreWorkers(usize),
     /// The names of the additions that were turned off.

@@ -199,6 +199,10 @@ pub(crate) enum Discovery {
     /// Light flows to these targets lost nothing at a full link, and more flows got no more.
     FlowQueues(Vec<usize>),
     Soft(usize, super::Soft),
+    /// Others use the line of this target, and leave it so much.
+    Busy(usize, f64),
+    /// This target gets so much, and more flows got the second figure. They were not kept.
+    WiderUnused(usize, [f64; 2]),
     Varying(super::Varying),
     FloodGuard(Block),
     /// A NIC counted enough PAUSE frames to matter. It `sends` the load, or else receives it.

@@ -18,6 +18,8 @@ use crate::{
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Account {
     pub(super) elapsed: f64,
+    /// Under a budget, all that it put on the wire.
+    pub(super) bytes: f64,
     pub(super) sender: Option<SenderInfo>,
     pub(super) disturbance: Option<String>,
     pub(super) targets: Vec<TargetAccount>,
@@ -28,6 +30,7 @@ impl From<Observed> for Account {
     fn from(observed: Observed) -> Self {
         Self {
             elapsed: observed.elapsed,
+            bytes: observed.bytes(),
             sender: observed.sender,
             disturbance: words::clauses(observed.disturbance.as_deref(), &observed.faults),
             targets: observed.targets.into_iter().map(TargetAccount::from).collect(),
@@ -170,6 +173,8 @@ impl FlowAccount {
             plan: FlowPlan { start: time(start), stop: stop.max(0.0), fixed, is_scout, ..planned },
             worth,
             ledger,
+            bytes: 0.0,
+            is_out_of_bytes: false,
             totals: self.totals,
             silent_from: self.silent_from.map(time),
             outage: self.outage.map(span),

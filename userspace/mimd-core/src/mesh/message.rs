@@ -8,7 +8,7 @@ use super::{account::Account, line::HUGE};
 use crate::{
     background::Background,
     control::{Adjustment, Delivery, FixedRates, Goal, Mark, Missed},
-    ledger::{FlowProgress, Relay},
+    ledger::FlowProgress,
     plan::FlowPlan,
     result::SenderInfo,
     session::{Purpose, Step},
@@ -52,6 +52,8 @@ pub struct Assignment {
     /// The largest frame, and the smallest of a mix.
     frames: (FrameSize, Option<FrameSize>),
     price: Pricing,
+    /// Its share of a budget, by its flows.
+    max_bytes: Option<f64>,
     pub(super) flows: Vec<FlowPlan>,
     /// The seconds between two reports of its counts, if any are wanted.
     pub(super) beat: Option<f64>,
@@ -67,6 +69,10 @@ impl Assignment {
             duration,
             frames: (FrameSize::around(frame_size.ip_len()), smallest),
             price,
+            max_bytes: step
+                .settings
+                .max_bytes
+                .map(|bytes| bytes * flows.len() as f64 / step.flows.len() as f64),
             flows: flows.into_iter().map(finite).collect(),
             beat,
         }
@@ -82,6 +88,7 @@ impl Assignment {
             duration: self.duration,
             frame_size: mix.unwrap_or(self.frames.0),
             price: self.price,
+            max_bytes: self.max_bytes,
             has_goal: true,
             is_mesh: true,
             replay: self.replays.is_some(),
@@ -238,7 +245,7 @@ impl Progress {
             is_shedding,
             is_promoted,
             is_retired,
-            relay: Relay::default(),
+            ..FlowProgress::default()
         }
     }
 }

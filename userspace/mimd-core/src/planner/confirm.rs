@@ -1,6 +1,7 @@
 //! Replays the rates that a run found, to find the highest scale of them that loses nothing.
 
 use crate::{
+    control::Costs,
     evidence::NoConfirmation,
     ledger::FlowRecord,
     plan::FlowPlan,
@@ -49,6 +50,21 @@ impl Confirm {
         };
         let step = Step::measure(self.settings, self.found.iter().map(fixed).collect());
         Some(Step { purpose: Purpose::Replay { scale }, ..step })
+    }
+
+    /// The same, unless that would take more than so many `bytes`.
+    pub(super) fn next_step_within(&mut self, bytes: Option<f64>) -> Option<Step> {
+        let (mut step, costs) = (self.next_step()?, Costs::of(&self.settings));
+        let cost = |plan: &FlowPlan| {
+            plan.fixed.unwrap_or(0.0) * step.settings.duration * costs.usual_packet(plan)
+                + costs.closing()
+        };
+        if bytes.is_some_and(|bytes| bytes < step.flows.iter().map(cost).sum()) {
+            self.search = Err(NoConfirmation::OutOfBytes);
+            return None;
+        }
+        step.settings.max_bytes = bytes;
+        Some(step)
     }
 
     /// Takes the records of the last step, or none if it was cut short. Returns it as a trial, if

@@ -6,7 +6,7 @@ use super::{
     counts::by_target,
     goal::Goals,
     kelly,
-    map::{self, Seat},
+    map::{self, Lulls, Seat},
     ports::Ports,
     silence::Silences,
 };
@@ -71,6 +71,14 @@ impl Engine {
         }
     }
 
+    /// Adds a bystander to each target of `flows`, as far as there are ports.
+    pub(super) fn add_bystanders(&mut self, flows: &mut Vec<FlowPlan>) {
+        let firsts = flows.chunk_by(|a, b| a.target == b.target).map(|own| &own[0]);
+        let scouts = Vec::from_iter(firsts.filter_map(|flow| self.ports.scout(flow)));
+        flows.extend(scouts.into_iter().map(|plan| FlowPlan { is_bystander: true, ..plan }));
+        flows.sort_by_key(|flow| flow.target);
+    }
+
     pub(super) fn steer(&mut self, time: f64, counts: &[(FlowPlan, FlowProgress)]) -> Vec<Change> {
         let mut changes = match &mut self.trials {
             Trials::Due(seat) if seat.is_called_off() => {
@@ -94,12 +102,14 @@ impl Engine {
         if let Trials::Due(seat) = &self.trials {
             let wishes = seat.wishes();
             self.goals.heeds_delay = self.settings.heeds_delay() && !wishes.insists;
-            self.goals.is_sorted = wishes.is_sorted;
+            (self.goals.is_sorted, self.goals.wanted_lulls) = (wishes.is_sorted, wishes.lulls);
             for block in wishes.blocks {
                 self.silences.keep_under(block, &counts[block.target], &mut changes);
             }
         }
-        if self.settings.objective == Objective::Proportional {
+        if self.settings.objective == Objective::Proportional
+            && self.goals.wanted_lulls != Lulls::None
+        {
             changes.extend(kelly::steer(time, &self.values, &counts, &self.settings));
         }
         self.silences.steer(time, &counts, &mut self.ports, &mut changes);
@@ -152,6 +162,9 @@ impl Engine {
         };
         let (mut blocks, reopenings) = self.silences.finish();
         if let Some(chart) = &mut chart {
+            if observed.is_out_of_bytes() && chart.gap == Some(MapGap::OutOfTime) {
+                chart.gap = Some(MapGap::OutOfBytes);
+            }
             blocks.append(&mut chart.blocks);
             if observed.interrupted && chart.gap == Some(MapGap::OutOfTime) {
                 chart.gap = Some(MapGap::Interrupted);

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::counts::TargetCounts;
+use super::{counts::TargetCounts, map::Lulls};
 use crate::{
-    control::{Adjustment, Goal},
+    control::{Adjustment, Goal, Restraint},
     session::Change,
     settings::Settings,
 };
@@ -21,6 +21,8 @@ const FOLLOWING_LAGS: f64 = 16.0;
 /// ever better; but within these, and enough for lulls to take up no more than the share that follows.
 const LULLS_APART: Range<f64> = 2.0..30.0;
 const LULL_SHARE: f64 = 0.1;
+/// A flow has next to no load under this share of the mean.
+const TRICKLE: f64 = 0.03;
 /// A total that falls to this share asks for a lull at once. A longer route looks like a queue that never drains.
 const FALLEN: f64 = 0.75;
 
@@ -36,6 +38,7 @@ pub(super) struct Goals {
     /// See [`Goal::heeds_delay`].
     pub(super) heeds_delay: bool,
     pub(super) is_sorted: bool,
+    pub(super) wanted_lulls: Lulls,
 }
 
 impl Goals {
@@ -50,6 +53,7 @@ impl Goals {
             lulls: Vec::new(),
             heeds_delay: settings.heeds_delay(),
             is_sorted: false,
+            wanted_lulls: Lulls::AsDue,
         }
     }
 
@@ -82,17 +86,25 @@ impl Goals {
         let jitter = flows().map(|flow| flow.jitter * flow.rate).sum::<f64>() / total;
         let loss = flows().map(|flow| flow.loss * flow.rate).sum::<f64>() / total;
         let round = flows().map(|flow| flow.round_seconds).fold(0.0, f64::max);
-        let cycle = flows().map(|flow| flow.least_delay.max(round) + round).fold(0.0, f64::max);
-        let lag = Goal::lag_of(cycle, jitter);
+        // Under a cap on delay, one that has left its line to others has no use for the goal.
+        let least = self.first.restraint.map_or(0.0, |_| TRICKLE * total / flows().count() as f64);
+        let cycle = flows()
+            .filter(|flow| flow.rate >= least)
+            .map(|flow| flow.least_delay.max(round) + round)
+            .fold(0.0, f64::max);
+        let fastest = flows().map(|flow| flow.rate).fold(0.0, f64::max);
+        let lag = Goal::lag_of(cycle, jitter)
+            .max(self.first.restraint.map_or(0.0, |_| Restraint::lag_at(fastest)));
 
         let goal = self.goal.get_or_insert_with(|| Goal { lag, ..self.first.clone() });
         let weight = (since / (FOLLOWING_LAGS * goal.lag)).min(1.0);
-        let highest = self.first.epsilon;
+        let highest = Goal::HIGHEST_EPSILON;
         let lowest = if self.is_sorted { SORTED_EPSILON } else { LOWEST_EPSILON };
-        let epsilon = if loss > TOLERATED_LOSS { lowest.min(highest) } else { highest };
+        let epsilon = if loss > TOLERATED_LOSS { lowest } else { highest };
         goal.epsilon += weight * (epsilon - goal.epsilon);
         goal.lag += weight * (lag - goal.lag);
         goal.heeds_delay = self.heeds_delay;
+        goal.restrain();
 
         let (seconds, low_load_until) =
             (goal.lull_seconds(round), flows().map(|flow| flow.low_load_until).fold(0.0, f64::max));
@@ -100,9 +112,13 @@ impl Goals {
         let apart =
             (calm_at / 2.0).clamp(LULLS_APART.start, LULLS_APART.end).max(seconds / LULL_SHARE);
         // The end of the run is left alone, since its rates are the result.
-        let is_due = time > calm_at + apart && time + apart < self.duration;
+        let is_due = match self.wanted_lulls {
+            Lulls::From(from) if goal.lull.start < from => true,
+            Lulls::AsDue | Lulls::From(_) => time > calm_at + apart && time + apart < self.duration,
+            Lulls::None => false,
+        };
         // The opening's overshoot is no fall, and the last lull's counts may still be on their way.
-        let is_based = calm_at > 0.0 && time > calm_at + seconds;
+        let is_based = calm_at > 0.0 && time > calm_at + seconds && goal.restraint.is_none();
         // A flow at its cap asks for more than it sends.
         let sent: f64 = flows().map(|flow| flow.rate.min(flow.acked_rate)).sum();
         self.peak = if is_based { self.peak.max(sent) } else { 0.0 };

@@ -7,6 +7,7 @@ use super::{
     engine::Engine,
     map::{self, Seat},
     prefix::Prefixes,
+    spending,
     staff::Staff,
 };
 use crate::{
@@ -41,6 +42,10 @@ pub struct Measure {
     confirm: Option<Confirm>,
     /// Seconds of load in runs whose results were not kept.
     spent: f64,
+    /// Under a budget, what all steps so far have put on the wire.
+    used_bytes: f64,
+    /// The flows that the last step has opened.
+    opened: usize,
     /// Where the trials are to be those of another direction too.
     pub(super) seat: Option<Seat>,
 }
@@ -68,7 +73,7 @@ impl Measure {
         map::check(loads, &settings)?;
         settings.is_mesh = hosts_of(loads).is_some();
         // A cap on loss rules trials out.
-        settings.has_goal = is_alone_by_default && settings.max_loss.is_none();
+        settings.has_goal = is_alone_by_default && settings.epsilon_cap().is_none();
         if settings.auto && map::has_trials(loads, &settings) {
             settings.duration = Settings::LONGEST_RUN;
         } else if settings.auto {
@@ -88,9 +93,13 @@ impl Measure {
                 "hops= is for load that leaves this machine; leave it out, or --reverse and --bidirectional",
             ));
         }
-        check_flows(loads, &settings, workers)?;
+        spending::check(&settings, check_flows(loads, &settings, workers)?)?;
+        let mut loads = share_out_caps(loads, &settings);
+        if settings.gentle {
+            map::cap_at_contracts(&mut loads, &mut settings);
+        }
         Ok(Self {
-            loads: share_out_caps(loads, &settings),
+            loads,
             staff: Staff::new(workers),
             settings,
             is_run_due: true,
@@ -99,6 +108,8 @@ impl Measure {
             prefixes,
             confirm: None,
             spent: 0.0,
+            used_bytes: 0.0,
+            opened: 0,
             seat: None,
         })
     }
@@ -108,6 +119,8 @@ impl Measure {
         let mut result = self.result?;
         self.prefixes.into_iter().for_each(|prefixes| prefixes.finish(&mut result));
         result.confirm = self.confirm.map(Confirm::finish);
+        result.settings.max_bytes = self.settings.max_bytes.map(|bytes| bytes as u64);
+        result.used_bytes = self.settings.max_bytes.map(|_| self.used_bytes.ceil() as u64);
         result.notes.extend(
             (self.spent > 0.0).then(|| RunNote::EarlierTries { seconds: self.spent }.to_string()),
         );
@@ -121,7 +134,19 @@ impl Measure {
             .expect("they were checked for no longer a run")
     }
 
+    /// What is left of the budget, if there is one.
+    fn bytes_left(&self) -> Option<f64> {
+        self.settings.max_bytes.map(|bytes| (bytes - self.used_bytes).max(0.0))
+    }
+
+    /// Those of a step under the rule. Replays get the other half of a budget.
+    fn step_settings(&self) -> Settings {
+        let parts = if self.settings.confirm { 2.0 } else { 1.0 };
+        Settings { max_bytes: self.bytes_left().map(|bytes| bytes / parts), ..self.settings }
+    }
+
     fn learn_from_rule(&mut self, mut observed: Observed) {
+        observed.interrupted &= !(observed.is_out_of_bytes() && observed.faults.is_empty());
         observed.survey = Some(match std::mem::take(&mut self.steering) {
             Steering::None => Survey::default(),
             Steering::ByLoss(by_loss) => by_loss.finish(observed.elapsed),
@@ -138,6 +163,11 @@ impl Measure {
         let result = observed.summarize();
         let is_repeated = self.settings.auto && !map::has_trials(&self.loads, &self.settings);
         let longer = is_repeated.then(|| auto::next_try(&result, self.result.as_ref())).flatten();
+        // A longer try that the budget cuts short would be the worse one.
+        let bytes =
+            |seconds: f64| seconds * result.rates.sent_pps * self.settings.frame_size.bits() / 8.0;
+        let longer = longer
+            .filter(|&seconds| self.bytes_left().is_none_or(|left| left > 2.0 * bytes(seconds)));
         (self.is_run_due, self.settings.duration) =
             (longer.is_some(), longer.unwrap_or(self.settings.duration));
         self.confirm = confirm.filter(|_| !self.is_run_due);
@@ -172,27 +202,31 @@ fn share_out_caps(loads: &[Load], settings: &Settings) -> Vec<Load> {
 
 impl Planner for Measure {
     fn next_step(&mut self) -> Option<Step> {
+        let settings = Settings { max_bytes: self.bytes_left(), ..self.settings };
         if let Some(check) = self
             .prefixes
             .as_ref()
-            .and_then(|prefixes| prefixes.next_step(self.settings, || self.flows()))
+            .and_then(|prefixes| prefixes.next_step(settings, || self.flows()))
         {
             return Some(check);
         } else if !self.is_run_due {
-            return self.confirm.as_ref()?.next_step();
+            return self.confirm.as_mut()?.next_step_within(settings.max_bytes);
         }
-        self.is_run_due = false;
+        let settings = self.step_settings();
+        (self.is_run_due, self.opened) = (false, 0);
         let mut flows = self.flows();
         if let Some(prefixes) = &self.prefixes {
             flows.iter_mut().for_each(|flow| *flow = prefixes.thin(*flow));
         }
-        let (every, settings) =
-            (LOOK_SECONDS.max(flows.len() as f64 * SECONDS_A_FLOW), self.settings);
+        let every = LOOK_SECONDS.max(flows.len() as f64 * SECONDS_A_FLOW);
         let steer_every;
         (self.steering, steer_every) = if settings.has_goal {
             let [alone] = Seat::all();
-            let engine =
+            let mut engine =
                 Engine::new(&self.loads, &mut flows, settings, self.seat.take().unwrap_or(alone));
+            if settings.bufferbloat {
+                engine.add_bystanders(&mut flows);
+            }
             (Steering::Engine(engine.into()), Some(every))
         } else if settings.schedule == Schedule::Falling {
             (Steering::ByLoss(ByLoss::new(&self.loads, &flows, settings).into()), Some(2.0 * every))
@@ -203,6 +237,7 @@ impl Planner for Measure {
     }
 
     fn learn(&mut self, observed: Observed) {
+        self.used_bytes += observed.bytes();
         if let Some(prefixes) = self.prefixes.as_mut().filter(|prefixes| prefixes.is_checking()) {
             self.is_run_due = prefixes.learn(&observed);
             // A run that is cut short before it begins has this to show.
@@ -217,13 +252,16 @@ impl Planner for Measure {
     }
 
     fn steer(&mut self, time: f64, counts: &[(FlowPlan, FlowProgress)]) -> Vec<Change> {
-        match &mut self.steering {
+        let mut changes = match &mut self.steering {
             Steering::None => Vec::new(),
             Steering::ByLoss(by_loss) => by_loss.steer(time, counts),
             Steering::Engine(_) if self.staff.is_outgrown(time, counts, &self.settings) => {
                 vec![Change::Adjust(Adjustment::End)]
             }
             Steering::Engine(engine) => engine.steer(time, counts),
-        }
+        };
+        self.opened = self.opened.max(counts.len());
+        spending::ration(&mut changes, &self.step_settings(), counts, &mut self.opened);
+        changes
     }
 }

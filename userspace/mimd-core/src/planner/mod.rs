@@ -12,6 +12,7 @@ mod measure;
 mod ports;
 mod prefix;
 mod silence;
+mod spending;
 mod staff;
 mod sweep;
 mod widen;

@@ -46,7 +46,9 @@ impl Staff {
         settings: &Settings,
     ) -> Result<Vec<FlowPlan>, InputError> {
         let each = self.first.max(self.workers.div_ceil(loads.len().max(1)));
-        let mut flows = plan_flows(loads, settings, each)?;
+        // Several flows would blur a target's delay, which must be read finely under a cap on that.
+        let mut flows =
+            plan_flows(loads, settings, if settings.delay_cap().is_some() { 1 } else { each })?;
         flows.iter_mut().for_each(|flow| flow.worker = flow.index % self.workers);
         Ok(flows)
     }
@@ -65,7 +67,11 @@ impl Staff {
             has_opened && flow.is_shedding && flow.loss < LOSING
         };
         let is_early = time < EARLY * settings.duration.min(Settings::default().duration);
-        if self.workers < self.most && is_early && counts.iter().any(is_held) {
+        if self.workers < self.most
+            && settings.delay_cap().is_none()
+            && is_early
+            && counts.iter().any(is_held)
+        {
             self.overloaded_seconds += since;
         }
         self.overloaded_seconds >= OVERLOADED_SECONDS

@@ -35,7 +35,12 @@ impl Sweep {
         sizes: Vec<FrameSize>,
         workers: usize,
     ) -> Result<Self, InputError> {
-        Measure::new(&loads, settings, workers)?;
+        let share = settings.max_bytes.map(|bytes| bytes / sizes.len().max(1) as f64);
+        // The largest frames cost the most.
+        let frame_size =
+            sizes.iter().copied().max_by_key(|size| size.ip_len()).unwrap_or(settings.frame_size);
+        let settings = Settings { max_bytes: share, ..settings };
+        Measure::new(&loads, Settings { frame_size, ..settings }, workers)?;
         let sizes = sizes.into_iter();
         Ok(Self {
             loads,
@@ -77,7 +82,7 @@ impl Planner for Sweep {
         self.results.extend(self.current.take().and_then(Measure::finish));
         let settings = Settings { frame_size: self.sizes.next()?, ..self.settings };
         let mut measure = Measure::new(&self.loads, settings, self.workers)
-            .expect("the flows were checked, and no check depends on the frame size");
+            .expect("it was checked with the largest frames");
         measure.seat = self.seats.pop();
         measure.staff.allow(self.most_workers);
         self.current.insert(measure).next_step()

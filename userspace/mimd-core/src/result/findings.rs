@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 #[non_exhaustive]
 pub struct Finding {
     /// `per-flow-limit`, `unfair-loss`, `flood-guard`, `pause-frames`, `cloud-allowance`, `own-host`, `own-port`,
-    /// `shaper-bypassed`, `other-run`, `other-traffic`, `uneven-paths`, `varying-capacity` or `slow-host`.
+    /// `shaper-bypassed`, `other-run`, `other-traffic`, `uneven-paths`, `varying-capacity`, `slow-host` or `below-baseline`.
     /// Later versions add kinds.
     pub kind: String,
     /// The names of the targets that it is about.
@@ -42,11 +42,14 @@ impl Finding {
     pub(crate) const CLOUD_ALLOWANCE: &str = "cloud-allowance";
     pub(crate) const OWN_HOST: &str = "own-host";
     pub(crate) const SHAPER_BYPASSED: &str = "shaper-bypassed";
-    pub(crate) const OTHER_TRAFFIC: &str = "other-traffic";
+    /// The kind of a line that others use.
+    pub const OTHER_TRAFFIC: &str = "other-traffic";
     pub(crate) const UNEVEN_PATHS: &str = "uneven-paths";
     pub(crate) const VARYING_CAPACITY: &str = "varying-capacity";
     /// The kind of a host whose port carries far less than most.
     pub const SLOW_HOST: &str = "slow-host";
+    /// The kind of what has fallen since earlier runs, or no longer answers.
+    pub const BELOW_BASELINE: &str = "below-baseline";
     pub(crate) const OTHER_RUN: &str = "other-run";
 }
 

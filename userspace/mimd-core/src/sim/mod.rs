@@ -29,9 +29,12 @@ use crate::{
 };
 use chance::Chance;
 pub use mesh::SimulatedHosts;
-use network::Network;
+use network::{Network, SHORTEST_TICK};
 use stalls::StallTimes;
 pub use stalls::Stalls;
+
+/// The seconds between two echoes on a flow, in a run that measures latency.
+const ECHO_SECONDS: f64 = 0.025;
 
 /// What only a simulation can choose.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -126,8 +129,12 @@ impl<F: Fn(f64) -> bool> Backend for Simulator<'_, F> {
         let chance = Chance { rng: Rng::with_seed(seed), fluid };
         let mut network = Network::new(&scenario, &plans, settings.frame_size, chance);
         network.stalls = StallTimes::new(stalls, seed);
+        // A queue that is kept under a cap needs as many ticks as one that is that short.
+        network.tick = settings
+            .delay_cap()
+            .map_or(network.tick, |cap| (cap / 20.0).clamp(SHORTEST_TICK, network.tick));
         let steer_every = step.steer_every.unwrap_or(f64::INFINITY);
-        let mut steer_at = steer_every;
+        let (mut steer_at, mut echo_at) = (steer_every, 0.0);
         // By index, until they are open.
         let mut opening: BTreeMap<usize, Option<(f64, FlowPlan)>> = BTreeMap::new();
         self.is_interrupted = false;
@@ -135,6 +142,10 @@ impl<F: Fn(f64) -> bool> Backend for Simulator<'_, F> {
             if round.end() < controller.load_ends() && (self.interrupts)(round.end()) {
                 self.is_interrupted = true;
                 controller.stop_load();
+            }
+            if settings.bufferbloat && (echo_at..controller.load_ends()).contains(&round.end()) {
+                echo_at = round.end() + ECHO_SECONDS;
+                (0..step.flows.len()).for_each(|flow| network.echo(flow, round.end()));
             }
             if round.end() < steer_at || round.end() >= controller.load_ends() {
                 return;
@@ -165,6 +176,15 @@ impl<F: Fn(f64) -> bool> Backend for Simulator<'_, F> {
         });
         (observed.elapsed, observed.flows) = (controller.load_ends(), controller.finish());
         observed.interrupted = self.is_interrupted;
+        for (plan, journey) in step.flows.iter().zip(&mut network.flows) {
+            let contact = &mut observed.targets[plan.target];
+            if plan.is_bystander {
+                &mut contact.bystander_round_trips
+            } else {
+                &mut contact.round_trips
+            }
+            .append(&mut journey.round_trips);
+        }
         if step.purpose == Purpose::Measure {
             self.measured_until = observed.elapsed;
         }

@@ -16,7 +16,7 @@ use crate::{
 };
 
 const LONGEST_TICK: f64 = 1e-3;
-const SHORTEST_TICK: f64 = 1e-4;
+pub(super) const SHORTEST_TICK: f64 = 1e-4;
 
 /// A flow's way through the network, and its reflector's count.
 #[derive(Debug)]
@@ -30,6 +30,8 @@ pub(super) struct Journey<'a> {
     round: u64,
     /// With the time at which each reaches the sender.
     acks: VecDeque<(f64, Ack)>,
+    /// Those of its echoes, each after the time of its sending.
+    pub(super) round_trips: Vec<(f32, f32)>,
 }
 
 #[derive(Debug)]
@@ -107,6 +109,7 @@ impl<'a> Network<'a> {
             received: 0.0,
             round: 0,
             acks: VecDeque::new(),
+            round_trips: Vec::new(),
         });
     }
 
@@ -121,6 +124,14 @@ impl<'a> Network<'a> {
     pub(super) fn send(&mut self, flow: usize, round: u64, packets: f64, now: f64) {
         self.tick_seconds = self.tick;
         self.forward(Batch { flow, round, hop: 0, packets, expires: false }, now);
+    }
+
+    /// Sends an echo on `flow`. It takes no room, and has the microseconds of its sending for a round.
+    pub(super) fn echo(&mut self, flow: usize, now: f64) {
+        self.forward(
+            Batch { flow, round: (1e6 * now) as u64, hop: 0, packets: 0.0, expires: true },
+            now,
+        );
     }
 
     /// The latest ack of `flow` that has come back by `now`, if it is new.
@@ -249,7 +260,11 @@ impl<'a> Network<'a> {
             return;
         }
         let Some(&hop) = journey.path.hops.get(batch.hop) else {
-            if batch.round > journey.round {
+            if batch.expires && batch.packets == 0.0 {
+                let sent_at = batch.round as f64 / 1e6;
+                let rtt = now + journey.path.delay + SHORTEST_TICK - sent_at;
+                journey.round_trips.push((sent_at as f32, rtt as f32));
+            } else if batch.round > journey.round {
                 journey.round = batch.round;
                 let clock = now * (1.0 + journey.path.drift);
                 let ack = Ack { round: batch.round, delivered: journey.received, clock };

@@ -15,7 +15,7 @@ pub(super) struct Batch {
     /// How many links of its path it has passed.
     pub(super) hop: usize,
     pub(super) packets: f64,
-    /// Whether its TTL ends it at the router that its path names.
+    /// Whether its TTL ends it at the router that its path names. With no packets it is then an echo.
     pub(super) expires: bool,
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::{
     hosts,
-    verdict::{doubt_on_links, own_port_pps},
+    verdict::{doubt_on_links, doubt_on_quiet, own_port_pps},
 };
 use crate::{
     evidence::{Chart, Doubt, WindowFlaw},
@@ -25,7 +25,10 @@ pub(super) fn judge_each(result: &mut RunResult, chart: &Chart) {
         let pps = target.expect_alone_pps?;
         Some(if was_kept && doubt_on_delivery(result, target).is_none() {
             Verdict::Met
-        } else if may_accuse && most.get(&*target.name).is_some_and(|&most| most < pps) {
+        } else if may_accuse
+            && doubt_on_quiet(result, [target]).is_none()
+            && most.get(&*target.name).is_some_and(|&most| most < pps)
+        {
             Verdict::NotMet
         } else {
             Verdict::Inconclusive
@@ -72,6 +75,7 @@ pub(super) fn judge(result: &RunResult) -> Option<(Verdict, Option<Doubt>)> {
             .or(is_capped.then_some(Doubt::Capped))
             .or((Some(own_port_pps(result)) < target.expect_alone_pps).then_some(Doubt::OwnPort))
             .or_else(|| doubt_on_links(result).filter(|_| is_short))
+            .or_else(|| doubt_on_quiet(result, [target]).filter(|_| is_short))
             .or(partial.filter(|_| !is_short).map(Doubt::NoBound))
             .unwrap_or(Doubt::TooClose)
     });

@@ -33,7 +33,19 @@ pub(super) fn judge(result: &RunResult) -> Option<ContractJudgement> {
     };
     let is_capped = result.settings.max_rate_pps.is_some_and(|cap| cap < promised)
         || result.targets.iter().any(is_over_its_cap);
-    let doubt = match verdict::doubt_on_links(result) {
+    let is_accused = |target: &&TargetResult| {
+        let mut links =
+            result.map.iter().flat_map(|map| overfilled.iter().map(|&place| &map.links[place]));
+        if overfilled.is_empty() {
+            target.busy == Some(true)
+        } else {
+            links.any(|link| link.targets.contains(&target.name))
+        }
+    };
+    let accused = result.targets.iter().filter(is_accused);
+    let doubt = match verdict::doubt_on_links(result)
+        .or_else(|| verdict::doubt_on_quiet(result, accused))
+    {
         _ if overfilled.is_empty() && verdict::own_port_pps(result) < promised => {
             Some(Doubt::OwnPort)
         }

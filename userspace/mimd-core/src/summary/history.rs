@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{span::Span, window::Timeline};
+use super::{Contact, latency::median_ms, span::Span, window::Timeline};
 use crate::{
     ledger::{Bin, FlowRecord},
     result::{FlowDetail, FlowTerms, Series},
@@ -30,8 +30,7 @@ impl History {
         }
     }
 
-    /// `round_trips` are in seconds, each after the time of its sending.
-    pub(super) fn series(&self, flows: &[FlowRecord], round_trips: &[(f32, f32)]) -> Series {
+    pub(super) fn series(&self, flows: &[FlowRecord], contact: &Contact) -> Series {
         let mut series = Series::default();
         for span in self.spans.iter().filter(|_| !flows.is_empty()) {
             let rates = super::rates(flows, span, Default::default());
@@ -39,9 +38,17 @@ impl History {
             series.delivered_pps.push(rates.delivered_pps as f32);
             series.loss.push(rates.loss as f32);
         }
-        if !round_trips.is_empty() {
-            series.rtt_ms = self.spans.iter().map(|span| median_ms(round_trips, span)).collect();
-        }
+        let medians = |round_trips: &[(f32, f32)]| {
+            let spans = self.spans.iter().filter(|_| !round_trips.is_empty());
+            spans
+                .map(|span| {
+                    median_ms(round_trips, span.window.start_s..span.window.end_s)
+                        .map(|ms| ms as f32)
+                })
+                .collect()
+        };
+        series.rtt_ms = medians(&contact.round_trips);
+        series.bystander_rtt_ms = medians(&contact.bystander_round_trips);
         series
     }
 
@@ -88,13 +95,4 @@ impl History {
             }),
         }
     }
-}
-
-fn median_ms(round_trips: &[(f32, f32)], span: &Span) -> Option<f32> {
-    let within = round_trips
-        .iter()
-        .filter(|(time, _)| (span.window.start_s..span.window.end_s).contains(&f64::from(*time)));
-    let mut rtts: Vec<f32> = within.map(|&(_, rtt)| 1e3 * rtt).collect();
-    rtts.sort_by(f32::total_cmp);
-    rtts.get(rtts.len() / 2).copied()
 }

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use super::{
-    Observed, SHORTEST_PROMISE, alone, bound, dual::CONFIDENCE, findings, limit, nic, port,
-    window::Timeline,
+    Observed, SHORTEST_PROMISE, alone, bound, dual::CONFIDENCE, findings, latency, limit, nic,
+    port, window::Timeline,
 };
 use crate::{
     evidence::{
@@ -48,7 +48,7 @@ pub(super) fn conclude(
     let outdated = has_shrunk.then(|| measured.outdated());
     let chart = outdated.as_ref().unwrap_or(measured);
     for (target, charted) in result.targets.iter_mut().zip(&chart.targets) {
-        target.alone_pps = charted.alone_pps;
+        (target.alone_pps, target.busy) = (charted.alone_pps, charted.is_busy);
     }
     // Under the planner's caps a flow need not push, so the links tell what held it back.
     let charted = nic::allow_for_pauses(run, limited_by(run, result, chart, &values));
@@ -78,6 +78,7 @@ pub(super) fn conclude(
         fair.cost = Some((1.0 - result.weighted_pps / largest).max(0.0));
     }
     alone::judge_each(result, chart);
+    latency::add(run, measured, result);
 }
 
 /// By target. One that was not measured to the end has none.
@@ -141,9 +142,10 @@ fn limited_by(run: &Observed, result: &RunResult, chart: &Chart, values: &[f64])
                 >= FULL * link.pps
         };
         if measured(chart).any(is_full) { Limit::Network } else { Limit::Cap }
-    } else if chart.proven.max(result.weighted_pps / allowed) < EXPLAINED
-        || allowed.is_infinite()
-        || allowed <= 0.0
+    } else if !chart.was_held
+        && (chart.proven.max(result.weighted_pps / allowed) < EXPLAINED
+            || allowed.is_infinite()
+            || allowed <= 0.0)
     {
         Limit::None
     } else {
@@ -217,6 +219,12 @@ fn discoveries(run: &Observed, chart: &Chart) -> Vec<Discovery> {
         .flat_map(|(limit, _)| limit.targets.iter().map(|&target| (target, limit.pps)))
         .collect();
     for (target, charted) in chart.targets.iter().enumerate() {
+        let alone_pps = charted.alone_pps.unwrap_or(0.0);
+        found.extend((charted.is_busy == Some(true)).then_some(Discovery::Busy(target, alone_pps)));
+        if let Some(pps) = charted.wider_pps {
+            found.push(Discovery::WiderUnused(target, [alone_pps, pps]));
+            continue;
+        }
         let rises = charted.soft.filter(|soft| soft.kind != Softness::Falling);
         found.extend(rises.map(|soft| Discovery::Soft(target, soft)));
         let (flows, held_to) = (charted.flows, open.get(&target));
@@ -247,7 +255,8 @@ fn check_links(run: &Observed, result: &RunResult, chart: &Chart) -> Result<(), 
             || contact.disturbance.is_some()
             || result.targets[target].counts_duplicates
     })?;
-    if nic::has(&result.findings, Finding::OTHER_TRAFFIC) {
+    // Under a cap on delay, a busy line has no link, and takes nothing from what was measured of the others.
+    if nic::has(&result.findings, Finding::OTHER_TRAFFIC) && run.settings.delay_cap().is_none() {
         return Err(NoBound::OtherTraffic);
     } else if !chart.varying.is_empty() {
         return Err(NoBound::Varying);
@@ -293,12 +302,14 @@ fn upper_bound(
             .filter(|limit| limit.0.has(target))
             .min_by(|a, b| a.0.pps.total_cmp(&b.0.pps));
         return Err(match own.map(|limit| limit.1) {
+            _ if chart.targets[target].is_busy == Some(true) => NoBound::OtherTraffic,
             Some(OwnLimit::Cap) => NoBound::Cap,
             Some(OwnLimit::Sender) if result.direction == Direction::Reverse => NoBound::Reflector,
             Some(OwnLimit::Sender) => NoBound::Sender,
             Some(OwnLimit::Guard) => NoBound::Guarded(name(target)),
             Some(OwnLimit::Flows) => NoBound::MoreFlows,
             None if result.limited_by == Limit::Sender => NoBound::Sender,
+            None if chart.gap == Some(MapGap::OutOfBytes) => NoBound::OutOfBytes,
             None if chart.gap == Some(MapGap::Changed) => NoBound::LateChange,
             Some(OwnLimit::Doubtful) | None => NoBound::Unmapped(name(target)),
         });

@@ -136,6 +136,8 @@ fn add(observed: &mut Observed, name: &str, run: &RunResult, offset: TimeOffset,
         let load = &mut observed.targets[target].load;
         load.start = (detail.start_s - offset.seconds).max(0.0);
         let plan = FlowPlan {
+            is_echoed: false,
+            is_bystander: false,
             thinning: 1,
             target,
             worker: 0,

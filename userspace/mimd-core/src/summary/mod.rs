@@ -9,6 +9,7 @@ mod findings;
 mod guards;
 mod history;
 mod hosts;
+mod latency;
 mod limit;
 mod live;
 mod map;
@@ -30,7 +31,7 @@ mod window;
 use crate::{
     background::Background,
     control::ScheduledRule,
-    evidence::NoBound,
+    evidence::{NoBound, TargetNote},
     ledger::{FlowRecord, Totals},
     plan::FlowPlan,
     proportional::geometric_mean,
@@ -73,6 +74,12 @@ impl Observed {
             result.set_upper_bound(bound);
             result.suggested_duration_s = notes::suggested_duration(&self, &result, too_few_losses);
         }
+        if self.is_short_of_bytes()
+            && result.upper_bound.is_none()
+            && matches!(result.limited_by, Limit::Network | Limit::None)
+        {
+            (result.limited_by, result.suggested_duration_s) = (Limit::Cap, None);
+        }
         mesh::conclude(&self, &mut result);
         result.conclude(self.settings.expect);
         let notes = notes::on_run(&self, &result, &timeline);
@@ -100,7 +107,10 @@ impl Observed {
             ];
             // A host's trouble is told once, and not for each of its paths.
             let is_told = target.state != State::Ok && mesh::is_explained(&troubles, &contact.load);
-            let own = own.iter().flatten().filter(|_| !is_told);
+            let is_moot = |note: &TargetNote| {
+                matches!(note, TargetNote::NoLowLoadPhase) && self.has_hurried_trials()
+            };
+            let own = own.iter().flatten().filter(|note| !is_told && !is_moot(note));
             notes.extend(own.map(|note| words::on_target(&target.name, note)));
             targets.push(target);
         }
@@ -161,7 +171,10 @@ impl Observed {
             shed_share: sums.shed_share(),
             stalled_share: sums.stalled_share(),
             packets: self.flows.iter().map(|flow| flow.totals).sum::<Totals>().into(),
+            used_bytes: self.settings.max_bytes.map(|_| self.bytes().ceil() as u64),
             settings: saved_settings(self),
+            labels: Default::default(),
+            baseline: None,
             sender: self.sender.clone(),
             notes,
             bin_s: history.bin_seconds,
@@ -203,6 +216,8 @@ impl Observed {
             state,
             rates,
             alone_pps: None,
+            busy: None,
+            latency: None,
             expect_alone_pps: self.settings.contract_alone(&contact.load),
             verdict: None,
             expect_pps: contact.load.expect.map(|expect| expect.pps(self.settings.frame_size)),
@@ -232,7 +247,7 @@ impl Observed {
             reflector_nic: contact.reflector_nic,
             handshake_rtt_ms: contact.rtt.map(|rtt| rtt * 1e3),
             packets: flows.iter().map(|flow| flow.totals).sum::<Totals>().into(),
-            series: history.series(flows, &contact.round_trips),
+            series: history.series(flows, contact),
         }
     }
 }
@@ -325,6 +340,10 @@ fn saved_settings(run: &Observed) -> RunSettings {
         beta: last.beta,
         max_rate_pps: settings.max_rate.map(|cap| cap.pps(settings.frame_size)),
         max_loss: settings.max_loss,
+        gentle: settings.gentle,
+        max_delay_s: settings.delay_cap(),
+        max_bytes: settings.max_bytes.map(|bytes| bytes as u64),
+        bufferbloat: settings.bufferbloat,
         start_at_unix_s: settings.start_at,
         expect_pps: settings.expect.map(|rate| rate.pps(settings.frame_size)),
         unfairness: settings.unfairness,

@@ -103,7 +103,7 @@ pub(super) fn suggested_duration(
         .upper_bound_weighted_pps
         .map_or(too_few_losses, |bound| bound > WIDE * result.weighted_pps);
     let suggestion = match result.limited_by {
-        _ if run.interrupted || run.met_other_run() => return None,
+        _ if run.interrupted || run.is_out_of_bytes() || run.met_other_run() => return None,
         Limit::None => needed.max(3.0 * duration),
         Limit::Network | Limit::Cap
             if run.settings.schedule == Schedule::Falling && (few_updates || few_samples) =>
@@ -122,9 +122,13 @@ fn opening_updates(run: &Observed) -> f64 {
 
 /// Why the delivered rates may be more than the network can keep up now.
 pub(super) fn window_flaw(result: &RunResult) -> Option<WindowFlaw> {
+    // Nobody chose so short a run.
+    let is_cut_short = result.used_bytes.is_some()
+        && result.upper_bound.is_none()
+        && result.elapsed_s < super::SHORTEST_PROMISE;
     if result.targets.iter().any(|target| target.counts_duplicates) {
         Some(WindowFlaw::Duplicates)
-    } else if result.elapsed_s > 0.0 && result.window.start_s == 0.0 {
+    } else if result.elapsed_s > 0.0 && (result.window.start_s == 0.0 || is_cut_short) {
         Some(WindowFlaw::BurstAllowance)
     } else if result.changed_at_s.is_some_and(|time| time > result.window.start_s) {
         Some(WindowFlaw::Change)
@@ -187,8 +191,10 @@ pub(super) fn on_run(run: &Observed, result: &RunResult, timeline: &Timeline) ->
             .then_some(RunNote::PassedDips(passed_dips)),
         timeline.dip.map(|Dip { at, recovered }| RunNote::Dip { at, recovered }),
         run.settings
-            .max_loss
+            .epsilon_cap()
             .map(|most| RunNote::LossCapped { most, updates: opening_updates(run) }),
+        (run.is_short_of_bytes() && result.upper_bound.is_none())
+            .then_some(RunNote::OutOfBytes(result.elapsed_s)),
         result
             .suggested_duration_s
             .map(|seconds| RunNote::TryLonger { seconds, settled: result.settled }),

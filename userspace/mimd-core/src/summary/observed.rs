@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use crate::{
     control::OPENING_ENDS,
-    evidence::{Chart, HostTrouble, Refusal, RunFault, Survey, TargetFault},
+    evidence::{Chart, HostTrouble, MapGap, Refusal, RunFault, Survey, TargetFault},
     ledger::FlowRecord,
     result::{Checks, Confirmation, Finding, Merged, NicEvents, Samples, SenderInfo},
     settings::Settings,
@@ -38,6 +38,8 @@ pub struct Contact {
     pub samples: Option<Samples>,
     /// Some of their round trips, each after the time of its sending.
     pub round_trips: Vec<(f32, f32)>,
+    /// The same on a flow without load, with `bufferbloat`.
+    pub bystander_round_trips: Vec<(f32, f32)>,
     /// Whether it is the machine that runs the test.
     pub is_own_host: bool,
     /// Whether its reflector's XDP takes the load past a shaper there.
@@ -75,6 +77,7 @@ impl From<Load> for Contact {
             max_frame_size: None,
             samples: None,
             round_trips: Vec::new(),
+            bystander_round_trips: Vec::new(),
             is_own_host: false,
             bypasses_shaper: false,
             met_other_run: false,
@@ -119,6 +122,8 @@ pub struct Observed {
     pub elapsed: f64,
     /// Whether a signal or a fault ended the run early.
     pub interrupted: bool,
+    /// Under a budget, the bytes that `flows` do not account for, such as those before the load.
+    pub other_bytes: f64,
     /// How packets left the machine.
     pub sender: Option<SenderInfo>,
     /// The command that would send the same through AF_XDP, where sockets sent it.
@@ -149,6 +154,7 @@ impl Observed {
             started: None,
             elapsed: 0.0,
             interrupted: false,
+            other_bytes: 0.0,
             sender: None,
             faster_command: None,
             no_more_flows: None,
@@ -159,6 +165,28 @@ impl Observed {
 
     pub(crate) fn settings(&self) -> Settings {
         self.settings
+    }
+
+    /// Under a budget, the most that the step put on the wire.
+    pub(crate) fn bytes(&self) -> f64 {
+        self.other_bytes + self.flows.iter().map(|flow| flow.bytes).sum::<f64>()
+    }
+
+    /// Whether the budget ended its load.
+    pub(crate) fn is_out_of_bytes(&self) -> bool {
+        self.flows.iter().any(|flow| flow.is_out_of_bytes)
+    }
+
+    /// Whether a budget may have had trials take the place of the low-load phase.
+    pub(super) fn has_hurried_trials(&self) -> bool {
+        self.settings.max_bytes.is_some()
+            && self.chart.as_ref().is_some_and(|chart| chart.trials > 0)
+    }
+
+    /// Whether the budget ended its load or its trials.
+    pub(super) fn is_short_of_bytes(&self) -> bool {
+        self.is_out_of_bytes()
+            || self.chart.as_ref().is_some_and(|chart| chart.gap == Some(MapGap::OutOfBytes))
     }
 
     /// Puts the flows in the order of their targets, and gives their ledgers the same bins.
@@ -194,6 +222,7 @@ impl Observed {
             for other in others {
                 if other.plan.is_scout {
                     first.ledger.add_packets(&other.ledger);
+                    first.bytes += other.bytes;
                     first.totals = [first.totals, other.totals].into_iter().sum();
                 } else if other.was_scout && other.background.sent == 0.0 {
                     other.background = first.background;

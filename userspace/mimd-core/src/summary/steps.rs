@@ -112,8 +112,10 @@ impl Timeline {
             let (value, sums) = (span.level(&run.flows), self.sum_over(&span));
             let noise =
                 if run.settings.fluid { 0.0 } else { 1.0 / f64::from(sums.sent).max(1.0).sqrt() };
+            // A trickle may have no packet in the span.
+            let most = (value * (1.0 + noise)).max(noise / span.seconds().max(self.width));
             // A stall may have cost all of its time, or nothing.
-            (value * (1.0 - noise), value * (1.0 + noise) / (1.0 - sums.stalled_share()).max(0.01))
+            (value * (1.0 - noise), most / (1.0 - sums.stalled_share()).max(0.01))
         });
         let fell = before.0 > after.1 * step;
         (!is_ours && (fell || after.0 > before.1 * step)).then_some(fell)

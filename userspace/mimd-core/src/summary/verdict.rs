@@ -119,6 +119,16 @@ pub(super) fn doubt_from_findings(result: &RunResult) -> Option<Doubt> {
     doubts.into_iter().find(|(kind, _)| nic::has(&result.findings, kind)).map(|(_, doubt)| doubt)
 }
 
+/// Names one of `targets` whose line may have been busy, where the run could only take what was spare.
+pub(super) fn doubt_on_quiet<'a>(
+    result: &RunResult,
+    targets: impl IntoIterator<Item = &'a TargetResult>,
+) -> Option<Doubt> {
+    result.settings.max_delay_s?;
+    let open = targets.into_iter().find(|target| target.busy != Some(false))?;
+    Some(Doubt::MaybeBusy(open.name.clone()))
+}
+
 /// Why a total that was delivered may not be kept up.
 pub(super) fn is_a_peak(result: &RunResult, expected: f64) -> Option<Doubt> {
     let above_lowest = |link: &Finding| {
@@ -158,7 +168,9 @@ fn proven_most(result: &RunResult) -> Result<(f64, f64), Doubt> {
     if let Some(reason) = &result.no_upper_bound_reason {
         return Err(Doubt::NoBound(reason.clone()));
     }
-    if let Some(doubt) = doubt_from_findings(result) {
+    if let Some(doubt) =
+        doubt_from_findings(result).or_else(|| doubt_on_quiet(result, &result.targets))
+    {
         return Err(doubt);
     }
     // Trials may leave a target with no load in the end.

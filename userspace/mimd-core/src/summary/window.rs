@@ -93,8 +93,10 @@ impl Timeline {
             all_bins,
             fewest_bins: bin_after(shortest),
             paused: paused.map_or(0..0, bins_of),
-            opening_ends: pause
-                .map(|_| (OPENING_ENDS * run.settings.scheduled_seconds() / width) as usize),
+            opening_ends: pause.map(|pause| {
+                ((OPENING_ENDS * run.settings.scheduled_seconds()).min(pause.start) / width)
+                    as usize
+            }),
             lulls: lulls
                 .filter(|lull| lull.end - lull.start > TELLING_LULL * width)
                 .map(bins_of)

@@ -138,6 +138,7 @@ impl Display for NoBound {
             Self::Objective => "the run sought fair rates, and not the largest total".into(),
             Self::OtherTraffic => "other traffic took a part of a link".into(),
             Self::Varying => "a link's capacity kept changing".into(),
+            Self::OutOfBytes => "--max-bytes left too little to measure the links".into(),
             Self::MeasuredOnce => "the run ended before a link could be measured a second time, so it may have grown".into(),
             Self::Collapses(name) => format!("the path of {} delivered less the more it was sent, as where packets are cut into fragments", quote(name)),
             Self::MoreFlows => "more flows may get more".into(),
@@ -188,7 +189,8 @@ impl Display for Doubt {
                 f.write_str("what arrived is within the error of measuring of the contract")
             }
             Self::OwnPort => f.write_str("this machine's own port, or a shaper on it, carries less than is expected, and the network beyond may carry more"),
-Self::Brief => f.write_str("that rate held for under a second"),
+            Self::Brief => f.write_str("that rate held for under a second"),
+            Self::MaybeBusy(name) => write!(f, "other traffic may have been using the line of {}", quote(name)),
             Self::Shaper => {
                 f.write_str("the load passed by a shaper that may give ordinary traffic less")
             }
@@ -207,6 +209,7 @@ impl Display for NoConfirmation {
             Self::BackgroundLoss => "a path loses packets whatever the load",
             Self::ReplayInterrupted => "the replay was interrupted",
             Self::TargetFellSilent => "a target stopped answering",
+            Self::OutOfBytes => "--max-bytes left too little for the replays",
             Self::AlwaysLoses => "even a third of the rates could not be sent without loss",
         })
     }

@@ -105,6 +105,26 @@ pub(crate) fn finding(discovery: &Discovery, result: &RunResult) -> Finding {
             };
             Finding { lossless_pps: Some(lossless_pps), delivered_pps: Some(pps), ..found }
         }
+        Discovery::Busy(target, pps) => Finding {
+            lossless_pps: Some(pps),
+            ..about(Finding::OTHER_TRAFFIC, &[target], &|name| {
+                format!(
+                    "The line of {name} was busy: other traffic left about {} spare, and the link itself carries more. A radio, or a line on which one frame takes milliseconds, can look the same; a higher --max-delay then tells.",
+                    rate(pps)
+                )
+            })
+        },
+        Discovery::WiderUnused(target, [pps, wider_pps]) => Finding {
+            one_flow_pps: Some(pps / result.targets[target].flows.max(1) as f64),
+            delivered_pps: Some(wider_pps),
+            ..about("per-flow-limit", &[target], &|name| {
+                format!(
+                    "{name} gets {}, and more flows got {} or more. A bundle of links, or a limit or a queue for each flow, is on its path. More flows could take from others there, so the run kept to its own (flows= adds some).",
+                    rate(pps),
+                    rate(wider_pps)
+                )
+            })
+        },
         Discovery::Varying(Varying { ref targets, ref pps }) => Finding {
             lowest_pps: Some(pps.start),
             highest_pps: Some(pps.end),

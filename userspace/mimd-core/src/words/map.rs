@@ -43,6 +43,10 @@ impl Display for MapGap {
         f.write_str(match self {
             Self::Missing(name) => return write!(f, "{} was not measured throughout", quote(name)),
             Self::OutOfTime => "time ran out",
+            Self::OutOfBytes => "--max-bytes left no more for trials",
+            Self::Gentle => {
+                "a run with a cap on delay measures only quiet links that one target can fill"
+            }
             Self::TooSlow => {
                 "too few packets a second get through; smaller frames (--frame-size) make more"
             }

@@ -1,6 +1,7 @@
 //! Every sentence of a result, made from [`crate::evidence`].
 
 mod alone;
+mod baseline;
 mod conclusions;
 mod contracts;
 mod faults;
@@ -12,6 +13,7 @@ mod nic;
 mod notes;
 
 pub(crate) use alone::statement as on_each;
+pub(crate) use baseline::below_baseline;
 pub(crate) use conclusions::{different_expectations, statement};
 pub(crate) use contracts::statement as on_contracts;
 pub(crate) use faults::clauses;

@@ -111,6 +111,7 @@ impl Display for RunNote {
             Self::TryLonger { seconds, settled: false } => format!("Rates had not settled. Try --duration {seconds}s."),
             Self::TryLonger { seconds, settled: true } => format!("The run was short for these paths, so the total may be low. Try --duration {seconds}s."),
             Self::EarlierTries { seconds } => format!("With --duration auto, {seconds:.0} s of shorter runs came before this one, and settled nothing."),
+            Self::OutOfBytes(at) => format!("--max-bytes ended the run after {at:.1} s. Both bounds take about three seconds at the full rate, and more where round trips are long."),
             Self::MoreWorkers(workers) => format!("Fewer cores could not keep up, so the run started over on {workers}. --queues sets their number."),
             Self::Without(names) => format!("This is an experiment without {}, so its figures may be wrong.", names.join(", ")),
         })

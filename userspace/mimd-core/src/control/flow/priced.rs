@@ -69,19 +69,23 @@ impl FlowControl {
         if moment.pause.contains(&sent_at) {
             price.glance(arrival)
         } else {
-            price.read(arrival, is_calm)
+            price.read(arrival, is_calm, goal)
         }
     }
 
-    /// Sets the rate that follows from the `ruled` ones among the rounds that are `done`.
-    pub(super) fn pay(&mut self, ruled: Ruled, done: &Completed, moment: &Moment) {
+    /// Sets the rate that follows from the `ruled` ones among the rounds that are `done`, which lost the share `congestive` at full links.
+    pub(super) fn pay(&mut self, ruled: Ruled, congestive: f64, done: &Completed, moment: &Moment) {
         let (Some(price), Some(goal)) = (&mut self.price, &moment.goal) else { return };
         let update = Update {
             rate: ruled.rate / ruled.seconds,
             seconds: ruled.seconds,
             packets: if moment.fluid { FLUID_PACKETS } else { done.sent },
             loss: ruled.loss / ruled.seconds,
-            arrived: done.arrived_pps(),
+            congestive, // The rounds under a cap on delay are short, and its rates grow slowly enough for a mean to follow.
+            arrived: match goal.restraint {
+                Some(_) if done.lost <= 1.0 => self.delivered_rate,
+                _ => done.arrived_pps(),
+            },
             cycle: self.least_delay + done.seconds,
             value: moment.scheduled.value_now(self.record.worth, self.rate, moment.mean_rate),
             most_aim: moment.scheduled.most_aim(self.least_delay),

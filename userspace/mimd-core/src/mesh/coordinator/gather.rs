@@ -21,6 +21,7 @@ impl<C: Channels> Coordinator<C> {
                 ends.extend(
                     (!account.flows.is_empty()).then(|| account.elapsed.clamp(0.0, duration)),
                 );
+                observed.other_bytes += account.bytes.max(0.0);
                 (host.sender, host.disturbance) = (account.sender, account.disturbance);
                 for (&path, target) in remote.paths.iter().zip(account.targets) {
                     target.fill(&mut observed.targets[path], duration);

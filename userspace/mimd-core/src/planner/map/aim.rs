@@ -22,7 +22,12 @@ const BESIDE_CONTRACTS: f64 = 0.995;
 /// The rate to send to `target` for a contract of `pps`.
 pub(super) fn with_margin(prober: &Prober, target: usize, pps: f64) -> f64 {
     let loss = prober.tester.background[target].measured().map_or(0.0, |loss| loss.highest(2.0));
-    (pps * (1.0 + MARGIN) + EDGE_PPS) / (1.0 - loss.min(0.5))
+    with_margin_over(pps) / (1.0 - loss.min(0.5))
+}
+
+/// The same on a path that loses nothing.
+pub(super) fn with_margin_over(pps: f64) -> f64 {
+    pps * (1.0 + MARGIN) + EDGE_PPS
 }
 
 #[derive(Debug, Clone)]

@@ -138,7 +138,11 @@ impl Tester {
         let margin = round + apart.max(primed).max(sparse);
         let begins = now + round + margin + (stretch * self.credit).min(LONGEST_CREDIT);
         let (middle, ends) = (begins + half, begins + 2.0 * half);
-        if ends + delay + 2.0 * round > self.deadline {
+        let offer =
+            dealt.iter().map(|(target, flows)| (*target, flows.iter().map(|flow| flow.1).sum()));
+        if ends + delay + 2.0 * round > self.deadline
+            || !self.allowance.allows(&self.flows, &offer.collect(), ends + margin + primed - now)
+        {
             return Err(Halt::OutOfTime);
         }
 

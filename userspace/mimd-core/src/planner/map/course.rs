@@ -2,6 +2,7 @@
 //! and the rule holds the best rates.
 
 mod alone;
+mod bloat;
 mod hold;
 mod mesh;
 mod plan;
@@ -16,6 +17,7 @@ use mesh::Mesh;
 
 use super::{
     aim::Aim,
+    allowance::Allowance,
     attempt::PATIENCE,
     explore::{Explorer, Prior},
     flows::Flows,
@@ -75,8 +77,9 @@ impl Course {
         let with_targets = |(&way, place): (&Settings, usize)| {
             (way, Vec::from_iter(place * each..(place + 1) * each))
         };
+        let mut tester = Tester::new(running, Flows::new(flows, loads.len()), loads.len());
+        tester.allowance = Allowance::new(loads, ways);
         let ways = Vec::from_iter(ways.iter().zip(0..).map(with_targets));
-        let tester = Tester::new(running, Flows::new(flows, loads.len()), loads.len());
         let stays = |load: &Load| load.stop.is_none_or(|stop| stop >= settings.duration);
         let value = |load: &Load| if stays(load) { load.value } else { 0.0 };
         let mut prober = Prober::new(tester, loads.iter().map(value).collect());
@@ -114,10 +117,12 @@ impl Course {
             self.tell(Adjustment::PauseRule);
             (self.chart.gap, self.chart.held_until) = (None, None);
             if self.make_trials().await.is_err() {
-                self.chart.gap.get_or_insert(MapGap::OutOfTime);
+                self.chart.gap.get_or_insert(self.explorer.prober.tester.shortage());
             }
             self.show_bound();
-            if self.hold().await != Err(Halt::Changed) {
+            let held =
+                if self.settings.bufferbloat { self.bloat().await } else { self.hold().await };
+            if held != Err(Halt::Changed) {
                 break;
             }
             self.show_bound();
@@ -125,7 +130,7 @@ impl Course {
         }
         // Without time for trials, the rule still has the rest of the run.
         let tester = &mut self.explorer.prober.tester;
-        tester.deadline = f64::INFINITY;
+        (tester.deadline, tester.allowance.kept) = (f64::INFINITY, 0.0);
         let is_slow =
             matches!(self.chart.gap, Some(MapGap::TooSlow | MapGap::Own(OwnLimit::Sender)));
         let ends = if self.settings.auto {
@@ -133,7 +138,8 @@ impl Course {
         } else {
             f64::INFINITY
         };
-        while tester.running.now() < ends && tester.look().await.is_ok() {}
+        // Whatever ends this ends the run.
+        let _ = tester.wait(f64::INFINITY, |_, now| now >= ends).await;
         self.finish()
     }
 
@@ -150,12 +156,15 @@ impl Course {
 
     fn trials_end(&self) -> f64 {
         let duration = self.settings.duration;
+        if self.settings.bufferbloat {
+            return bloat::TRIALS_SHARE * duration;
+        }
         duration
             - (HOLD_SHARE * duration).max(if self.may_be_met() { hold::HOLD_SECONDS } else { 0.0 })
     }
 
     fn tell(&self, adjustment: Adjustment) {
-        self.explorer.prober.tester.running.tell(Change::Adjust(adjustment));
+        self.explorer.prober.tester.tell(adjustment);
     }
 
     /// Both directions together have a bound that is neither's.
@@ -197,7 +206,7 @@ impl Course {
         }
         if self.aim.tries_all_alone {
             while self.explorer.advance().await? {}
-        } else if self.aim.seeks_bound {
+        } else if self.aim.seeks_bound && !self.settings.bufferbloat {
             self.use_spare_time().await?;
         }
         self.keep_contracts_alone().await?;

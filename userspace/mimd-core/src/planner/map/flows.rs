@@ -62,10 +62,11 @@ impl Flows {
     }
 
     pub(super) fn update(&mut self, time: f64, counts: Vec<(FlowPlan, FlowProgress)>) {
-        // Those that take the places of silent ones are no trial's.
-        for (plan, progress) in counts.into_iter().filter(|(plan, _)| !plan.is_scout) {
-            let flow = self.all[plan.index].get_or_insert_with(|| {
-                self.targets[plan.target].open.push(plan.index);
+        for (plan, progress) in counts {
+            // Bystanders, and those that take the places of silent ones, are no trial's.
+            let Some(flow) = self.all.get_mut(plan.index) else { continue };
+            let flow = flow.get_or_insert_with(|| {
+                self.targets[plan.target].open.extend((!plan.is_scout).then_some(plan.index));
                 Flow { plan, progress, heard_at: time }
             });
             if progress.until > flow.progress.until {
@@ -79,8 +80,12 @@ impl Flows {
         self.all[index].as_ref().expect("only open flows are given load")
     }
 
+    pub(super) fn is_open(&self, index: usize) -> bool {
+        self.all[index].is_some()
+    }
+
     pub(super) fn iter(&self) -> impl Iterator<Item = &Flow> {
-        self.all.iter().flatten()
+        self.all.iter().flatten().filter(|flow| !flow.plan.is_scout)
     }
 
     /// The flows that carry load, target by target.
@@ -102,6 +107,13 @@ impl Flows {
     /// Its sum over those of `target`.
     pub(super) fn sum(&self, target: usize, figure: impl Fn(&FlowProgress) -> f64) -> f64 {
         self.carrying(target).iter().map(|&index| figure(&self.get(index).progress)).sum()
+    }
+
+    /// What the rule has lately delivered to each target.
+    pub(super) fn rates(&self) -> Offer {
+        (0..self.targets.len())
+            .map(|target| (target, self.sum(target, |flow| flow.delivered_rate)))
+            .collect()
     }
 
     /// One more than the highest index.
@@ -149,6 +161,13 @@ impl Flows {
         self.spares += count;
         self.all.resize(indices.end, None);
         indices.map(|index| FlowPlan { index, worker: index % self.workers, ..first }).collect()
+    }
+
+    /// Plans for so many scouts to `target`, which send only what they are told to.
+    pub(super) fn scouts(&mut self, target: usize, count: usize) -> Vec<FlowPlan> {
+        let plans = self.spares(target, self.open(target).len() + count);
+        self.take_expected(target);
+        plans.into_iter().map(|plan| FlowPlan { fixed: None, is_scout: true, ..plan }).collect()
     }
 
     /// How many flows `target` is to have. Those that do not open may then be asked for again.

@@ -2,6 +2,7 @@
 //! `docs/method.md` gives the method.
 
 mod aim;
+mod allowance;
 mod attempt;
 mod balance;
 mod course;
@@ -9,6 +10,7 @@ mod explore;
 mod fill;
 mod fit;
 mod flows;
+mod gentle;
 mod known;
 mod members;
 mod outcome;
@@ -26,8 +28,10 @@ use std::{
 
 use course::Course;
 pub(super) use flows::MOST_SPARES;
+use gentle::Gentle;
+pub(super) use gentle::cap_at_contracts;
 use running::Running;
-pub(super) use ways::Seat;
+pub(super) use ways::{Lulls, Seat};
 
 use crate::{
     control::Adjustment,
@@ -36,7 +40,7 @@ use crate::{
     ledger::FlowProgress,
     plan::FlowPlan,
     session::Change,
-    settings::{Schedule, Settings},
+    settings::{Pricing, Schedule, Settings},
     target::{Load, hosts_of},
 };
 
@@ -54,7 +58,7 @@ pub(super) fn has_trials(loads: &[Load], settings: &Settings) -> bool {
 /// The option or the key that leaves trials no freedom, if any does. They can wait until all targets have
 /// started or stopped, but an answer for each target needs them all at once.
 fn obstacle(loads: &[Load], settings: &Settings) -> Option<String> {
-    let needs_all = is_needed(loads, settings);
+    let needs_all = needed_by(loads, settings).is_some();
     let key = |load: &Load| {
         let keys = [
             ("rate", load.rate.is_some()),
@@ -67,7 +71,8 @@ fn obstacle(loads: &[Load], settings: &Settings) -> Option<String> {
             .map(|(key, _)| format!("{key}= from {}", quote(&load.name)))
     };
     let options = [
-        ("--max-loss", settings.max_loss.is_some()),
+        ("--max-loss", settings.epsilon_cap().is_some()),
+        ("--price loss", settings.delay_cap().is_some() && settings.price == Pricing::Loss),
         ("--start-at", settings.start_at.is_some()),
         ("the paper's own protocol", settings.schedule != Schedule::Falling),
     ];
@@ -75,20 +80,39 @@ fn obstacle(loads: &[Load], settings: &Settings) -> Option<String> {
     option.or_else(|| loads.iter().find_map(key))
 }
 
+/// What keeps a run from doing without trials, if anything does.
+fn needed_by(loads: &[Load], settings: &Settings) -> Option<&'static str> {
+    let reasons = [
+        (hosts_of(loads).is_some(), "a mesh"),
+        (settings.map, "--map"),
+        (settings.bufferbloat, "--bufferbloat"),
+        (settings.gentle, "--gentle"),
+        (settings.max_delay.is_some(), "--max-delay"),
+        (loads.iter().any(|load| load.expect.is_some()), "a run with expect="),
+        (is_needed(loads, settings), "a run with --expect-each or alone="),
+    ];
+    reasons.into_iter().find(|reason| reason.0).map(|reason| reason.1)
+}
+
 /// Refuses a run that needs trials, and whose options leave them no freedom.
 pub(super) fn check(loads: &[Load], settings: &Settings) -> Result<(), InputError> {
-    match obstacle(loads, settings).filter(|_| is_needed(loads, settings)) {
-        Some(obstacle) => Err(InputError::new(format!(
-            "{} sets every rate itself, and overloads links for moments; leave out {obstacle}",
-            match loads.iter().any(|load| load.expect.is_some()) {
-                _ if hosts_of(loads).is_some() => "a mesh",
-                _ if settings.map => "--map",
-                true => "a run with expect=",
-                false => "a run with --expect-each or alone=",
-            }
-        ))),
-        None => Ok(()),
-    }
+    let Some(needed_by) = needed_by(loads, settings) else { return Ok(()) };
+    let (is_mesh, is_restrained) = (hosts_of(loads).is_some(), settings.delay_cap().is_some());
+    let is_clash = is_restrained && (is_mesh || settings.map || settings.bufferbloat);
+    let restraint = if settings.gentle { "--gentle" } else { "--max-delay" };
+    let how = if is_restrained && !is_clash {
+        "by the delay that it sees"
+    } else {
+        "and overloads links for moments"
+    };
+    let obstacle = obstacle(loads, settings)
+        .or(is_clash.then(|| restraint.into()))
+        .or((is_mesh && settings.bufferbloat).then(|| "--bufferbloat".into()));
+    obstacle.map_or(Ok(()), |obstacle| {
+        Err(InputError::new(format!(
+            "{needed_by} sets every rate itself, {how}; leave out {obstacle}"
+        )))
+    })
 }
 
 struct Mapper {
@@ -107,8 +131,11 @@ impl Mapper {
     /// For a step under the rule on `flows`. Each of the `ways` has as many of the `loads`.
     fn new(loads: &[Load], flows: &[FlowPlan], ways: &[Settings]) -> Self {
         let running = Running::default();
-        let course = Course::new(running.clone(), loads, flows, ways);
-        Self { running, course: Box::pin(course.run()), chart: None }
+        let course: Pin<Box<dyn Future<Output = Chart> + Send>> = match ways[0].delay_cap() {
+            Some(_) => Box::pin(Gentle::new(running.clone(), loads, flows, ways).run()),
+            None => Box::pin(Course::new(running.clone(), loads, flows, ways).run()),
+        };
+        Self { running, course, chart: None }
     }
 
     fn resume(&mut self) {

@@ -3,12 +3,13 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use super::{
+    allowance::Allowance,
     attempt::Attempt,
-    flows::Flows,
+    flows::{Flow, Flows},
     outcome::{BEYOND_CHANCE, Offer, Outcome, Passage, total},
     running::{Halt, Running},
 };
-use crate::background::Background;
+use crate::{background::Background, control::Adjustment, evidence::MapGap, session::Change};
 
 /// The longest wait for token buckets to run empty.
 pub(super) const LONGEST_CREDIT: f64 = 3.0;
@@ -42,6 +43,7 @@ pub(super) struct Tester {
     pub(super) background: Vec<Background>,
     /// No trial begins that would end after this.
     pub(super) deadline: f64,
+    pub(super) allowance: Allowance,
     /// For how long token buckets have been seen to hide an overload.
     pub(super) credit: f64,
     /// The targets whose trials open with more load, and how much more. That empties a token bucket and
@@ -84,6 +86,7 @@ impl Tester {
             flows,
             background,
             deadline: f64::INFINITY,
+            allowance: Allowance::default(),
             credit: 0.0,
             primer: Offer::new(),
             priming: PRIMING,
@@ -109,7 +112,9 @@ impl Tester {
                 return Ok(true);
             } else if now >= until {
                 return Ok(false);
-            } else if now >= self.deadline {
+            } else if now >= self.deadline
+                || !self.allowance.allows(&self.flows, &Offer::new(), 0.0)
+            {
                 return Err(Halt::OutOfTime);
             }
             self.look().await?;
@@ -120,6 +125,51 @@ impl Tester {
         let counts = self.running.look().await?;
         self.flows.update(self.running.now(), counts);
         Ok(())
+    }
+
+    /// What a course that was halted has run out of.
+    pub(super) fn shortage(&self) -> MapGap {
+        if self.allowance.has_run_out { MapGap::OutOfBytes } else { MapGap::OutOfTime }
+    }
+
+    pub(super) fn tell(&self, adjustment: Adjustment) {
+        self.running.tell(Change::Adjust(adjustment));
+    }
+
+    /// Caps the flows of each target of `caps` at its rate there, within the caps that they began with.
+    pub(super) fn cap(&self, caps: &Offer) {
+        self.flows
+            .share_out(caps)
+            .into_iter()
+            .for_each(|(index, pps)| self.tell(Adjustment::Cap { index, pps }));
+    }
+
+    /// Has the rule go on from `rates`, for the targets that have one.
+    pub(super) fn restart(&self, rates: &Offer) {
+        self.flows
+            .share_out(rates)
+            .into_iter()
+            .for_each(|(index, pps)| self.tell(Adjustment::Restart { index, pps }));
+    }
+
+    /// What each target delivers of the packets that are counted in the next `seconds`.
+    pub(super) async fn delivered_over(&mut self, seconds: f64) -> Result<Offer, Halt> {
+        let before = Vec::from_iter(self.flows.iter().copied());
+        self.wait(seconds, |_, _| false).await?;
+        Ok(self.delivered_since(before, seconds))
+    }
+
+    /// The same since the flows stood as `before`, so many `seconds` ago.
+    pub(super) fn delivered_since(&self, before: Vec<Flow>, seconds: f64) -> Offer {
+        let mut delivered = Offer::new();
+        for flow in before {
+            let (then, now) = (flow.progress, self.flows.get(flow.plan.index).progress);
+            // Neither a queue that fills nor one that drains adds to it.
+            let over = (now.until - then.until).max(now.arrived_at - then.arrived_at);
+            *delivered.entry(flow.plan.target).or_default() +=
+                (now.acked - now.lost - then.acked + then.lost) / over.max(seconds / 2.0);
+        }
+        delivered
     }
 
     pub(super) fn drop_primer(&mut self) {

@@ -201,6 +201,18 @@ pub(in crate::planner) struct Wishes {
     pub(in crate::planner) insists: bool,
     /// Whether caps keep the rule near the best rates, so that paths need not sort themselves.
     pub(in crate::planner) is_sorted: bool,
+    pub(in crate::planner) lulls: Lulls,
     /// The targets that stayed silent while nobody starved them.
     pub(in crate::planner) blocks: Vec<Block>,
+}
+
+/// When the rule is to lower all rates for a moment.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(in crate::planner) enum Lulls {
+    #[default]
+    AsDue,
+    /// At this time too.
+    From(f64),
+    /// Never, while the course sets the goal itself.
+    None,
 }

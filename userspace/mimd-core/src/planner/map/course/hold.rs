@@ -36,7 +36,8 @@ impl Course {
     /// Has the rule go on from the best rates: to the end of the run or, if that is open, for long enough
     /// to measure them. It is halted if the network has changed since the trials.
     pub(super) async fn hold(&mut self) -> Result<(), Halt> {
-        self.explorer.prober.tester.deadline = f64::INFINITY;
+        let tester = &mut self.explorer.prober.tester;
+        (tester.deadline, tester.allowance.kept) = (f64::INFINITY, 0.0);
         let mut plan = self.plan();
         if !plan.is_proven {
             self.widen_untried(&plan.rates).await?;
@@ -45,9 +46,12 @@ impl Course {
         let tester = &mut self.explorer.prober.tester;
         tester.wait(tester.flows.relay().lead, |_, _| false).await?;
 
-        let Settings { auto, duration, .. } = self.settings;
-        let (now, cycle) = (self.now(), self.explorer.prober.tester.flows.most(|flow| flow.cycle));
+        let (now, cycle) = (tester.running.now(), tester.flows.most(|flow| flow.cycle));
         let seconds = HOLD_SECONDS.max(HOLD_CYCLES * cycle);
+        // A budget that ends before long sets the run's duration.
+        let last = now + tester.allowance.seconds_of(&tester.flows, &plan.rates);
+        let auto = self.settings.auto && last > now + 2.0 * seconds;
+        let duration = self.settings.duration.min(last);
         let is_promise = auto || self.may_be_met() || !self.aim.contracts.is_empty();
         let shortest = now + if is_promise { seconds } else { SHORTEST_HOLD } + BIN_SHARE * now;
         // The hosts of a mesh end at different times, so the result stops short of its last bin.
@@ -120,7 +124,13 @@ impl Course {
     async fn watch(&mut self, plan: &mut Plan, until: f64, seconds: f64) -> Result<(), Halt> {
         let (mut was_amiss, mut has_grown) = (false, false);
         while let left @ 0.001.. = if has_grown { seconds } else { until - self.now() } {
-            let delivered = match self.delivered_over(left / (left / seconds).ceil()).await {
+            let delivered = match self
+                .explorer
+                .prober
+                .tester
+                .delivered_over(left / (left / seconds).ceil())
+                .await
+            {
                 // The run has ended before it could tell growth from a burst.
                 Err(_) if has_grown => return self.start_over(seconds).await,
                 delivered => delivered?,
@@ -208,9 +218,7 @@ impl Course {
                 *pps = pps.min(caps.get(target).map_or(0.0, |&pps| pps));
             }
         }
-        for (index, pps) in prober.tester.flows.share_out(&most) {
-            self.tell(Adjustment::Cap { index, pps });
-        }
+        prober.tester.cap(&most);
         self.chart.was_capped |= caps.is_some();
         prober.tester.running.exchange().wishes.is_sorted = caps.is_some();
     }
@@ -219,24 +227,6 @@ impl Course {
         let prober = &self.explorer.prober;
         let mut all: Offer = (0..prober.values.len()).map(|target| (target, 0.0)).collect();
         all.extend(rates);
-        for (index, pps) in prober.tester.flows.share_out(&all) {
-            self.tell(Adjustment::Restart { index, pps });
-        }
-    }
-
-    /// What each target delivers of the packets that are counted in the next `seconds`.
-    async fn delivered_over(&mut self, seconds: f64) -> Result<Offer, Halt> {
-        let tester = &mut self.explorer.prober.tester;
-        let before = Vec::from_iter(tester.flows.iter().copied());
-        tester.wait(seconds, |_, _| false).await?;
-        let mut delivered = Offer::new();
-        for flow in before {
-            let (then, now) = (flow.progress, tester.flows.get(flow.plan.index).progress);
-            // Neither a queue that fills nor one that drains adds to it.
-            let over = (now.until - then.until).max(now.arrived_at - then.arrived_at);
-            *delivered.entry(flow.plan.target).or_default() +=
-                (now.acked - now.lost - then.acked + then.lost) / over.max(seconds / 2.0);
-        }
-        Ok(delivered)
+        prober.tester.restart(&all);
     }
 }

@@ -1,6 +1,6 @@
 //! The rule before the trials, which gives them the scale of the rates.
 
-use super::{Course, silent::is_silent};
+use super::{Course, hold::HOLD_SECONDS, silent::is_silent};
 use crate::{
     background::Background,
     control::{MOST_BACKGROUND, OPENING_ENDS, STRAINED},
@@ -12,6 +12,7 @@ use crate::{
         flows::{Flow, Flows},
         is_needed,
         running::Halt,
+        trial::Tester,
     },
     settings::Settings,
 };
@@ -22,6 +23,13 @@ const SETTLING_CYCLES: f64 = 10.0;
 /// thousands, some always are by chance.
 const FIRST_SHARE: f64 = 0.25;
 const ONE_IN: usize = 20;
+/// A budget that lasts for under so many seconds at the rates found is tight. Trials then begin once the rule has spent
+/// the first of these shares and has filled the network, or else the second.
+const TIGHT: f64 = 5.0;
+const OPENING_BYTES: [f64; 2] = [0.1, 0.3];
+/// The hold keeps this share of a budget, and so many seconds' worth.
+const HOLD_BYTES: f64 = 0.25;
+const HOLD_WORTH: f64 = 0.4;
 /// No link is found in fewer.
 const FEWEST_TRIALS: f64 = 3.0;
 /// On a slower link each would take many seconds.
@@ -35,12 +43,18 @@ impl Course {
         let prober = &mut self.explorer.prober;
         let opening_ends = OPENING_ENDS * settings.scheduled_seconds();
         let patience = FIRST_SHARE * settings.duration.min(Settings::default().duration);
+        let is_held =
+            |flow: &Flow| flow.progress.strain > STRAINED || flow.progress.rate >= flow.plan.max;
+        let is_hurried = |Tester { allowance, flows, running, .. }: &Tester| {
+            let spent = allowance.spent(flows);
+            spent > OPENING_BYTES[0]
+                && running.now() > flows.most(|flow| flow.low_load_until + flow.cycle)
+                && TIGHT * allowance.a_second_of(flows, &flows.rates()) > 1.0
+                && (spent > OPENING_BYTES[1] || flows.carriers().all(is_held))
+        };
         let is_settled = |flows: &Flows, now: f64| {
             let loaded = || flows.carriers().filter(|flow| flow.plan.stop > now);
             let loaded_from = flows.most(|flow| flow.low_load_until).max(opening_ends).max(from);
-            let is_held = |flow: &Flow| {
-                flow.progress.strain > STRAINED || flow.progress.rate >= flow.plan.max
-            };
             let cycles = (now - loaded_from) / flows.most(|flow| flow.cycle);
             let is_any_full =
                 ONE_IN * loaded().filter(|flow| is_held(flow)).count() >= loaded().count().max(1);
@@ -51,7 +65,9 @@ impl Course {
                     || (cycles > SETTLING_CYCLES && loaded().all(is_held)))
         };
         prober.tester.deadline = deadline;
-        while !is_settled(&prober.tester.flows, prober.tester.running.now()) {
+        while !is_settled(&prober.tester.flows, prober.tester.running.now())
+            && !is_hurried(&prober.tester)
+        {
             prober.tester.look().await?;
             for (target, highest) in prober.highest.iter_mut().enumerate() {
                 *highest = highest.max(prober.tester.flows.sum(target, |flow| flow.acked_rate));
@@ -61,7 +77,7 @@ impl Course {
         // Many slow flows have long rounds, and so long trials.
         let trial = 2.0 * HALF_SECONDS.max(HALF_ROUNDS * tester.round_seconds())
             + tester.flows.most(|flow| flow.least_delay);
-        if tester.running.now() + FEWEST_TRIALS * trial > tester.deadline {
+        if tester.running.now() + FEWEST_TRIALS * trial > tester.deadline && !settings.bufferbloat {
             return Err(Halt::OutOfTime);
         } else if tester.flows.carriers().map(|flow| flow.progress.delivered_rate).sum::<f64>()
             < SLOWEST_PPS
@@ -79,6 +95,7 @@ impl Course {
             && needed > left
             && self.loads.len() > 1
             && !is_needed(&self.loads, &settings)
+            && !settings.bufferbloat
         {
             let pps = tester.flows.carriers().map(|flow| flow.progress.delivered_rate).sum();
             let all = Constraint { targets: (0..self.loads.len()).collect(), pps };
@@ -101,6 +118,13 @@ impl Course {
             }
         }
         tester.drained_at = tester.running.now() + tester.flows.most(|flow| flow.cycle) / 2.0;
+        let seconds = if self.may_be_met() { HOLD_SECONDS } else { HOLD_WORTH };
+        let Tester { allowance, flows, .. } = &mut self.explorer.prober.tester;
+        allowance.kept = HOLD_BYTES.max(seconds * allowance.a_second_of(flows, &flows.rates()));
+        // Trials that cannot be finished would only take from the hold.
+        if !allowance.allows(flows, &flows.rates(), FEWEST_TRIALS * trial) {
+            allowance.kept = 1.0;
+        }
         Ok(())
     }
 }

@@ -12,20 +12,28 @@ pub enum Exit {
     NoAnswer,
     NotMet,
     Inconclusive,
+    BelowBaseline,
     Signal(u8),
+}
+
+impl Exit {
+    pub fn status(self) -> u8 {
+        match self {
+            Self::Measured => 0,
+            Self::Failure => 1,
+            Self::BadInput => 2,
+            Self::NoAnswer => 3,
+            Self::NotMet => 4,
+            Self::Inconclusive => 5,
+            Self::BelowBaseline => 6,
+            Self::Signal(number) => 128 + number,
+        }
+    }
 }
 
 impl From<Exit> for ExitCode {
     fn from(exit: Exit) -> Self {
-        Self::from(match exit {
-            Exit::Measured => 0,
-            Exit::Failure => 1,
-            Exit::BadInput => 2,
-            Exit::NoAnswer => 3,
-            Exit::NotMet => 4,
-            Exit::Inconclusive => 5,
-            Exit::Signal(number) => 128 + number,
-        })
+        exit.status().into()
     }
 }
 

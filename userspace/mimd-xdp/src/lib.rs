@@ -50,7 +50,7 @@ pub fn main() -> ExitCode {
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("mimd_xdp=info"))
         .format(|out, record| writeln!(out, "{}", record.args()))
         .init();
-    cli::parse().and_then(commands::run).unwrap_or_else(|error| exit::report(&error)).into()
+    cli::parse().map_or_else(|error| exit::report(&error), commands::run).into()
 }
 
 /// Waits for a thread, and passes its panic on.

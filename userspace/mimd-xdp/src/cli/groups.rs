@@ -1,7 +1,5 @@
 //! The options that several commands share.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use clap::{
     Args,
@@ -13,17 +11,20 @@ use mimd_core::{
     planner::needs_map,
     settings::{Direction, Objective, Pricing, Schedule, Settings},
     target::Load,
-    units::{FrameSize, Rate},
+    units::{FrameSize, Rate, parse_bytes},
 };
 
-use super::values::{
-    Cores, Duration, Rates, parse_cores, parse_duration, parse_fraction, parse_rates, parse_share,
+use super::{
+    OutputArgs,
+    values::{
+        Cores, Duration, Rates, parse_cores, parse_delay, parse_duration, parse_fraction,
+        parse_rates, parse_share,
+    },
 };
 use crate::{
     bpf::XdpMode,
     exit::bad_usage,
     sender::{Tuning, XskMode},
-    view::Destinations,
 };
 
 /// Options of every run that sends real packets.
@@ -54,7 +55,7 @@ pub struct WireArgs {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Run")]
 pub struct RunArgs {
-    /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most [default: 10s; auto for a mesh, and with --map or a contract for single targets]
+    /// How long to send; or auto, until the verdict or the bounds are clear, 120 s at most [default: 10s; auto for a mesh, and with --map, --max-bytes or a contract for single targets]
     #[arg(short = 't', long, alias = "time", value_name = "TIME", value_parser = parse_duration)]
     duration: Option<Duration>,
     /// Have the targets send, and measure the way back; their reflectors need --allow-reverse
@@ -81,6 +82,18 @@ pub struct RunArgs {
     /// A cap on the total rate, such as 500kpps or 2Gbit; with --bidirectional also UP:DOWN
     #[arg(long, value_name = "RATE", value_parser = parse_rates)]
     max_rate: Option<Rates>,
+    /// Take only what others leave spare, and say whether the line was busy; with a contract, offer no more than that
+    #[arg(long)]
+    gentle: bool,
+    /// A cap on the delay that the run adds to queues [default: none; 5ms with --gentle]
+    #[arg(long, value_name = "TIME", value_parser = parse_delay)]
+    max_delay: Option<f64>,
+    /// A cap on all that the run puts on the wire, both ways, such as 10MB
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
+    max_bytes: Option<f64>,
+    /// Fill buffers on purpose, and report round trips when idle, in the load's queue, and beside it
+    #[arg(long, conflicts_with_all = ["gentle", "max_delay", "map", "confirm"])]
+    bufferbloat: bool,
     /// The total that the contract promises; gives a verdict and its exit status; with --bidirectional also UP:DOWN
     #[arg(long, value_name = "RATE", value_parser = parse_rates)]
     expect: Option<Rates>,
@@ -110,32 +123,6 @@ pub struct RunArgs {
     without: Vec<Addition>,
     #[command(flatten)]
     pub output: OutputArgs,
-}
-
-#[derive(Debug, Clone, Args)]
-#[command(next_help_heading = "Output")]
-pub struct OutputArgs {
-    /// Print the result as JSON, and nothing else, on standard output
-    #[arg(short = 'J', long)]
-    pub json: bool,
-    /// Print a line of JSON each second, and the result as the last
-    #[arg(long, conflicts_with = "json")]
-    pub jsonl: bool,
-    /// Print plain lines even on a terminal, in place of the live view
-    #[arg(long)]
-    pub plain: bool,
-    /// Save the result as JSON
-    #[arg(long, value_name = "FILE")]
-    pub output: Option<PathBuf>,
-    /// Save it as one web page
-    #[arg(long, value_name = "FILE")]
-    pub html: Option<PathBuf>,
-    /// Save one row for each target as CSV
-    #[arg(long, value_name = "FILE")]
-    pub csv: Option<PathBuf>,
-    /// Save it as Prometheus metrics, for a textfile collector
-    #[arg(long, value_name = "FILE")]
-    pub prometheus: Option<PathBuf>,
 }
 
 impl RunArgs {
@@ -175,7 +162,12 @@ impl RunArgs {
         (settings.direction, settings.map, settings.objective) =
             (direction, self.map, self.objective);
         (settings.expect_each, settings.price) = (self.expect_each, self.price);
-        match self.duration.or(needs_map(loads, &settings).then_some(Duration::Auto)) {
+        (settings.gentle, settings.max_delay, settings.bufferbloat) =
+            (self.gentle, self.max_delay, self.bufferbloat);
+        settings.max_bytes =
+            self.max_bytes.map(|bytes| bytes / if self.bidirectional { 2.0 } else { 1.0 });
+        let is_open = needs_map(loads, &settings) || self.max_bytes.is_some();
+        match self.duration.or(is_open.then_some(Duration::Auto)) {
             Some(Duration::Seconds(seconds)) => settings.duration = seconds,
             Some(Duration::Auto) => {
                 (settings.auto, settings.duration) = (true, Settings::LONGEST_TRY)
@@ -204,12 +196,5 @@ impl WireArgs {
         let Self { socket, queues, xdp_mode, xsk_mode, busy_poll, .. } = *self;
         let cores = self.cores.clone().map(|cores| cores.0);
         Tuning { socket, queues, cores, xdp_mode, xsk_mode, busy_poll, source_ports: None }
-    }
-}
-
-impl OutputArgs {
-    pub fn destinations(&self) -> Destinations {
-        let Self { json, jsonl, plain, output, html, csv, prometheus } = self.clone();
-        Destinations { json, jsonl, plain, output, html, csv, prometheus, scenario: None }
     }
 }

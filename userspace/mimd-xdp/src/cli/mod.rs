@@ -2,6 +2,7 @@
 
 mod groups;
 pub mod hints;
+mod output;
 mod values;
 
 use std::{
@@ -17,7 +18,8 @@ use mimd_core::{
     units::{Rate, parse_seconds},
 };
 
-pub use groups::{OutputArgs, RunArgs, WireArgs};
+pub use groups::{RunArgs, WireArgs};
+pub use output::OutputArgs;
 use values::{Rates, parse_prefix, parse_rates, parse_share, parse_stall, parse_time};
 
 use crate::{bpf::XdpMode, exit::bad_usage, reflector::MOST_FLOWS};
@@ -30,12 +32,13 @@ Examples:
   sudo mimd-xdp --iface eth0 --targets list.txt   the same with AF_XDP
   mimd-xdp host1 --reverse --key-file mimd.key    the way back, from reflect --allow-reverse
   mimd-xdp mesh node[01-06] --expect-each 9Gbit   a whole cluster, over ssh
+  mimd-xdp host1 --gentle --output runs/          only what is spare, saved for 'history'
   sudo mimd-xdp demo                              measure a small built-in network
   mimd-xdp report result.json --html report.html  make a page of a saved result
   mimd-xdp sim scenario.toml --expect 300Mbit     simulate a network, and judge it
 
 Exit status: 0 measured (and met); 1 failure at run time; 2 bad usage or input; 3 no target answered;
-4 not met; 5 inconclusive; 128 + the signal's number after a signal.";
+4 not met; 5 inconclusive; 6 under its baseline; 128 + the signal's number after a signal.";
 
 /// Measures the most that a network can carry to many destinations at once.
 #[derive(Debug, Parser)]
@@ -73,6 +76,8 @@ pub enum Command {
     Sim(SimArgs),
     /// Print a result that --output saved, or merge several senders' into one
     Report(ReportArgs),
+    /// Print a table of the runs that --output DIR/ saved, and draw them over time
+    History(HistoryArgs),
     /// Check an interface and this machine, and print the commands that mend them; changes nothing
     Doctor(DoctorArgs),
     /// Print the JSON Schema of results, the man page or shell completions
@@ -114,6 +119,9 @@ pub struct MeasureArgs {
     /// Begin the load at this time, such as 2030-01-31T12:00:00Z, as one of several senders; `report` merges their results
     #[arg(long, value_name = "TIME", value_parser = parse_time, conflicts_with_all = ["sweep", "confirm"])]
     pub start_at: Option<Timestamp>,
+    /// Wait for up to this long while another run loads a reflector, and fail if one still does [default: begin at once]
+    #[arg(long, value_name = "TIME", value_parser = parse_seconds, conflicts_with = "start_at")]
+    pub wait: Option<f64>,
     /// Sign handshakes with the secret in this file, and trust only reflectors that have it
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
@@ -147,8 +155,12 @@ pub struct MeshArgs {
 }
 
 /// The options that a mesh refuses, and so does not list.
-const NOT_IN_A_MESH: [&str; 9] = [
+const NOT_IN_A_MESH: [&str; 13] = [
     "source",
+    "wait",
+    "gentle",
+    "max_delay",
+    "bufferbloat",
     "start_at",
     "reverse",
     "bidirectional",
@@ -218,6 +230,19 @@ pub struct ReportArgs {
     pub scenario: Option<PathBuf>,
     #[command(flatten)]
     pub output: OutputArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct HistoryArgs {
+    /// A saved result, or a directory of them
+    #[arg(value_name = "FILE|DIR", required = true)]
+    pub results: Vec<PathBuf>,
+    /// Draw them on one web page
+    #[arg(long, value_name = "FILE")]
+    pub html: Option<PathBuf>,
+    /// Save one row for each run as CSV
+    #[arg(long, value_name = "FILE")]
+    pub csv: Option<PathBuf>,
 }
 
 #[derive(Debug, Args)]

@@ -88,6 +88,16 @@ pub(super) fn parse_duration(text: &str) -> Result<Duration> {
     Ok(Duration::Seconds(seconds))
 }
 
+pub(super) fn parse_delay(text: &str) -> Result<f64> {
+    let seconds = parse_seconds(text)?;
+    anyhow::ensure!(seconds >= 1e-3, "hosts cannot time a queue of under 1ms");
+    anyhow::ensure!(
+        text.ends_with(char::is_alphabetic) || seconds < 1.0,
+        "a bare number counts seconds; write it like 20ms"
+    );
+    Ok(seconds)
+}
+
 pub(super) fn parse_stall(text: &str) -> Result<f64> {
     let seconds = parse_seconds(text)?;
     anyhow::ensure!(seconds >= 1e-4, "a stall lasts 100us or more");

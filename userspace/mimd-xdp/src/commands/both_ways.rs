@@ -65,6 +65,8 @@ impl<P: Planner> Planner for InStep<'_, P> {
         let mut step = self.last.as_ref().or(self.next.as_ref())?.0.clone();
         (step.purpose, step.steer_every, step.settings.duration) =
             (Purpose::Check, None, other.seconds);
+        // Its budget is for its own steps.
+        step.settings.max_bytes = step.settings.max_bytes.map(|_| 0.0);
         Some(step)
     }
 

@@ -1,5 +1,7 @@
 //! `mimd-xdp HOST...` and `mimd-xdp --iface IF --targets FILE`
 
+use std::time::Duration;
+
 use anyhow::Result;
 use mimd_core::{settings::Settings, target::Load, units::FrameSize};
 
@@ -86,6 +88,9 @@ pub(super) fn run(args: &MeasureArgs) -> Result<Exit> {
         options: &options,
     };
     let mut sessions = Session::open_all(run.ways.iter().map(job).zip(&mut reporters), &signals)?;
+    if let Some(seconds) = args.wait {
+        sessions[0].wait_for_turn(Duration::from_secs_f64(seconds))?;
+    }
     if run.has_default_sizes {
         for session in &mut sessions {
             let largest = session.largest_frame(FrameSize::default())?;

@@ -26,6 +26,11 @@ pub(super) fn run(args: &MeshArgs) -> Result<Exit> {
         return agent::run(version);
     }
     let measure = &args.measure;
+    if measure.wait.is_some() {
+        bad_usage!(
+            "a mesh starts its own reflectors, so it has no turn to wait for; leave out --wait"
+        );
+    }
     if measure.start_at.is_some() || !measure.source.is_empty() {
         bad_usage!(
             "a mesh takes neither --start-at nor --source; it starts its hosts itself, and each may have a source="

@@ -4,17 +4,18 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use mimd_core::{
+    archive::Kind,
     result::RunResult,
     saved::{Document, Saved, parse_result},
     summary::merge,
 };
 
-use super::input;
+use super::{ending::Ending, input};
 use crate::{
     cli::ReportArgs,
     exit::{Exit, bad_usage},
     signals::Signals,
-    view::{Destinations, Output},
+    view::Destinations,
 };
 
 /// A result for the longest list that a run can hold is smaller.
@@ -43,7 +44,15 @@ pub(super) fn run(args: &ReportArgs) -> Result<Exit> {
     }
     let destinations =
         Destinations { scenario: args.scenario.clone(), ..args.output.destinations() };
-    super::conclude(&saved, Vec::new(), &Output::prepare(&destinations)?, &Signals::default())
+    let ending = Ending::prepare(&args.output, &destinations, saved.runs()[0].started_unix_s)?;
+    for run in saved.runs() {
+        ending.check(Kind::new(
+            run.direction,
+            saved.ways().len() > 1,
+            run.settings.frame_size.bits() / 8.0,
+        ))?;
+    }
+    Ok(ending.conclude(saved, Vec::new(), &Signals::default()))
 }
 
 fn merged(args: &ReportArgs) -> Result<RunResult> {

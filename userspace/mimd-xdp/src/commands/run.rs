@@ -4,6 +4,7 @@ use std::thread;
 
 use anyhow::Result;
 use mimd_core::{
+    archive::Kind,
     planner::{Measure, Sweep},
     result::RunResult,
     saved::{Document, Saved},
@@ -13,13 +14,15 @@ use mimd_core::{
     units::FrameSize,
 };
 
-use super::both_ways::{InStep, allow_for_feedback};
+use super::{
+    both_ways::{InStep, allow_for_feedback},
+    ending::Ending,
+};
 use crate::{
     cli::RunArgs,
     exit::Exit,
     sender::{Gate, Needs},
     signals::Signals,
-    view::Output,
 };
 
 /// RFC 2544, section 9.1.
@@ -37,7 +40,7 @@ pub(super) struct Run {
     /// How many workers the backend can find, if more than it begins with.
     pub(super) most_workers: usize,
     is_sweep: bool,
-    output: Output,
+    ending: Ending,
 }
 
 /// The results of a session, and what went wrong on the way to them.
@@ -69,7 +72,7 @@ impl Run {
                 && args.sweep.as_ref().is_none_or(Vec::is_empty),
             most_workers: 0,
             is_sweep: args.sweep.is_some(),
-            output: Output::prepare(&args.output.destinations())?,
+            ending: Ending::prepare(&args.output, &args.output.destinations(), None)?,
             signals: Signals::catch()?,
         })
     }
@@ -83,6 +86,18 @@ impl Run {
         self.sizes.dedup();
     }
 
+    /// The plan for one direction, now that the frame sizes are known.
+    fn plan(&self, settings: Settings, loads: &[Load], workers: usize) -> Result<Sweep> {
+        for size in &self.sizes {
+            self.ending.check(Kind::new(
+                settings.direction,
+                self.ways.len() > 1,
+                size.bits() / 8.0,
+            ))?;
+        }
+        Ok(Sweep::new(loads.to_vec(), settings, self.sizes.clone(), workers)?)
+    }
+
     /// Runs a session with `settings`. A signal or a fault ends it with what it has.
     pub(super) fn drive<B: Backend<Fault: Into<anyhow::Error>>>(
         &self,
@@ -91,7 +106,7 @@ impl Run {
         loads: &[Load],
         workers: usize,
     ) -> Result<Ran> {
-        let mut planner = Sweep::new(loads.to_vec(), settings, self.sizes.clone(), workers)?;
+        let mut planner = self.plan(settings, loads, workers)?;
         planner.allow_workers(self.most_workers);
         let fault = session::run(&mut planner, backend).err().map(Into::into);
         Ran::of(planner, fault)
@@ -107,8 +122,7 @@ impl Run {
         if let [backend] = &mut backends[..] {
             return Ok(vec![self.drive(backend, self.ways[0], loads, workers)?]);
         }
-        let plan =
-            |way: usize| Sweep::new(loads.to_vec(), self.ways[way], self.sizes.clone(), workers);
+        let plan = |way: usize| self.plan(self.ways[way], loads, workers);
         let mut planners = [plan(0)?, plan(1)?];
         Sweep::pair(planners.each_mut());
         let drive = |mut backend: B, mut planner: Sweep, gate| {
@@ -146,7 +160,7 @@ impl Run {
             Some(reverse) => Document::both_ways(first, reverse),
             None => first.into(),
         };
-        super::conclude(&document, all_faults, &self.output, &self.signals)
+        Ok(self.ending.conclude(document, all_faults, &self.signals))
     }
 }
 

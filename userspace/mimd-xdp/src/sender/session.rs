@@ -1,6 +1,6 @@
 //! A session on the wire. It attaches and binds once, and then runs a planner's steps.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, time::Duration};
 
 use anyhow::{Result, anyhow};
 use mimd_core::{
@@ -130,6 +130,12 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// Waits for up to `patience` while another run loads a reflector.
+    pub fn wait_for_turn(&mut self, patience: Duration) -> Result<()> {
+        let plans = plan_flows(&self.job.loads(), &self.job.settings, self.workers)?;
+        self.connections.wait_for_turn(&*self.transport, &plans, patience)
+    }
+
     /// With sockets, the largest frame up to `most` that the routes to all targets carry.
     pub fn largest_frame(&mut self, most: FrameSize) -> Result<FrameSize> {
         if !self.transport.acks_use_sockets() {
@@ -151,6 +157,9 @@ impl<'a> Session<'a> {
         let Connected { contacts, mut flows } =
             self.connections.open(&*self.transport, &step.flows, size)?;
         let mut observed = Observed::new(settings, contacts);
+        observed.other_bytes = self.connections.socket.asked_bytes.take();
+        let mut step = step.clone();
+        step.settings.max_bytes = settings.max_bytes.map(|bytes| bytes - observed.other_bytes);
         if !flows.is_empty() {
             start::wait_for_load(&settings, self.signals)?;
         }
@@ -160,7 +169,7 @@ impl<'a> Session<'a> {
             return Ok((observed, None));
         }
 
-        let fault = self.load(step, planner, &mut flows, &mut observed)?;
+        let fault = self.load(&step, planner, &mut flows, &mut observed)?;
         // The result is worth more than the reason for a gap in it.
         if fault.is_none()
             && let Err(error) =
@@ -173,6 +182,8 @@ impl<'a> Session<'a> {
         self.connections.name_refusals(&*self.transport, &flows, &mut observed);
         observed.no_more_flows = self.connections.no_more_flows.clone();
         observed.faster_command = self.faster_command(observed.sender.as_ref());
+        // The controller has paid for all that was asked beside the load and after it.
+        self.connections.socket.asked_bytes.take();
         self.observer.finished();
         Ok((observed, fault))
     }

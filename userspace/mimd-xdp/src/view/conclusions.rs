@@ -2,14 +2,14 @@
 
 use mimd_core::{
     input::printable,
-    result::{Limit, Method, RunResult, State, TargetResult, Verdict},
+    result::{Baseline, Latency, Limit, Method, RunResult, State, TargetResult, Verdict},
     settings::Direction,
     units::format_rate,
 };
 
 use super::{
     count,
-    words::{is_weighted, percent, state},
+    words::{is_weighted, megabytes, percent, state},
 };
 
 /// A target stands out if it gets under this share of the median when alone, among so many at least.
@@ -156,12 +156,24 @@ pub(super) fn lines(result: &RunResult) -> Vec<(&'static str, String)> {
     {
         say("Port used", format!("{} of its {}", percent(Some(share)), format_rate(bps, "bit/s")));
     }
-    added_delay(result).into_iter().for_each(|delay| say("Delay added", delay));
+    lines_in_use(result).into_iter().for_each(|text| say("Other traffic", text));
+    match bloat(result) {
+        Some(text) => say("Bufferbloat", text),
+        None => added_delay(result).into_iter().for_each(|delay| say("Delay added", delay)),
+    }
     let packets = result.packets;
     let lost = percent(Some(packets.lost as f64 / packets.sent.max(1) as f64));
+    let budget = result
+        .settings
+        .max_bytes
+        .map(|bytes| format!("; the budget was {}", megabytes(bytes as f64)));
     say(
         "Data used",
-        format!("{:.1} MB, of which {lost} was lost", packets.sent as f64 * bits / 8e6),
+        format!(
+            "{}, of which {lost} was lost{}",
+            megabytes(data_bytes(result)),
+            budget.unwrap_or_default()
+        ),
     );
     let is_from_losses =
         result.upper_bound.as_ref().is_some_and(|bound| bound.method != Method::Map);
@@ -175,8 +187,79 @@ pub(super) fn lines(result: &RunResult) -> Vec<(&'static str, String)> {
             .map_or("complete".into(), |reason| format!("partial, since {reason}"));
         say("Map", format!("{} found; {state}", count(map.links.len(), "link")));
     }
+    result.baseline.iter().for_each(|baseline| say("Baseline", compared(baseline)));
     result.findings.iter().for_each(|finding| say("Found", finding.sentence.clone()));
     lines
+}
+
+/// Under a budget all that the run put on the wire, and else its load.
+pub(super) fn data_bytes(result: &RunResult) -> f64 {
+    let load = result.packets.sent as f64 * result.settings.frame_size.bits() / 8.0;
+    result.used_bytes.map_or(load, |bytes| bytes as f64)
+}
+
+/// Whether others were using the lines, where the run could tell.
+fn lines_in_use(result: &RunResult) -> Option<String> {
+    result.settings.max_delay_s?;
+    let states = [(Some(true), "busy"), (Some(false), "quiet"), (None, "not known to be quiet")];
+    let told = states.into_iter().filter_map(|(busy, word)| {
+        match result.targets.iter().filter(|target| target.busy == busy).count() {
+            0 => None,
+            _ if result.targets.len() == 1 => Some(format!("the line was {word}")),
+            lines => Some(format!("{} {word}", count(lines, "line"))),
+        }
+    });
+    Some(Vec::from_iter(told).join(", "))
+}
+
+/// What a full buffer does to the target that fared worst.
+fn bloat(result: &RunResult) -> Option<String> {
+    /// Nobody notices so many milliseconds more, and a flow with under this share of the load's wait has its own queue.
+    const HARMLESS: f64 = 10.0;
+    const OWN_QUEUE: f64 = 0.25;
+    let added = |own: &Latency| own.loaded_ms - own.idle_ms;
+    let all = result.targets.iter().filter_map(|target| target.latency);
+    let Some(worst) = all.max_by(|a, b| added(a).total_cmp(&added(b))) else {
+        return result
+            .settings
+            .bufferbloat
+            .then(|| "not measured, since the run was too short or no echo came back".into());
+    };
+    let (own, beside) =
+        (added(&worst).max(0.0), worst.bystander_ms.map(|ms| (ms - worst.idle_ms).max(0.0)));
+    Some(match beside {
+        _ if result.limited_by != Limit::Network => {
+            format!("the load added {own:.1} ms, but may not have filled any buffer")
+        }
+        Some(beside) if own > 1.0 && beside < OWN_QUEUE * own => format!(
+            "the load waits {own:.1} ms, and other flows only {beside:.1} ms: each has its own queue, as with fq_codel"
+        ),
+        _ if own < HARMLESS => format!("none to speak of: a full load adds {own:.1} ms"),
+        Some(beside) => format!(
+            "a full load adds {own:.1} ms, and {beside:.1} ms to every other flow: they share one queue"
+        ),
+        None => format!("a full load adds {own:.1} ms"),
+    })
+}
+
+fn compared(baseline: &Baseline) -> String {
+    let Baseline { runs, tolerance, figures, .. } = baseline;
+    if *runs == 0 {
+        return "none yet, since there is no earlier run".into();
+    }
+    let fell = figures.iter().filter(|figure| figure.fell).count();
+    let open = figures.iter().filter(|figure| figure.pps.is_none()).count();
+    let open = if open > 0 {
+        format!("; {open} more may be low for other traffic or the run's own limits")
+    } else {
+        String::new()
+    };
+    format!(
+        "{fell} of {} fell by over {:.0}%, against the median of {}{open}",
+        count(figures.len(), "figure"),
+        100.0 * tolerance,
+        count(*runs, "earlier run")
+    )
 }
 
 /// `clauses` in a row, without those beyond the first few.
@@ -197,7 +280,8 @@ pub(super) fn stand_outs(result: &RunResult) -> Vec<(usize, String)> {
         if target.state != State::Ok {
             return Some((0.0, format!("is {}", state(target.state))));
         }
-        let pps = target.alone_pps?;
+        // What is spare on a busy line says nothing of the line.
+        let pps = target.alone_pps.filter(|_| target.busy != Some(true))?;
         let broken = target.expect_alone_pps.filter(|_| target.verdict == Some(Verdict::NotMet));
         let (usual, whose) = match broken {
             Some(expected) => (expected, "that is expected"),
@@ -277,7 +361,7 @@ fn limit(limit: Limit, direction: Direction) -> &'static str {
         Limit::Sender => "sender (this machine could not send more; the network may carry more)",
         Limit::Reflector => "reflector (it could not receive more; the network may carry more)",
         Limit::Cap => {
-            "cap (--max-rate, max=, rate=, expect= or a reflector's limit; the network may carry more)"
+            "cap (--max-rate, --max-bytes, max=, rate=, expect= or a reflector's limit; the network may carry more)"
         }
         Limit::None => "none (no limit was reached; the network may carry more)",
     }

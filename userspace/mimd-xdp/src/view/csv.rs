@@ -33,17 +33,26 @@ const FIGURES: [(&str, Figure); 14] = [
 ];
 
 pub(super) fn write(saved: &Document, out: &mut dyn Write) -> io::Result<()> {
-    let mut out = ::csv::Writer::from_writer(out);
+    let (mut out, labels) = (::csv::Writer::from_writer(out), &saved.runs()[0].labels);
     out.write_record(
-        ["name", "address", "state"].into_iter().chain(FIGURES.map(|(name, _)| name)).chain([
-            "findings",
-            "alone_pps",
-            "prefix_pps",
-            "expect_pps",
-            "direction",
-            "expect_alone_pps",
-            "verdict",
-        ]),
+        ["name", "address", "state"]
+            .into_iter()
+            .chain(FIGURES.map(|(name, _)| name))
+            .chain([
+                "findings",
+                "alone_pps",
+                "prefix_pps",
+                "expect_pps",
+                "direction",
+                "expect_alone_pps",
+                "verdict",
+                "busy",
+                "idle_ms",
+                "loaded_ms",
+                "bystander_ms",
+            ])
+            .map(String::from)
+            .chain(labels.keys().map(|key| label_heading(key))),
     )?;
     for run in saved.runs() {
         let mut kinds: HashMap<&str, Vec<&str>> = HashMap::new();
@@ -63,22 +72,37 @@ pub(super) fn write(saved: &Document, out: &mut dyn Write) -> io::Result<()> {
                 |figure: Option<f64>| figure.map(|figure| figure.to_string()).unwrap_or_default();
             let figures = FIGURES.map(|(_, figure)| cell(figure(run, target)));
             let found = kinds.get(&*target.name).map(|kinds| kinds.join(" ")).unwrap_or_default();
-            out.write_record(words.map(as_text).into_iter().chain(figures).chain([
-                as_text(&found),
-                cell(target.alone_pps),
-                cell(target.prefix_pps),
-                cell(target.expect_pps),
-                run.direction.to_string(),
-                cell(target.expect_alone_pps),
-                target.verdict.map(words::verdict_word).unwrap_or_default().into(),
-            ]))?;
+            out.write_record(
+                words
+                    .map(as_text)
+                    .into_iter()
+                    .chain(figures)
+                    .chain([
+                        as_text(&found),
+                        cell(target.alone_pps),
+                        cell(target.prefix_pps),
+                        cell(target.expect_pps),
+                        run.direction.to_string(),
+                        cell(target.expect_alone_pps),
+                        target.verdict.map(words::verdict_word).unwrap_or_default().into(),
+                        target.busy.map(|busy| busy.to_string()).unwrap_or_default(),
+                        cell(target.latency.map(|own| own.idle_ms)),
+                        cell(target.latency.map(|own| own.loaded_ms)),
+                        cell(target.latency.and_then(|own| own.bystander_ms)),
+                    ])
+                    .chain(labels.values().map(|value| as_text(value))),
+            )?;
         }
     }
     out.flush()
 }
 
+pub(super) fn label_heading(key: &str) -> String {
+    as_text(&format!("label_{key}"))
+}
+
 /// A spreadsheet would run a cell that begins like a formula. Some split cells at semicolons too.
-fn as_text(text: &str) -> String {
+pub(super) fn as_text(text: &str) -> String {
     let guard = |part: &str| {
         let is_formula = part.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']);
         format!("{}{part}", if is_formula { "'" } else { "" })

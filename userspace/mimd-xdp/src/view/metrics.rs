@@ -5,20 +5,34 @@ use std::{
     io::{self, Write},
 };
 
+use jiff::Timestamp;
 use mimd_core::{
     input::printable,
-    result::{HostResult, MapLink, RunResult, State, TargetResult, Verdict},
+    result::{Finding, HostResult, MapLink, RunResult, State, TargetResult, Verdict},
     saved::{Document, Saved},
     settings::Direction,
 };
-use prometheus::{GaugeVec, Opts, Registry, TextEncoder, proto::MetricFamily};
+use prometheus::{Gauge as Plain, GaugeVec, Opts, Registry, TextEncoder, proto::MetricFamily};
 
 use super::{conclusions, words};
+use crate::exit::Exit;
+
+/// The labels that series have of their own.
+const OWN_LABELS: [&str; 8] =
+    ["frame_size", "direction", "target", "link", "host", "kind", "verdict", "limit"];
 
 /// A name, its help, and its figure where there is one.
 type Gauge<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
-const OF_RUN: [Gauge<RunResult>; 12] = [
+const OF_RUN: [Gauge<RunResult>; 13] = [
+    (
+        "below_baseline",
+        "Whether anything has fallen since earlier runs, or no longer answers.",
+        |run| {
+            run.baseline.as_ref()?;
+            Some(run.findings.iter().any(|finding| finding.kind == Finding::BELOW_BASELINE).into())
+        },
+    ),
     ("even_bytes_per_second", "The most that every path of a mesh got at once.", |run| {
         Some(run.even_bps? / 8.0)
     }),
@@ -49,7 +63,19 @@ const OF_RUN: [Gauge<RunResult>; 12] = [
     }),
 ];
 
-const OF_TARGET: [Gauge<TargetResult>; 11] = [
+const OF_TARGET: [Gauge<TargetResult>; 15] = [
+    ("target_busy", "Whether others were using its line.", |target| target.busy.map(f64::from)),
+    ("target_idle_rtt_seconds", "Its round trip without load.", |target| {
+        Some(target.latency?.idle_ms / 1e3)
+    }),
+    (
+        "target_loaded_rtt_seconds",
+        "The same in the queue of a load that fills the buffer.",
+        |target| Some(target.latency?.loaded_ms / 1e3),
+    ),
+    ("target_bystander_rtt_seconds", "The same on a light flow beside that load.", |target| {
+        Some(target.latency?.bystander_ms? / 1e3)
+    }),
     ("target_up", "Whether it was measured throughout.", |target| {
         Some(u8::from(target.state == State::Ok).into())
     }),
@@ -104,14 +130,63 @@ const OF_LINK: [Gauge<MapLink>; 5] = [
     ("link_price", "What one more packet a second there adds to the total.", |link| link.price),
 ];
 
-pub(super) fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
-    out.write_all(encode(document).map_err(io::Error::other)?.as_bytes())
+/// Refuses a key that Prometheus would, or that some series has already.
+pub fn check_label_key(key: &str) -> anyhow::Result<()> {
+    let is_word = key.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    anyhow::ensure!(
+        is_word && key.starts_with(|first: char| !first.is_ascii_digit()) && !key.starts_with("__"),
+        "a key has letters, digits and _, and begins with a letter, such as site=north"
+    );
+    anyhow::ensure!(
+        !OWN_LABELS.contains(&key),
+        "metrics have a label '{key}' of their own; choose another key"
+    );
+    Ok(())
 }
 
-fn encode(document: &Document) -> prometheus::Result<String> {
-    let mut all: BTreeMap<String, MetricFamily> = BTreeMap::new();
-    for saved in document.ways() {
-        for mut family in gather(saved)? {
+/// Writes when a run ended and with which `status`, and the figures of its `document` if it has one.
+pub(super) fn write(
+    document: Option<&Document>,
+    labels: &BTreeMap<String, String>,
+    status: Exit,
+    out: &mut dyn Write,
+) -> io::Result<()> {
+    // A saved result may hold any key.
+    let labels = labels.iter().filter(|(key, _)| check_label_key(key).is_ok());
+    let labels = labels.map(|(key, value)| (key.clone(), printable(value))).collect();
+    out.write_all(encode(document, &labels, status).map_err(io::Error::other)?.as_bytes())
+}
+
+fn registry(labels: HashMap<String, String>) -> prometheus::Result<Registry> {
+    Registry::new_custom(Some("mimd_xdp".into()), Some(labels).filter(|labels| !labels.is_empty()))
+}
+
+fn encode(
+    document: Option<&Document>,
+    labels: &HashMap<String, String>,
+    status: Exit,
+) -> prometheus::Result<String> {
+    let (registry, runs) =
+        (registry(labels.clone())?, document.map(Document::runs).unwrap_or_default());
+    let ended =
+        runs.iter().filter_map(|run| Some(run.started_unix_s? + run.elapsed_s)).reduce(f64::max);
+    for (name, help, figure) in [
+        (
+            "last_run_time_seconds",
+            "When the last run ended, with a result or without.",
+            ended.unwrap_or(Timestamp::now().as_duration().as_secs_f64()),
+        ),
+        ("last_run_status", "The exit status of the last run.", status.status().into()),
+    ] {
+        let gauge = Plain::new(name, help)?;
+        gauge.set(figure);
+        registry.register(Box::new(gauge))?;
+    }
+    let named = |family: MetricFamily| (family.name().to_owned(), family);
+    let mut all: BTreeMap<String, MetricFamily> =
+        registry.gather().into_iter().map(named).collect();
+    for saved in document.into_iter().flat_map(Document::ways) {
+        for mut family in gather(saved, labels.clone())? {
             match all.get_mut(family.name()) {
                 Some(earlier) => earlier.mut_metric().extend(family.take_metric()),
                 None => drop(all.insert(family.name().into(), family)),
@@ -122,11 +197,15 @@ fn encode(document: &Document) -> prometheus::Result<String> {
 }
 
 /// Forward series have no label for that, so that they stay the ones that dashboards know.
-fn gather(saved: &Saved) -> prometheus::Result<Vec<MetricFamily>> {
+fn gather(
+    saved: &Saved,
+    mut labels: HashMap<String, String>,
+) -> prometheus::Result<Vec<MetricFamily>> {
     let (runs, direction) = (saved.runs(), saved.direction());
-    let labels = (direction == Direction::Reverse)
-        .then(|| HashMap::from([("direction".into(), direction.to_string())]));
-    let registry = Registry::new_custom(Some("mimd_xdp".into()), labels)?;
+    labels.extend(
+        (direction == Direction::Reverse).then(|| ("direction".into(), direction.to_string())),
+    );
+    let registry = registry(labels)?;
     let gauge = |name: &str, help: &str, label: Option<&str>| -> prometheus::Result<GaugeVec> {
         let labels: Vec<&str> = ["frame_size"].into_iter().chain(label).collect();
         let gauge = GaugeVec::new(Opts::new(name, help), &labels)?;

@@ -2,6 +2,8 @@
 
 mod conclusions;
 mod csv;
+mod headline;
+pub mod history;
 mod html;
 mod json;
 mod live;
@@ -13,16 +15,20 @@ mod table;
 mod words;
 
 use std::{
+    collections::BTreeMap,
     io::{self, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result};
 pub use html::render as render_html;
+pub use metrics::check_label_key;
 use mimd_core::{result::RunResult, saved::Document};
 pub use progress::Reporter;
 use save::SavedFile;
 pub use table::render as render_table;
+
+use crate::exit::Exit;
 
 /// How the user wants a run shown, and where its result is to be saved.
 #[derive(Debug, Default)]
@@ -43,6 +49,8 @@ type Writer = fn(&Document, &mut dyn Write) -> io::Result<()>;
 pub struct Output {
     printer: Writer,
     files: Vec<(SavedFile, Writer)>,
+    /// They tell the exit status, which is known last.
+    metrics: Option<SavedFile>,
 }
 
 impl Output {
@@ -53,11 +61,9 @@ impl Output {
             (_, true) => json::write_last_line,
             _ => |saved, out| out.write_all(table::render(saved).as_bytes()),
         };
-        let wanted: [(_, _, Writer); 5] = [
-            ("--output", &args.output, json::write),
+        let wanted: [(_, _, Writer); 3] = [
             ("--html", &args.html, |saved, out| out.write_all(html::render(saved).as_bytes())),
             ("--csv", &args.csv, csv::write),
-            ("--prometheus", &args.prometheus, metrics::write),
             ("--scenario", &args.scenario, |saved, out| {
                 out.write_all(
                     saved
@@ -69,13 +75,29 @@ impl Output {
                 )
             }),
         ];
-        let mut files = Vec::new();
+        let mut files: Vec<(SavedFile, Writer)> = Vec::new();
+        if let Some(path) = &args.output {
+            files.push((SavedFile::prepare_or_within("--output", path)?, json::write));
+        }
         for (option, path, writer) in wanted {
             if let Some(path) = path {
                 files.push((SavedFile::prepare(option, path)?, writer));
             }
         }
-        Ok(Self { printer, files })
+        let metrics = args
+            .prometheus
+            .as_ref()
+            .map(|path| SavedFile::prepare("--prometheus", path))
+            .transpose()?;
+        Ok(Self { printer, files, metrics })
+    }
+
+    /// Saves the result as metrics, if those are wanted, with the `status` that the run ends with.
+    pub fn save_metrics(&self, saved: &Document, status: Exit) -> Result<()> {
+        let labels = &saved.runs()[0].labels;
+        self.metrics
+            .iter()
+            .try_for_each(|file| file.write(|out| metrics::write(Some(saved), labels, status, out)))
     }
 
     /// Saves and prints the result, and returns every failure. One does not keep the others from happening.
@@ -85,6 +107,11 @@ impl Output {
         let printed = print_with(|out| (self.printer)(saved, out));
         written.into_iter().chain([printed]).filter_map(Result::err).collect()
     }
+}
+
+/// Saves the metrics of a run that gave no result.
+pub fn save_failure(path: &Path, labels: &BTreeMap<String, String>, status: Exit) -> Result<()> {
+    SavedFile::prepare("--prometheus", path)?.write(|out| metrics::write(None, labels, status, out))
 }
 
 /// Writes to standard output. A reader that has left, such as `head`, is no error.

@@ -11,7 +11,7 @@ use mimd_core::{
 use unicode_width::UnicodeWidthStr;
 
 use super::{
-    conclusions,
+    conclusions, headline,
     mesh::{self, Matrix},
     words::{self, Grid},
 };
@@ -28,13 +28,25 @@ pub fn render(document: &Document) -> String {
         };
         format!("\n{}{}\n", heading.unwrap_or_default(), lines.join("\n"))
     };
-    document.ways().into_iter().map(way).collect()
+    let headline = headline::lines(document);
+    let first = (!headline.is_empty()).then(|| format!("\n{}\n", labelled(&headline).join("\n")));
+    first.into_iter().chain(document.ways().into_iter().map(way)).collect()
+}
+
+fn labelled(lines: &[(&str, String)]) -> Vec<String> {
+    lines.iter().map(|(label, text)| format!("{:<15} {text}", format!("{label}:"))).collect()
 }
 
 fn run(result: &RunResult) -> Vec<String> {
     let mut lines: Vec<String> = if result.hosts.is_empty() {
-        let grids =
-            [words::own_rates, words::rates, words::round_trips, words::contracts, words::links];
+        let grids = [
+            words::own_rates,
+            words::rates,
+            words::round_trips,
+            words::latency,
+            words::contracts,
+            words::links,
+        ];
         grids.iter().flat_map(|grid| align(&grid(result))).collect()
     } else {
         [
@@ -45,11 +57,7 @@ fn run(result: &RunResult) -> Vec<String> {
         .concat()
     };
     lines.extend(conclusions::scope(result));
-    lines.extend(
-        conclusions::lines(result)
-            .iter()
-            .map(|(label, text)| format!("{:<15} {text}", format!("{label}:"))),
-    );
+    lines.extend(labelled(&conclusions::lines(result)));
     lines.extend(result.notes.iter().map(|note| format!("Note: {}", printable(note))));
     lines.extend(result.statement.iter().map(|statement| format!("\n{}", printable(statement))));
     lines
@@ -72,7 +80,7 @@ fn sweep(saved: &Saved) -> Vec<String> {
 }
 
 /// The lines of `grid` and an empty one, or none if it has no rows.
-fn align(grid: &Grid) -> Vec<String> {
+pub(super) fn align(grid: &Grid) -> Vec<String> {
     if grid.rows.is_empty() {
         return Vec::new();
     }

@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use mimd_core::{
     input::printable,
     result::{
-        MapLink, Rates, RunResult, Samples, SenderInfo, State, TargetResult, Transport, Verdict,
+        Latency, MapLink, Rates, RunResult, Samples, SenderInfo, State, TargetResult, Transport,
+        Verdict,
     },
     saved::{Document, Saved},
     settings::Direction,
@@ -26,6 +27,11 @@ pub(super) struct Grid {
 
 pub(super) fn percent(share: Option<f64>) -> String {
     share.map_or("-".into(), |share| format!("{:.1}%", 100.0 * share))
+}
+
+/// In megabytes, or in larger units from ten thousand on.
+pub(super) fn megabytes(bytes: f64) -> String {
+    if bytes < 1e10 { format!("{:.1} MB", bytes / 1e6) } else { format_rate(bytes, "B") }
 }
 
 /// The loss, if anything was sent.
@@ -125,12 +131,38 @@ pub(super) fn round_trips(result: &RunResult) -> Grid {
     }
 }
 
+/// The targets whose buffers were filled on purpose.
+pub(super) fn latency(result: &RunResult) -> Grid {
+    const HEADINGS: [&str; 6] =
+        ["Under load, ms", "Idle", "In its queue", "Beside it", "Both ways", "Beside both"];
+    let all = || result.targets.iter().filter_map(|target| Some((&target.name, target.latency?)));
+    let headings =
+        &HEADINGS[..if all().any(|(_, own)| own.both_loaded_ms.is_some()) { 6 } else { 4 }];
+    let row = |(name, own): (&String, Latency)| {
+        let times = [
+            Some(own.idle_ms),
+            Some(own.loaded_ms),
+            own.bystander_ms,
+            own.both_loaded_ms,
+            own.both_bystander_ms,
+        ];
+        let times = times.map(|ms| ms.map_or("-".into(), |ms| format!("{ms:.1}")));
+        [printable(name)].into_iter().chain(times).take(headings.len()).collect()
+    };
+    Grid { headings, words: 1, rows: all().map(row).collect() }
+}
+
 /// What targets get alone, or as far as a router, where that was measured.
 pub(super) fn own_rates(result: &RunResult) -> Grid {
     let bits = result.settings.frame_size.bits();
     let both = |pps: f64| [format_rate(pps, "pps"), format_rate(pps * bits, "bit/s")];
     let alone = |target: &TargetResult| {
         Some([printable(&target.name)].into_iter().chain(both(target.alone_pps?)).collect())
+    };
+    let spare = |target: &TargetResult| {
+        let line = target.busy.map_or("unknown", |is_busy| if is_busy { "busy" } else { "quiet" });
+        let rates = target.alone_pps.map_or(["-", "-"].map(String::from), both);
+        [printable(&target.name), line.into()].into_iter().chain(rates).collect()
     };
     let judged = |target: &TargetResult| {
         let rates = target.alone_pps.map_or(["-", "-"].map(String::from), both);
@@ -159,6 +191,11 @@ pub(super) fn own_rates(result: &RunResult) -> Grid {
             headings: &["Alone", "Verdict", "Delivered", "L2", "Expected", "Share"],
             words: 2,
             rows: targets.filter_map(judged).collect(),
+        },
+        Some(_) if result.targets.len() > 1 && result.settings.max_delay_s.is_some() => Grid {
+            headings: &["Alone", "Line", "Spare", "L2"],
+            words: 2,
+            rows: targets.map(spare).collect(),
         },
         Some(_) if result.targets.len() > 1 => Grid {
             headings: &["Alone", "Delivered", "L2"],

@@ -3,7 +3,7 @@
 //! Questions are the same for both protocols, and so are the replies that come out.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     collections::HashMap,
     io,
     net::SocketAddr,
@@ -13,7 +13,7 @@ use std::{
 
 use super::ports::Ports;
 use anyhow::Result;
-use mimd_core::{settings::Direction, target::Proto};
+use mimd_core::{settings::Direction, target::Proto, units::FrameSize};
 
 use crate::{
     net::udp::{self, BATCH, Datagram, Gathering, Port},
@@ -34,6 +34,8 @@ use crate::{
 
 /// A flood cannot keep a reader at one port for more batches than this.
 const MOST_BATCHES: usize = 16;
+
+const VLAN_TAG: f64 = 4.0;
 
 /// A process is one run, in however many directions.
 static RUN: OnceLock<u32> = OnceLock::new();
@@ -84,6 +86,10 @@ pub struct ControlSocket {
     began: Instant,
     /// When the step's first handshake began. Reflectors tell of other runs since then.
     pub step_began: Instant,
+    /// They tell of so much time before that too.
+    pub look_back: Duration,
+    /// The most that its questions and their replies have put on the wire.
+    pub asked_bytes: Cell<f64>,
 }
 
 impl ControlSocket {
@@ -118,6 +124,8 @@ impl ControlSocket {
             nonce,
             run,
             step_began: Instant::now(),
+            look_back: Duration::ZERO,
+            asked_bytes: Cell::default(),
             began: Instant::now(),
         })
     }
@@ -166,6 +174,9 @@ impl ControlSocket {
                 payload[stamp::BASE..][..header.len()].copy_from_slice(&header);
             }
         }
+        // No reply is larger than its request.
+        let frame = FrameSize::around(ip_and_udp_len(ends.peer.ip()) + payload.len());
+        self.asked_bytes.update(|bytes| bytes + 2.0 * (frame.bits() / 8.0 + VLAN_TAG));
         if let Err(error) = endpoint.port.send(ends, &payload, endpoint.way()) {
             endpoint.refusals.note(&error);
         }
@@ -214,7 +225,10 @@ impl ControlSocket {
             stamp: self.clock(),
             counts: Default::default(),
             terms: Terms { features: features as u8, ..Terms::default() }.of_run(self.run),
-            look_back_ms: self.step_began.elapsed().as_millis().try_into().unwrap_or(u32::MAX),
+            look_back_ms: (self.step_began.elapsed() + self.look_back)
+                .as_millis()
+                .try_into()
+                .unwrap_or(u32::MAX),
             body,
         }
     }

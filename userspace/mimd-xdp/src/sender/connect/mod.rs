@@ -7,6 +7,7 @@ mod handshake;
 mod opening;
 mod ports;
 mod sizing;
+mod turn;
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
@@ -387,8 +388,14 @@ fn name_neighbour_limit(endpoints: &[Endpoint]) {
 
 /// Splits each reflector's limit evenly over its flows, under whichever addresses it is listed.
 fn obey_limits(connected: &mut Connected, size: FrameSize) {
-    let limit =
-        |flow: &OpenFlow| flow.granted.terms.limits().map(|rate| rate.pps(size)).reduce(f64::min);
+    let limit = |flow: &OpenFlow| {
+        flow.granted
+            .terms
+            .limits()
+            .filter(|_| !flow.plan.is_bystander())
+            .map(|rate| rate.pps(size))
+            .reduce(f64::min)
+    };
     let mut sharing: HashMap<u32, f64> = HashMap::new();
     for flow in connected.flows.iter().filter(|flow| limit(flow).is_some()) {
         *sharing.entry(flow.granted.terms.instance).or_default() += 1.0;

@@ -30,6 +30,8 @@ const PACKETS_A_PAIR: f64 = 500.0;
 /// Pairs that a tick earns even at the lowest rates, and the most that it sends.
 const FEWEST_A_TICK: f64 = 0.05;
 const MOST_A_TICK: usize = 8;
+/// The targets with a bystander that a tick sends pairs to, whether they have load or not.
+const WATCHED_A_TICK: usize = 2;
 /// Flows whose counts a tick reads.
 const READS_A_TICK: usize = 64;
 /// A pair waits so long for its replies and their copies.
@@ -51,6 +53,8 @@ struct TargetState {
     flows: Range<usize>,
     turn: usize,
     tally: Tally,
+    /// With `--bufferbloat`, its flow without load, and what that met.
+    bystander: Option<(usize, Tally)>,
 }
 
 struct SentPair {
@@ -80,10 +84,12 @@ impl Sampler {
         let (count, mut end, mut targets) = (by_target().count(), 0, Vec::new());
         for flows in by_target() {
             end += flows.len();
+            let has_bystander = flows.last().is_some_and(|flow| flow.plan.is_bystander());
             if flows[0].granted.terms.has(MIMD_ECHOES) {
                 targets.push(TargetState {
                     target: flows[0].plan.target,
-                    flows: end - flows.len()..end,
+                    flows: end - flows.len()..end - usize::from(has_bystander),
+                    bystander: has_bystander.then(|| (end - 1, Tally::new(count))),
                     turn: 0,
                     tally: Tally::new(count),
                 });
@@ -116,10 +122,13 @@ impl Sampler {
 
     pub fn tick(&mut self, socket: &ControlSocket, transport: &dyn Transport) {
         self.retire(PATIENCE);
+        if self.targets.first().is_some_and(|target| target.bystander.is_some()) {
+            return (0..WATCHED_A_TICK.min(self.targets.len())).for_each(|_| self.watch(socket));
+        }
         self.earn(transport);
         for _ in 0..MOST_A_TICK.min(self.targets.len()) {
             if self.credit >= 1.0 {
-                self.send_pair(socket, transport);
+                self.sample(socket, transport);
             }
         }
     }
@@ -131,6 +140,8 @@ impl Sampler {
             let contact = &mut contacts[state.target];
             contact.round_trips = state.tally.round_trips();
             contact.samples = state.tally.finish();
+            contact.bystander_round_trips =
+                state.bystander.map(|(_, tally)| tally.round_trips()).unwrap_or_default();
         }
     }
 
@@ -153,13 +164,25 @@ impl Sampler {
             .min(2.0 * MOST_A_TICK as f64);
     }
 
-    /// Takes the next target's next flow, if load has arrived on it since its last pair.
-    fn send_pair(&mut self, socket: &ControlSocket, transport: &dyn Transport) {
+    /// The next target, and its next flow.
+    fn next_turn(&mut self) -> (usize, usize) {
         let target = self.next_target;
         self.next_target = (target + 1) % self.targets.len();
         let state = &mut self.targets[target];
         state.turn += 1;
-        let flow = state.flows.start + state.turn % state.flows.len();
+        (target, state.flows.start + state.turn % state.flows.len())
+    }
+
+    /// Sends a pair on that flow, and one beside it.
+    fn watch(&mut self, socket: &ControlSocket) {
+        let (target, flow) = self.next_turn();
+        let beside = self.targets[target].bystander.as_ref().map(|(flow, _)| *flow);
+        [flow].into_iter().chain(beside).for_each(|flow| self.send_pair(socket, target, flow));
+    }
+
+    /// Sends a pair on that flow, if load has arrived on it since its last pair.
+    fn sample(&mut self, socket: &ControlSocket, transport: &dyn Transport) {
+        let (target, flow) = self.next_turn();
         let Some(count) =
             self.count(flow, transport).filter(|&count| count != self.flows[flow].sampled_at)
         else {
@@ -167,6 +190,10 @@ impl Sampler {
         };
         self.flows[flow].sampled_at = count;
         self.credit -= 1.0;
+        self.send_pair(socket, target, flow);
+    }
+
+    fn send_pair(&mut self, socket: &ControlSocket, target: usize, flow: usize) {
         let (&FlowState { id, grant, .. }, number) =
             (&self.flows[flow], self.first_number + 2 * self.sent.len() as u32);
         let times = [number, number + 1].map(|number| {
@@ -202,7 +229,11 @@ impl Sampler {
             .pop_front_if(|sent| sent.times[0].elapsed().map_or(true, |waited| waited >= age))
         {
             self.first_number += 2;
-            self.targets[sent.target].tally.add(sent.pair, &mut self.flows[sent.flow].last_rtt);
+            let TargetState { tally, bystander, .. } = &mut self.targets[sent.target];
+            let beside = bystander.as_mut().filter(|(flow, _)| *flow == sent.flow);
+            beside
+                .map_or(tally, |(_, tally)| tally)
+                .add(sent.pair, &mut self.flows[sent.flow].last_rtt);
         }
     }
 }

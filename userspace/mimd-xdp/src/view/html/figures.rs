@@ -36,6 +36,28 @@ pub(super) fn total(run: &RunResult) -> Plot {
     timed(run, title, unit, lines)
 }
 
+/// In a run that filled buffers, the round trips of the target that fared worst.
+pub(super) fn latency(run: &RunResult) -> Plot {
+    let all = run.targets.iter().filter_map(|target| Some((target, target.latency?)));
+    let (mut lines, mut title) = (Vec::new(), String::new());
+    if let Some((target, own)) = all.max_by(|a, b| a.1.loaded_ms.total_cmp(&b.1.loaded_ms)) {
+        let points =
+            |series: &[Option<f32>]| over_time(run, series.iter().map(|ms| ms.map(f64::from)));
+        title = format!("Latency under load: {}", printable(&target.name));
+        lines = vec![
+            line("In the load's queue", 1, Stroke::Solid, points(&target.series.rtt_ms)),
+            line(
+                "A light flow beside it",
+                0,
+                Stroke::Solid,
+                points(&target.series.bystander_rtt_ms),
+            ),
+            line("Idle", 2, Stroke::Dashed, vec![(0.0, own.idle_ms), (run.elapsed_s, own.idle_ms)]),
+        ];
+    }
+    timed(run, &title, "ms", lines)
+}
+
 /// Rate, loss and round trip: over time for a few targets, and ranked for many.
 pub(super) fn per_target(run: &RunResult) -> [Plot; 3] {
     if run.targets.len() > COLOURS.len() {

@@ -33,6 +33,37 @@ pub fn render(document: &Document) -> String {
     let first = &ways[0].runs()[0];
     let is_long =
         if first.hosts.is_empty() { first.targets.len() } else { first.hosts.len() } > SHORT_TABLE;
+    let (title, headline) =
+        (Vec::from_iter(ways.iter().map(titled)).join(", "), super::headline::lines(document));
+    let body = html! {
+    @for saved in &ways { (header(saved, &titled(saved))) }
+    @if !headline.is_empty() { (pairs(&headline)) }
+    @for saved in &ways {
+        @if let Some(heading) = words::heading(document, saved).filter(|_| ways.len() > 1) { h2.way { (heading) } }
+        @match saved {
+            Saved::Run(run) => { (of_run(run)) @if !is_long { (targets(run)) } }
+            Saved::Sweep(_) => (of_sweep(saved)),
+        }
+        h2 { "Settings" }
+        (pairs(&settings(saved)))
+    }
+    @if first.settings.max_delay_s.is_some() { (gentle_method()) } @else if is_mapped(first) { (map_method()) } @else { (method()) }
+    @for saved in &ways {
+        @if let (Saved::Run(run), true) = (saved, is_long) {
+            @if ways.len() > 1 { h2.way { (words::heading(document, saved).unwrap_or_default()) } }
+            (targets(run))
+        }
+    }
+    };
+    self::document(
+        &format!("Capacity test: {title}"),
+        body,
+        "The JSON result holds every figure behind this page.",
+    )
+}
+
+/// A whole page around `body`, whose footer names the `source` of its figures.
+pub(super) fn document(title: &str, body: Markup, source: &str) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -40,29 +71,10 @@ pub fn render(document: &Document) -> String {
                 meta charset="utf-8";
                 meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
                 meta name="viewport" content="width=device-width, initial-scale=1";
-                title { "Capacity test: " (Vec::from_iter(ways.iter().map(titled)).join(", ")) }
+                title { (title) }
                 style { (PreEscaped(include_str!("style.css"))) }
             }
-            body {
-                @for saved in &ways { (header(saved, &titled(saved))) }
-                @for saved in &ways {
-                    @if let Some(heading) = words::heading(document, saved).filter(|_| ways.len() > 1) { h2.way { (heading) } }
-                    @match saved {
-                        Saved::Run(run) => { (of_run(run)) @if !is_long { (targets(run)) } }
-                        Saved::Sweep(_) => (of_sweep(saved)),
-                    }
-                    h2 { "Settings" }
-                    (pairs(&settings(saved)))
-                }
-                @if is_mapped(first) { (map_method()) } @else { (method()) }
-                @for saved in &ways {
-                    @if let (Saved::Run(run), true) = (saved, is_long) {
-                        @if ways.len() > 1 { h2.way { (words::heading(document, saved).unwrap_or_default()) } }
-                        (targets(run))
-                    }
-                }
-                footer { "Made by mimd-xdp " (env!("CARGO_PKG_VERSION")) ". The JSON result holds every figure behind this page." }
-            }
+            body { (body) footer { "Made by mimd-xdp " (env!("CARGO_PKG_VERSION")) ". " (source) } }
         }
     };
     page.into_string()
@@ -88,7 +100,7 @@ fn targets(run: &RunResult) -> Markup {
     if !run.hosts.is_empty() {
         return html! { h2 { "Hosts" } (table(&mesh::hosts(run))) };
     }
-    html! { h2 { "Targets" } @for grid in [words::rates(run), words::contracts(run), words::own_rates(run), words::round_trips(run)] { (table(&grid)) } }
+    html! { h2 { "Targets" } @for grid in [words::rates(run), words::contracts(run), words::own_rates(run), words::round_trips(run), words::latency(run)] { (table(&grid)) } }
 }
 
 /// The verdict, which for a sweep is its worst, or else the total.
@@ -141,6 +153,7 @@ fn of_run(run: &RunResult) -> Markup {
             div.links { (table(&words::links(run))) }
             h2 { "Over time" }
         }
+        (figures::latency(run).render())
         (figures::total(run).render())
         @if run.hosts.is_empty() { @for plot in figures::per_target(run) { (plot.render()) } }
     }
@@ -162,7 +175,7 @@ fn pairs(pairs: &[(&str, String)]) -> Markup {
     html! { dl { @for (label, text) in pairs { dt { (label) } dd { (printable(text)) } } } }
 }
 
-fn table(grid: &Grid) -> Markup {
+pub(super) fn table(grid: &Grid) -> Markup {
     html! {
         @if !grid.rows.is_empty() {
             table {
@@ -204,6 +217,23 @@ fn settings(saved: &Saved) -> Vec<(&'static str, String)> {
         ("Schedule", Some(schedule).filter(|_| !is_mapped(run))),
         ("Expected", of_one_size(settings.expect_pps)),
         ("Cap on the total", of_one_size(settings.max_rate_pps)),
+        (
+            "Cap on delay",
+            settings.max_delay_s.map(|seconds| {
+                format!(
+                    "{} ms{}",
+                    1e3 * seconds,
+                    if settings.gentle { ", taking only what was spare" } else { "" }
+                )
+            }),
+        ),
+        (
+            "Labels",
+            run.labels
+                .iter()
+                .map(|(key, value)| format!("{key}={value}"))
+                .reduce(|all, next| format!("{all}, {next}")),
+        ),
         ("Cap on loss", settings.max_loss.map(|most| words::percent(Some(most)))),
         (
             "Unfair loss allowed",
@@ -218,6 +248,18 @@ fn settings(saved: &Saved) -> Vec<(&'static str, String)> {
 /// Whether its figures come from a map's trials.
 fn is_mapped(run: &RunResult) -> bool {
     run.upper_bound.as_ref().map_or(run.map.is_some(), |bound| bound.method == Method::Map)
+}
+
+fn gentle_method() -> Markup {
+    html! {
+        h2 { "Method" }
+        p {
+            "A path's rate rises until a short queue stands or packets are lost, and falls as soon as others need the link. The " b { "lower bound" } " is \
+             what arrived in the measured window. The run moves its queue between two depths, and the delay that each of its packets adds shows how fast the \
+             link is, whoever else uses it. Where that is what the run got, the line was quiet, and the " b { "upper bound" } " allows for \
+             what other traffic may have gone unseen. A busy line has none."
+        }
+    }
 }
 
 fn map_method() -> Markup {

@@ -9,6 +9,7 @@ mod live;
 mod map;
 mod memory_ring;
 mod mesh;
+mod office;
 mod ports;
 mod random;
 mod real;
@@ -161,6 +162,27 @@ enum Benchmark {
         #[arg(default_value_t = 1000)]
         clusters: u64,
     },
+    /// Gentle runs beside pings, a steady user and downloads
+    Gentle {
+        /// Only the cases whose names hold this
+        #[arg(default_value = "")]
+        only: String,
+    },
+    /// A line of 50 Mbit/s within 10 MB
+    Budget,
+    /// --bufferbloat beside ping
+    Bufferbloat,
+    /// Simulated hourly runs of eight branches, each against the baseline of those before it
+    Hourly {
+        #[arg(default_value_t = 1000)]
+        hours: u64,
+    },
+    /// What `history` takes to read a year of hourly results
+    History {
+        /// Where its page goes
+        #[arg(default_value = "/dev/null")]
+        page: String,
+    },
     /// The constant protocol's time to converge, by delay and starting rate
     Convergence,
     /// Share of the optimum with lost acks, and with a sender that is stopped
@@ -230,6 +252,11 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Hard => verdicts::hard(),
         Benchmark::Sim => simulated::scenarios(runs),
         Benchmark::Random { networks, only } => random::networks(networks, &only),
+        Benchmark::Gentle { only } => office::gentle(&only, runs),
+        Benchmark::Budget => office::budget(runs),
+        Benchmark::Bufferbloat => office::bufferbloat(runs),
+        Benchmark::Hourly { hours } => office::hourly(hours),
+        Benchmark::History { page } => office::history(&page),
         Benchmark::Convergence => simulated::convergence(),
         Benchmark::Faults => accuracy::faults(runs),
         Benchmark::Fairness => accuracy::fairness(runs),

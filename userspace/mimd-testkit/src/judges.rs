@@ -1,6 +1,10 @@
 //! Other projects' tools, as judges of what mimd-xdp writes.
 
-use std::{fs, path::Path, process::Command};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use crate::{Namespace, Run, output_of, source};
 
@@ -9,11 +13,16 @@ fn assert_passes(command: &mut Command, input: &str) {
     assert_eq!(finished.status, Some(0), "{finished:?}");
 }
 
+/// The path of `promtool`, `prometheus` or `prometheus-node-exporter`.
+pub fn prometheus(program: &str) -> PathBuf {
+    Path::new(output_of(&mut Command::new(source("scripts/install-prometheus"))).trim())
+        .join(program)
+}
+
 /// Has `promtool check metrics` read `text`.
 pub fn assert_metrics(text: &str) {
-    let promtool = output_of(&mut Command::new(source("scripts/install-promtool")));
     assert!(text.contains("mimd_xdp_"));
-    assert_passes(Command::new(promtool.trim()).args(["check", "metrics"]), text);
+    assert_passes(Command::new(prometheus("promtool")).args(["check", "metrics"]), text);
 }
 
 /// Whether Python's jsonschema finds `json` valid by the published schema, and what it said.

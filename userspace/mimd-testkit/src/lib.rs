@@ -1,6 +1,7 @@
 //! Runs mimd-xdp in labs, for its tests and benchmarks. Every helper panics where it fails.
 
 mod awkward;
+mod branches;
 mod bystander;
 mod capture;
 mod clusters;
@@ -35,7 +36,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub use bystander::Bystander;
+pub use branches::Hour;
+pub use bystander::{Bystander, Company, Pings};
 pub use capture::Capture;
 pub use clusters::{
     THREE_TO_THREE, TWO_RACKS, cluster_falsehoods, large_cluster, mesh_settings, random_cluster,

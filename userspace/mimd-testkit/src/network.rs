@@ -77,6 +77,17 @@ impl Network {
         }
     }
 
+    /// Builds a scenario with links both ways, and reflectors that send.
+    pub fn both_ways(program: &Path, toml: &str) -> Self {
+        Self::with_links(
+            program,
+            toml,
+            FrameSize::default(),
+            false,
+            &[Direction::Forward, Direction::Reverse],
+        )
+    }
+
     /// One veth pair from the sender, 198.18.0.1, to a reflector, 198.18.0.2.
     pub fn pair(program: &Path, queues: u32) -> Self {
         let (sender, host) = (Namespace::new().unwrap(), Namespace::new().unwrap());
@@ -251,6 +262,21 @@ impl Network {
     pub fn link(namespace: &Namespace, iface: &str) -> Value {
         let said = output_of(namespace.command("ip").args(["-j", "-s", "link", "show", iface]));
         serde_json::from_str::<Value>(&said).unwrap()[0].take()
+    }
+
+    /// What `run` returns, and the bytes of the Ethernet frames that have passed between the sender and the router meanwhile.
+    pub fn bytes_during<T>(&self, run: impl FnOnce() -> T) -> (T, f64) {
+        self.router().nft("table inet bytes { chain in { type filter hook prerouting priority -400; iifname edge counter; }; chain out { type filter hook postrouting priority 400; oifname edge counter; }; }").unwrap();
+        let outcome = run();
+        let listing =
+            output_of(self.router().command("nft").args(["list", "table", "inet", "bytes"]));
+        let words = Vec::from_iter(listing.split_whitespace());
+        let counters = words.windows(4).filter(|words| words[0] == "packets");
+        // nftables counts IP packets.
+        let bytes = counters.map(|words| {
+            18.0 * words[1].parse::<f64>().unwrap() + words[3].parse::<f64>().unwrap()
+        });
+        (outcome, bytes.sum())
     }
 
     /// Has the router drop `percent` of the packets that match an nftables expression, at random.

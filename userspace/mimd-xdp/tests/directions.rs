@@ -64,7 +64,8 @@ fn a_result_of_both_ways_opens_again_and_shows_in_every_view() {
             );
         }
         assert!(
-            csv.lines().nth(1).unwrap().ends_with(",forward,,") && csv.ends_with(",reverse,,\n")
+            csv.lines().nth(1).unwrap().ends_with(",forward,,,,,,")
+                && csv.ends_with(",reverse,,,,,,\n")
         );
         judges::assert_metrics(&metrics);
         let totals = metrics

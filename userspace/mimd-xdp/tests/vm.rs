@@ -337,3 +337,33 @@ fn shaper(tc: &str, link: &str, pps: f64, queue: &str) -> String {
         pps * 1514.0 * 8.0
     )
 }
+
+/// The guest shapes the way to a reflector of its own.
+#[test]
+#[ignore = "needs QEMU; run scripts/test-vm"]
+fn bufferbloat_tells_fq_codel_from_a_shared_queue() {
+    for (queue, is_shared) in [("pfifo limit 100", true), ("fq_codel", false)] {
+        let mut network = Network::scenario(program(), &one_link("100kpps", &[""]), 1518);
+        network.stop_reflectors();
+        network.router().ip("route add 198.19.200.0/24 via 198.19.0.2").unwrap();
+        let script = format!(
+            "set -e; mkdir -p /var/run /run; ip=/iproute2/ip; $ip netns add far; far=\"$ip netns exec far\"\n\
+             $ip link add out type veth peer name in netns far\n\
+             $ip address add 198.19.200.1/24 dev out; $ip link set out up\n\
+             $far $ip address add 198.19.200.2/24 dev in; $far $ip link set in up\n\
+             $far $ip route add default via 198.19.200.1; sysctl -w net.ipv4.ip_forward=1\n{}\n\
+             $far mimd-xdp reflect & sleep 5; echo READY; wait",
+            shaper("/iproute2/tc", "out", 500.0, queue)
+        );
+        let mut guest = Guest::boot(&network, NEW, (&network.hosts[0], REFLECTOR_IFACE), &script);
+        guest.console.wait_for("READY");
+        let result = network.send_to("198.19.200.2", "--bufferbloat").result();
+        eprintln!("{queue}: {}", result["targets"][0]["latency"]);
+        let ms = |key: &str| number(&result, &format!("/targets/0/latency/{key}_ms"));
+        let (own, beside) = (ms("loaded") - ms("idle"), ms("bystander") - ms("idle"));
+        match is_shared {
+            true => assert!([own, beside].iter().all(|ms| (180.0..220.0).contains(ms)), "{result}"),
+            false => assert!(own > 4.0 && beside < own / 4.0, "{result}"),
+        }
+    }
+}

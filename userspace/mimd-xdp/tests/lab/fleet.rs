@@ -138,7 +138,7 @@ fn the_package_installs_without_a_service_running_and_its_demo_needs_no_checkout
         test ! -d \"$2\" || mount -t tmpfs gone \"$2\"
         rm -f /usr/bin/clang* /usr/bin/cc /usr/bin/gcc* /usr/local/bin/mimd-xdp
         test -z \"$(find /etc/systemd -name 'mimd*')\"
-        if command -v systemd-analyze >&2; then systemd-analyze verify mimd-xdp-reflect.service; fi
+        if command -v systemd-analyze >&2; then systemd-analyze verify mimd-xdp-reflect.service mimd-xdp-watch@a.timer mimd-xdp-watch@a.service; fi
         zcat /usr/share/man/man1/mimd-xdp.1.gz | man --warnings -l - | grep -q -e --start-at
         bash -c '. /usr/share/bash-completion/completions/mimd-xdp; complete -p mimd-xdp' >&2
         mimd-xdp demo --duration 3s --json

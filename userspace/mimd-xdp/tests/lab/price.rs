@@ -25,7 +25,7 @@ fn paths_sort_themselves_either_way_with_next_to_no_loss() {
 #[test]
 fn a_ping_beside_the_run_meets_a_short_queue() {
     lab(|| {
-        let Bystander { result, ninth_decile_ms, lost } = Bystander::beside(program(), 4, "");
+        let Bystander { result, ninth_decile_ms, lost, .. } = Bystander::beside(program(), 4, "");
         expect_rate(
             &result,
             "/delivered_pps",

@@ -185,6 +185,14 @@ fn bufferbloat_measures_the_buffer_and_tells_a_queue_for_each_flow() {
 }
 
 #[test]
+fn an_aqm_on_a_slow_line_does_not_drive_the_load_away() {
+    let result = run("500pps", 2, "discipline = 'per-flow'\naqm = 'codel'", |settings| {
+        settings.bufferbloat = true
+    });
+    assert_near(result.rates.delivered_pps, 500.0, 0.03);
+}
+
+#[test]
 fn a_buffer_that_has_drained_is_filled_again() {
     // The line gains more than the load's surplus, as if the sender had fallen behind.
     let keys = "queue = 1000\nchanges = [{ at = '5s', capacity = '6250pps' }]";

@@ -45,7 +45,10 @@ pub(super) fn conclude(
     let fell_at = measured.fell_at.filter(stayed_low);
     let has_shrunk = fell_at.is_some()
         || (timeline.fell && timeline.changed_at.is_some() && timeline.dip.is_none());
-    let outdated = has_shrunk.then(|| measured.outdated());
+    // A load that fills buffers does not start over as a hold does.
+    let has_grown = run.settings.bufferbloat
+        && (1.0 - FALL) * result.weighted_pps > optimum(measured, &values, |_| true);
+    let outdated = (has_shrunk || has_grown).then(|| measured.outdated());
     let chart = outdated.as_ref().unwrap_or(measured);
     for (target, charted) in result.targets.iter_mut().zip(&chart.targets) {
         (target.alone_pps, target.busy) = (charted.alone_pps, charted.is_busy);

@@ -32,6 +32,10 @@ const FEWEST_A_TICK: f64 = 0.05;
 const MOST_A_TICK: usize = 8;
 /// The targets with a bystander that a tick sends pairs to, whether they have load or not.
 const WATCHED_A_TICK: usize = 2;
+/// Delivered packets for each such turn, and the turns that a tick earns for a target at any rate. Echoes take places in
+/// a buffer that counts packets, and more of them would make it look shorter.
+const PACKETS_A_WATCH: f64 = 200.0;
+const FEWEST_WATCHES: f64 = 0.125;
 /// Flows whose counts a tick reads.
 const READS_A_TICK: usize = 64;
 /// A pair waits so long for its replies and their copies.
@@ -123,9 +127,12 @@ impl Sampler {
     pub fn tick(&mut self, socket: &ControlSocket, transport: &dyn Transport) {
         self.retire(PATIENCE);
         if self.targets.first().is_some_and(|target| target.bystander.is_some()) {
-            return (0..WATCHED_A_TICK.min(self.targets.len())).for_each(|_| self.watch(socket));
+            self.earn(transport, PACKETS_A_WATCH, FEWEST_WATCHES * self.targets.len() as f64);
+            let due = (self.credit as usize).min(WATCHED_A_TICK).min(self.targets.len());
+            self.credit = (self.credit - due as f64).min(1.0);
+            return (0..due).for_each(|_| self.watch(socket));
         }
-        self.earn(transport);
+        self.earn(transport, PACKETS_A_PAIR, FEWEST_A_TICK);
         for _ in 0..MOST_A_TICK.min(self.targets.len()) {
             if self.credit >= 1.0 {
                 self.sample(socket, transport);
@@ -149,7 +156,8 @@ impl Sampler {
         Some(transport.latest_ack(self.flows[flow].id)?.count)
     }
 
-    fn earn(&mut self, transport: &dyn Transport) {
+    /// Adds one to the credit for every `price` packets that were delivered, and `fewest` at least.
+    fn earn(&mut self, transport: &dyn Transport, price: f64, fewest: f64) {
         let mut packets = 0.0;
         for _ in 0..READS_A_TICK.min(self.flows.len()) {
             self.next_flow = (self.next_flow + 1) % self.flows.len();
@@ -160,8 +168,7 @@ impl Sampler {
                     count,
                 )));
         }
-        self.credit = (self.credit + FEWEST_A_TICK.max(packets / PACKETS_A_PAIR))
-            .min(2.0 * MOST_A_TICK as f64);
+        self.credit = (self.credit + fewest.max(packets / price)).min(2.0 * MOST_A_TICK as f64);
     }
 
     /// The next target, and its next flow.
@@ -177,7 +184,11 @@ impl Sampler {
     fn watch(&mut self, socket: &ControlSocket) {
         let (target, flow) = self.next_turn();
         let beside = self.targets[target].bystander.as_ref().map(|(flow, _)| *flow);
-        [flow].into_iter().chain(beside).for_each(|flow| self.send_pair(socket, target, flow));
+        let mut flows = Vec::from_iter([flow].into_iter().chain(beside));
+        // A full buffer may have room for the first pair alone.
+        let first = self.targets[target].turn % flows.len();
+        flows.rotate_left(first);
+        flows.into_iter().for_each(|flow| self.send_pair(socket, target, flow));
     }
 
     /// Sends a pair on that flow, if load has arrived on it since its last pair.

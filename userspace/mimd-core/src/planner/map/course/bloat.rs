@@ -112,11 +112,12 @@ impl Course {
         self.cap(Some(caps));
         while self.now() < time.end {
             if !new.is_empty() {
-                caps.extend(&new);
+                caps.append(&mut new);
                 self.cap(Some(caps));
-                self.explorer.prober.tester.restart(&std::mem::take(&mut new));
             }
             let (now, tester) = (self.now(), &mut self.explorer.prober.tester);
+            // The rule would give way to an AQM's drops.
+            tester.restart(caps);
             tester.wait(f64::INFINITY, |_, time| time > now).await?;
             for own in &mut filling {
                 let last = Counts::of(&tester.flows, own.target);
@@ -126,23 +127,25 @@ impl Course {
                 let (sending, arriving) =
                     (last.until - first.until, last.arrived_at - first.arrived_at);
                 let background = tester.background_loss(own.target);
-                let passed = (sent - lost) / arriving.max(sending) / (1.0 - background);
                 let next = if own.is_full {
                     if sending < UNHINDERED || sent < WATCHED_PACKETS {
                         continue;
                     }
                     // A sender that was held up has let it drain.
                     own.is_full = lost > background * sent;
-                    (!own.is_full).then(|| FILLING * caps[&own.target])
+                    // So long a count is closer than the first, even while the queue shrinks.
+                    let passed =
+                        (sent - lost) / arriving.max(sending / FILLING) / (1.0 - background);
+                    if own.is_full { FULL * passed } else { FILLING * caps[&own.target] }
                 } else if lost > OVERFLOW.0 + (OVERFLOW.1 + 2.0 * background) * sent {
                     own.is_full = true;
-                    Some(FULL * passed)
+                    FULL * (sent - lost) / arriving.max(sending) / (1.0 - background)
                 } else if sending > UNHINDERED && arriving < FULL * sending {
-                    Some(FILLING * sent / sending)
+                    FILLING * sent / sending
                 } else {
                     continue;
                 };
-                new.extend(next.map(|pps| (own.target, pps)));
+                new.insert(own.target, next);
                 (own.since, own.first) = (now, None);
             }
             self.chart.was_held |= filling.iter().all(|own| own.is_full);

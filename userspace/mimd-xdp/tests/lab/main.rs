@@ -93,8 +93,10 @@ fn assert_not_noted(result: &Value, words: &str) {
 #[track_caller]
 fn assert_all_delivered(result: &Value) {
     assert!(states(result).iter().all(|&state| state == "ok"), "{}", result["notes"]);
-    assert_within(result, "/packets/sent", 1.0..);
-    // A short run is still rising when it ends, so one freeze of a tenth of a second takes most of its packets.
+    let [sent, delivered] = ["/packets/sent", "/packets/delivered"].map(|key| number(result, key));
+    assert!(delivered <= sent && delivered > sent / 2.0, "{result}");
+    // A freeze of a tenth of a second takes most packets of a short run, which is still rising when it ends. One of the
+    // router alone fills its queue.
     expect_within(result, "/packets/sent", 100.0..f64::INFINITY);
-    assert_eq!(result["packets"]["sent"], result["packets"]["delivered"], "{}", result["notes"]);
+    expect(sent == delivered, "all that was sent to arrive", result);
 }

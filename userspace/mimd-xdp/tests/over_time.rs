@@ -81,6 +81,16 @@ fn a_baseline_names_what_fell_and_not_what_was_busy_or_within_the_tolerance() {
 }
 
 #[test]
+fn a_baseline_names_a_target_that_no_longer_answers() {
+    let site = Site::new();
+    let mut result = site.measure(WHOLE, &format!("{HOURLY} --json")).json(0);
+    result["targets"][1]["state"] = "unreachable".into();
+    let compared = site.run("report - --baseline runs --json", &result.to_string()).json(6);
+    assert_eq!(fallen(&compared), [&json!(["bath"])]);
+    assert!(compared["findings"].to_string().contains("No longer answering"), "{compared}");
+}
+
+#[test]
 fn labels_reach_json_csv_and_prometheus_as_text() {
     let site = Site::new();
     let options =

@@ -5,6 +5,8 @@ use crate::{control::Costs, settings::Settings, target::Load};
 
 /// Counts lag behind the load by a feedback delay, and a change takes so many seconds more to be made.
 const REACTION: f64 = 0.02;
+/// The share of a budget that is kept for the hold.
+pub(super) const HOLD_BYTES: f64 = 0.25;
 
 /// The budget of one direction, or of one host of a mesh.
 #[derive(Debug)]

@@ -11,6 +11,8 @@ mod recheck;
 mod settle;
 mod silent;
 
+pub(super) use hold::{BIN_SHARE, LAST_LOOK};
+
 use std::collections::BTreeSet;
 
 use mesh::Mesh;

@@ -24,11 +24,11 @@ pub(super) const HOLD_SECONDS: f64 = 1.15 * SHORTEST_PROMISE;
 const HOLD_CYCLES: f64 = 10.0;
 /// One that promises nothing gives way to the second measure of its links, down to so many seconds.
 const SHORTEST_HOLD: f64 = 0.8;
-const BIN_SHARE: f64 = 0.05;
+pub(in crate::planner::map) const BIN_SHARE: f64 = 0.05;
 /// From this share of the run on, its rates may be the result's.
 const LAST_PART: f64 = 0.72;
 /// The last look at what it delivers is so many seconds before the run ends.
-const LAST_LOOK: f64 = 0.03;
+pub(in crate::planner::map) const LAST_LOOK: f64 = 0.03;
 /// A target that no trial has pushed is worth more flows from this share of the total on.
 const WORTH_FLOWS: f64 = 0.05;
 

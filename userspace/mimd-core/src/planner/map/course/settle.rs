@@ -8,6 +8,7 @@ use crate::{
     ledger::FlowProgress,
     packing::Constraint,
     planner::map::{
+        allowance::HOLD_BYTES,
         attempt::{HALF_ROUNDS, HALF_SECONDS},
         flows::{Flow, Flows},
         is_needed,
@@ -27,8 +28,7 @@ const ONE_IN: usize = 20;
 /// the first of these shares and has filled the network, or else the second.
 const TIGHT: f64 = 5.0;
 const OPENING_BYTES: [f64; 2] = [0.1, 0.3];
-/// The hold keeps this share of a budget, and so many seconds' worth.
-const HOLD_BYTES: f64 = 0.25;
+/// The hold keeps so many seconds' worth of a budget at least.
 const HOLD_WORTH: f64 = 0.4;
 /// No link is found in fewer.
 const FEWEST_TRIALS: f64 = 3.0;

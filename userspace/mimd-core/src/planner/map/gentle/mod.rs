@@ -10,8 +10,9 @@ use line::{Line, Use};
 
 use super::{
     aim::with_margin_over,
-    allowance::Allowance,
+    allowance::{Allowance, HOLD_BYTES},
     attempt::PATIENCE,
+    course::{BIN_SHARE, LAST_LOOK},
     flows::Flows,
     outcome::Offer,
     running::{Halt, Running},
@@ -30,21 +31,15 @@ use crate::{
     target::Load,
 };
 
-/// The hold has so many seconds and so many lags at least, and this share of the time before it, since a result's
-/// bins grow with the run.
+/// The hold has so many seconds and so many lags at least.
 const HOLD_SECONDS: f64 = 1.2 * SHORTEST_PROMISE;
 const HOLD_LAGS: f64 = 10.0;
-const BIN_SHARE: f64 = 0.05;
 /// It begins with a lull of about so many.
 const LULL_SECONDS: f64 = 0.1;
-/// The share of a budget of bytes that is kept for it.
-const HOLD_BYTES: f64 = 0.25;
 /// A line that gives under this share of what it did may have been taken by others meanwhile.
 const TAKEN: f64 = 0.85;
 /// A lag of up to so many times the median is waited for.
 const USUAL_LAGS: f64 = 1.5;
-/// Its counts are read so many seconds before the run ends.
-const LAST_LOOK: f64 = 0.03;
 
 #[derive(Debug)]
 pub(super) struct Gentle {

@@ -37,6 +37,11 @@ pub struct FlowPlan {
 }
 
 impl FlowPlan {
+    /// Whether trials opened it. It has no load of its own until it is promoted.
+    pub(crate) fn is_spare(&self) -> bool {
+        self.fixed == Some(0.0)
+    }
+
     /// Its number in its session.
     pub fn index(&self) -> usize {
         self.index

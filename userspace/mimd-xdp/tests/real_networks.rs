@@ -39,6 +39,28 @@ fn verdict(mut result: RunResult, pps: f64) -> Verdict {
 }
 
 #[test]
+fn a_run_outlives_a_nat_that_forgets_its_flows_before_in_or_after_the_trials() {
+    for (toml, tenths) in [&one_link("5kpps", &[""]), PARKING_LOT]
+        .into_iter()
+        .flat_map(|toml| [3, 7, 11, 15, 20, 30, 45].map(|tenths| (toml, tenths)))
+    {
+        let mut simulation = Simulation::default();
+        simulation.nat_forgets_at = Some(f64::from(tenths) / 10.0);
+        let result = simulation.run(&Scenario::parse(toml).unwrap(), &Settings::default()).unwrap();
+        assert!(
+            result.notes.concat().contains("new ones carried its load"),
+            "{tenths}: {:?}",
+            result.notes
+        );
+        let (lower, upper) = shares(&result);
+        assert!(
+            lower > 0.95 && upper.is_none_or(|upper| upper >= 1.0),
+            "{tenths}: {lower}, {upper:?}"
+        );
+    }
+}
+
+#[test]
 fn each_kind_of_network_is_filled_or_named_and_never_wrongly_bounded() {
     for (network, seed) in
         real_networks().iter().flat_map(|network| [0, 1, 2].map(|seed| (network, seed)))

@@ -7,6 +7,7 @@ use crate::{ledger::FlowProgress, plan::FlowPlan};
 pub(super) struct TargetCounts<'a> {
     /// Those that carry its load.
     pub(super) flows: Vec<&'a (FlowPlan, FlowProgress)>,
+    /// The others that are open.
     pub(super) scouts: Vec<&'a (FlowPlan, FlowProgress)>,
 }
 
@@ -18,8 +19,8 @@ pub(super) fn by_target(
     let mut sorted: Vec<TargetCounts> = (0..targets).map(|_| TargetCounts::default()).collect();
     for flow @ (plan, progress) in counts.iter().filter(|(_, progress)| !progress.is_retired) {
         let target = &mut sorted[plan.target];
-        if plan.is_scout && !progress.is_promoted { &mut target.scouts } else { &mut target.flows }
-            .push(flow);
+        let is_resting = (plan.is_scout || plan.is_spare()) && !progress.is_promoted;
+        if is_resting { &mut target.scouts } else { &mut target.flows }.push(flow);
     }
     sorted
 }

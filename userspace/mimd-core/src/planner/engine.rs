@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    counts::by_target,
+    counts::{TargetCounts, by_target},
     goal::Goals,
     kelly,
     map::{self, Lulls, Seat},
@@ -81,12 +81,7 @@ impl Engine {
 
     pub(super) fn steer(&mut self, time: f64, counts: &[(FlowPlan, FlowProgress)]) -> Vec<Change> {
         let mut changes = match &mut self.trials {
-            Trials::Due(seat) if seat.is_called_off() => {
-                self.call_off(time);
-                Vec::from_iter(
-                    self.is_paused(time).then_some(Change::Adjust(Adjustment::ResumeRule)),
-                )
-            }
+            Trials::Due(seat) if seat.is_called_off() => self.call_off(time, counts),
             Trials::Due(seat) => seat.steer(time, counts, self.settings.duration),
             Trials::CalledOff { ends_at, .. } if time >= *ends_at => {
                 vec![Change::Adjust(Adjustment::End)]
@@ -95,55 +90,83 @@ impl Engine {
         };
         let lead = counts.first().map_or(0.0, |(_, flow)| flow.relay.lead);
         changes.iter().for_each(|change| self.follow(time, lead, change));
-        if self.is_paused(time) {
-            return changes;
+        if !self.is_paused(time) {
+            self.steer_rule(time, &by_target(counts, self.values.len()), &mut changes);
+        } else if !self.settings.is_mesh {
+            // The trials of a mesh go on without a silent path.
+            self.silences.reopen(
+                time,
+                &by_target(counts, self.values.len()),
+                &mut self.ports,
+                &mut changes,
+            );
         }
-        let counts = by_target(counts, self.values.len());
+        if self.silences.have_reopened() {
+            changes.extend(self.call_off(time, counts));
+        }
+        changes
+    }
+
+    fn steer_rule(&mut self, time: f64, counts: &[TargetCounts], changes: &mut Vec<Change>) {
         if let Trials::Due(seat) = &self.trials {
             let wishes = seat.wishes();
             self.goals.heeds_delay = self.settings.heeds_delay() && !wishes.insists;
             (self.goals.is_sorted, self.goals.wanted_lulls) = (wishes.is_sorted, wishes.lulls);
             for block in wishes.blocks {
-                self.silences.keep_under(block, &counts[block.target], &mut changes);
+                self.silences.keep_under(block, &counts[block.target], changes);
             }
         }
         if self.settings.objective == Objective::Proportional
             && self.goals.wanted_lulls != Lulls::None
         {
-            changes.extend(kelly::steer(time, &self.values, &counts, &self.settings));
+            changes.extend(kelly::steer(time, &self.values, counts, &self.settings));
         }
-        self.silences.steer(time, &counts, &mut self.ports, &mut changes);
-        changes.extend(self.goals.steer(time, &counts, self.silences.latest()));
-        if self.silences.have_reopened() {
-            self.call_off(time);
-        }
-        changes
+        self.silences.steer(time, counts, &mut self.ports, changes);
+        changes.extend(self.goals.steer(time, counts, self.silences.latest()));
     }
 
     fn is_paused(&self, time: f64) -> bool {
         self.pauses.last().is_some_and(|pause| pause.end >= time)
     }
 
-    fn call_off(&mut self, time: f64) {
+    /// Leaves the rest of the run to the rule, if trials were still due.
+    fn call_off(&mut self, time: f64, counts: &[(FlowPlan, FlowProgress)]) -> Vec<Change> {
         let ends_at = if self.settings.auto { time + AFTER_REOPENING } else { f64::INFINITY };
-        self.trials = match std::mem::replace(&mut self.trials, Trials::RuledOut) {
-            Trials::Due(seat) => Trials::CalledOff { chart: seat.into_chart().into(), ends_at },
-            other => other,
-        };
+        match std::mem::replace(&mut self.trials, Trials::RuledOut) {
+            Trials::Due(seat) => {
+                self.trials = Trials::CalledOff { chart: seat.into_chart().into(), ends_at }
+            }
+            other => {
+                self.trials = other;
+                return Vec::new();
+            }
+        }
+        let spares = counts
+            .iter()
+            .filter(|(plan, flow)| plan.is_spare() && !flow.is_promoted && !flow.is_retired);
+        let mut changes =
+            Vec::from_iter(spares.map(|(plan, _)| Adjustment::Retire { index: plan.index }));
+        if self.is_paused(time) {
+            self.resume(time);
+            changes.push(Adjustment::ResumeRule);
+        }
+        changes.into_iter().map(Change::Adjust).collect()
     }
 
     /// Takes note of a `change` that the trials make at `time`, and that takes up to `lead` seconds to be made.
     fn follow(&mut self, time: f64, lead: f64, change: &Change) {
         match change {
             Change::Adjust(Adjustment::PauseRule) => self.pauses.push(time..f64::INFINITY),
-            Change::Adjust(Adjustment::ResumeRule) => {
-                self.pauses.last_mut().into_iter().for_each(|pause| pause.end = time + lead);
-                self.silences.resume(time + lead);
-                if self.settings.auto {
-                    self.goals.spare_the_rest();
-                }
-            }
+            Change::Adjust(Adjustment::ResumeRule) => self.resume(time + lead),
             _ => {}
+        }
+    }
+
+    fn resume(&mut self, time: f64) {
+        self.pauses.last_mut().into_iter().for_each(|pause| pause.end = time);
+        self.silences.resume(time);
+        if self.settings.auto {
+            self.goals.spare_the_rest();
         }
     }
 

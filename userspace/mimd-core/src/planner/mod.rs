@@ -11,6 +11,7 @@ mod map;
 mod measure;
 mod ports;
 mod prefix;
+mod reopen;
 mod silence;
 mod spending;
 mod staff;

@@ -3,15 +3,11 @@
 //! A guard has a bucket, so the rate that set it off is well above its own. After the first block the
 //! target starts over at a third of that rate and creeps up. A second block, met so slowly, tells the guard's
 //! rate closely, and the target stays under it.
-//!
-//! A NAT that has forgotten a flow, or a reflector that was restarted, answers a new handshake while
-//! the old flows stay silent. New flows then take their places.
 
-use super::{counts::TargetCounts, ports::Ports};
+use super::{counts::TargetCounts, ports::Ports, reopen::Reopener};
 use crate::{
     control::Adjustment,
     evidence::{Block, Reopening},
-    plan::FlowPlan,
     session::Change,
 };
 
@@ -28,22 +24,10 @@ const FIRST_RETREAT: f64 = 1.0 / 3.0;
 const LATER_RETREAT: f64 = 0.84;
 /// How fast the logarithm of its cap then creeps up, each second.
 const CREEP: f64 = 0.5;
-/// New flows are asked for after so many seconds of silence, and again as often.
-const ASK_SECONDS: f64 = 1.0;
-/// Once they are open, the old ones have two polls' time to answer too.
-const LAST_CHANCE: f64 = 1.1;
 
 /// Whether `quiet` seconds without an ack are too many for a flow with this feedback `cycle`.
 pub(super) fn is_overdue(quiet: f64, cycle: f64) -> bool {
     quiet > SILENT_SECONDS.max(SILENT_CYCLES * cycle)
-}
-
-/// The flows that are to take the places of silent ones.
-#[derive(Debug, Clone)]
-struct Standby {
-    plans: Vec<FlowPlan>,
-    asked_at: f64,
-    opened_at: Option<f64>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -59,8 +43,7 @@ struct Watch {
     counted: [f64; 2],
     /// The block and the cap from before this silence, which may yet turn out to be none.
     earlier: (Option<Block>, f64),
-    standby: Option<Standby>,
-    reopened: Option<Reopening>,
+    reopener: Reopener,
     blocks: u32,
     block: Option<Block>,
     /// The cap that we set, and the one that it had.
@@ -87,18 +70,14 @@ impl Silences {
         ports: &mut Ports,
         changes: &mut Vec<Change>,
     ) {
-        for (target, (watch, counts)) in self.watches.iter_mut().zip(counts).enumerate() {
-            if !counts.is_active_at(time) || counts.sum(|flow| flow.acked) <= 0.0 {
-                continue;
-            }
+        for (target, watch, counts) in answered(&mut self.watches, time, counts) {
             let (until, cycle, old_cap) =
                 (counts.most(|flow| flow.until), counts.most(|flow| flow.cycle), watch.cap);
             let quiet = time - watch.heard_at;
             if until > std::mem::replace(&mut watch.until, until) {
                 watch.heard(time, cycle, counts, changes);
-            } else if watch.is_silent {
-                watch.reopen(target, time, counts, ports, changes);
-            } else if is_overdue(quiet, cycle)
+            } else if !watch.is_silent
+                && is_overdue(quiet, cycle)
                 && quiet * counts.sum(|flow| flow.rate) > SILENT_PACKETS
             {
                 watch.is_silent = true;
@@ -109,6 +88,28 @@ impl Silences {
             if watch.cap != old_cap {
                 watch.tell_cap(counts, changes);
             }
+        }
+        self.reopen(time, counts, ports, changes);
+    }
+
+    /// The part of that which goes on while trials pause the rule.
+    pub(super) fn reopen(
+        &mut self,
+        time: f64,
+        counts: &[TargetCounts],
+        ports: &mut Ports,
+        changes: &mut Vec<Change>,
+    ) {
+        for (_, watch, counts) in answered(&mut self.watches, time, counts) {
+            if !watch.reopener.steer(time, watch.is_silent, counts, ports, changes) {
+                continue;
+            }
+            // No guard lets new flows through to a destination that it blocks.
+            if watch.block.is_some_and(|block| block.lifted_at.is_none()) {
+                *watch =
+                    Watch { reopener: std::mem::take(&mut watch.reopener), ..Watch::default() };
+            }
+            (watch.heard_at, watch.is_silent) = (time, false);
         }
     }
 
@@ -141,7 +142,7 @@ impl Silences {
     }
 
     pub(super) fn have_reopened(&self) -> bool {
-        self.watches.iter().any(|watch| watch.reopened.is_some())
+        self.watches.iter().any(|watch| watch.reopener.reopened.is_some())
     }
 
     /// Goes on watching at `time`, after rates that were not the rule's.
@@ -155,9 +156,20 @@ impl Silences {
         let watches = || self.watches.iter();
         (
             watches().filter_map(|watch| watch.block).collect(),
-            watches().filter_map(|watch| watch.reopened).collect(),
+            watches().filter_map(|watch| watch.reopener.reopened).collect(),
         )
     }
+}
+
+/// The targets that have load at `time`, and have been heard before.
+fn answered<'a>(
+    watches: &'a mut [Watch],
+    time: f64,
+    counts: &'a [TargetCounts],
+) -> impl Iterator<Item = (usize, &'a mut Watch, &'a TargetCounts<'a>)> {
+    let all =
+        watches.iter_mut().zip(counts).enumerate().map(|(target, own)| (target, own.0, own.1));
+    all.filter(move |(.., counts)| counts.is_active_at(time) && counts.sum(|flow| flow.acked) > 0.0)
 }
 
 impl Watch {
@@ -166,10 +178,7 @@ impl Watch {
             counts.sum(|flow| flow.acked_rate),
             time - std::mem::replace(&mut self.heard_at, time),
         );
-        self.standby = None;
-        if let Some(reopening) = &mut self.reopened {
-            reopening.was_answered |= counts.sum(|flow| flow.acked - flow.lost) > 0.0;
-        }
+
         let counted = [counts.sum(|flow| flow.acked), counts.sum(|flow| flow.lost)];
         let [sent, lost] = std::mem::replace(&mut self.counted, counted);
         let was_dropped = Block::may_explain(counted[0] - sent, counted[1] - lost);
@@ -238,54 +247,5 @@ impl Watch {
         let pps = self.cap / counts.flows.len() as f64;
         changes
             .extend(counts.indices().map(|index| Change::Adjust(Adjustment::Cap { index, pps })));
-    }
-
-    fn reopen(
-        &mut self,
-        target: usize,
-        time: f64,
-        counts: &TargetCounts,
-        ports: &mut Ports,
-        changes: &mut Vec<Change>,
-    ) {
-        if self.standby.is_none() && time - self.heard_at > ASK_SECONDS {
-            let plans: Option<Vec<FlowPlan>> =
-                counts.flows.iter().map(|(plan, _)| ports.replacement(plan)).collect();
-            self.standby =
-                plans.map(|plans| Standby { plans, asked_at: f64::NEG_INFINITY, opened_at: None });
-        }
-        let Some(standby) = &mut self.standby else { return };
-        let is_open =
-            |plan: &&FlowPlan| counts.scouts.iter().any(|(open, _)| open.index == plan.index);
-        let unopened: Vec<FlowPlan> =
-            standby.plans.iter().filter(|plan| !is_open(plan)).copied().collect();
-        if !unopened.is_empty() {
-            if time - standby.asked_at > ASK_SECONDS {
-                standby.asked_at = time;
-                changes.extend(unopened.into_iter().map(Change::Open));
-            }
-        } else if time - *standby.opened_at.get_or_insert(time)
-            > LAST_CHANCE + counts.most(|flow| flow.cycle)
-        {
-            for ((old, progress), new) in counts.flows.iter().zip(&standby.plans) {
-                let pps = old.fixed.unwrap_or(progress.rate);
-                changes.extend(
-                    [
-                        Adjustment::Retire { index: old.index },
-                        Adjustment::Restart { index: new.index, pps },
-                    ]
-                    .map(Change::Adjust),
-                );
-            }
-            // New flows that were never heard of have not ended the silence before theirs.
-            let unanswered = self.reopened.filter(|earlier| !earlier.was_answered);
-            let silent_from = unanswered.map_or(self.until, |earlier| earlier.silent_from);
-            let reopened = Some(Reopening { target, silent_from, at: time, was_answered: false });
-            // No guard lets new flows through to a destination that it blocks.
-            let own_cap =
-                self.block.filter(|block| block.lifted_at.is_none()).map(|_| self.own_cap);
-            let kept = if own_cap.is_some() { Self::default() } else { self.clone() };
-            *self = Self { reopened, heard_at: time, is_silent: false, standby: None, ..kept };
-        }
     }
 }

@@ -46,6 +46,8 @@ pub struct Simulation {
     pub seed: u64,
     /// How the sender is held up; by default never.
     pub stalls: Stalls,
+    /// When a NAT before the targets forgets the flows that are open; by default never.
+    pub nat_forgets_at: Option<f64>,
 }
 
 impl Simulation {
@@ -115,7 +117,7 @@ impl<F: Fn(f64) -> bool> Backend for Simulator<'_, F> {
     type Fault = Infallible;
 
     fn run(&mut self, step: Step, planner: &mut dyn Planner) -> Outcome<Infallible> {
-        let Simulation { fluid, seed, stalls } = self.simulation;
+        let Simulation { fluid, seed, stalls, mut nat_forgets_at } = self.simulation;
         let (scenario, settings) =
             (self.scenario_for(step.purpose), Settings { fluid, ..step.settings });
         let mut plans: Vec<FlowPlan> =
@@ -142,6 +144,9 @@ impl<F: Fn(f64) -> bool> Backend for Simulator<'_, F> {
             if round.end() < controller.load_ends() && (self.interrupts)(round.end()) {
                 self.is_interrupted = true;
                 controller.stop_load();
+            }
+            if nat_forgets_at.take_if(|time| *time <= round.end()).is_some() {
+                network.forgotten = network.flows.len();
             }
             if settings.bufferbloat && (echo_at..controller.load_ends()).contains(&round.end()) {
                 echo_at = round.end() + ECHO_SECONDS;

@@ -40,6 +40,8 @@ pub(super) struct Network<'a> {
     pub(super) stalls: StallTimes,
     pub(super) links: Vec<SimLink<'a>>,
     pub(super) flows: Vec<Journey<'a>>,
+    /// So many of the first are no longer answered.
+    pub(super) forgotten: usize,
     /// The longest that a tick may be, and the length of those of the current round.
     pub(super) tick: f64,
     tick_seconds: f64,
@@ -75,6 +77,7 @@ impl<'a> Network<'a> {
             stalls: StallTimes::new(Stalls::default(), 0),
             links: scenario.links.iter().map(|link| SimLink::new(link, frame)).collect(),
             flows: Vec::with_capacity(plans.len()),
+            forgotten: 0,
             tick: drain_times
                 .fold(LONGEST_TICK, |tick, drain| tick.min(drain / 4.0))
                 .max(SHORTEST_TICK),
@@ -260,7 +263,9 @@ impl<'a> Network<'a> {
             return;
         }
         let Some(&hop) = journey.path.hops.get(batch.hop) else {
-            if batch.expires && batch.packets == 0.0 {
+            if batch.flow < self.forgotten {
+                return;
+            } else if batch.expires && batch.packets == 0.0 {
                 let sent_at = batch.round as f64 / 1e6;
                 let rtt = now + journey.path.delay + SHORTEST_TICK - sent_at;
                 journey.round_trips.push((sent_at as f32, rtt as f32));

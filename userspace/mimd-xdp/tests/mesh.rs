@@ -74,6 +74,44 @@ fn random_clusters_with_slow_channels_and_wrong_clocks_say_nothing_false() {
 }
 
 #[test]
+fn two_trunks_side_by_side_are_not_taken_for_one() {
+    let toml = "rack = [
+        { hosts = 'a[1-5]', port = '70kpps', trunk = '200kpps', role = 'send' },
+        { hosts = 'b[1-2]', port = '70kpps', trunk = '100kpps', role = 'send' },
+        { hosts = 'c[1-8]', port = '70kpps', role = 'receive' }]";
+    let result = run(toml, |_| {});
+    let mut links = shared_links(&result);
+    links.sort();
+    assert!(
+        links.len() == 2 && links[0].contains("a[1-5] to") && links[1].contains("b[1-2] to"),
+        "{links:?}"
+    );
+}
+
+#[test]
+fn what_a_fair_queue_wastes_on_slow_partners_is_not_taken_from_its_port() {
+    for (port, slow) in [
+        ("6kpps", "host = [{ name = 'a2', in = '750pps' }]"),
+        ("53kpps", "host = [{ name = 'a1', in = '16kpps' }, { name = 'a4', in = '14kpps' }]"),
+    ] {
+        let fair = format!(
+            "{{ name = 'fair', capacity = '{port}', queue = '20ms', discipline = 'per-flow' }}"
+        );
+        let toml =
+            format!("link = [{fair}]\nrack = [{{ hosts = 'a[1-4]', port = 'fair' }}]\n{slow}");
+        let result = run(&toml, |_| {});
+        assert!(result.weighted_pps > 0.98 * result.optimum_weighted_pps.unwrap(), "{toml}");
+    }
+}
+
+#[test]
+fn a_port_that_passes_a_whole_number_of_packets_in_each_tick_passes_no_more() {
+    let toml = "link = [{ name = 'short', capacity = '10015pps', queue = 32 }, { name = 'long', capacity = '10015pps', queue = '50ms' }]
+        rack = [{ hosts = 'a[1-3]', port = 'short', role = 'send' }, { hosts = 'b[1-2]', port = 'long', trunk = '10826pps', role = 'receive' }]";
+    assert!(run(toml, |_| {}).hosts.iter().all(|host| host.in_pps < Some(10_200.0)));
+}
+
+#[test]
 fn a_port_that_a_fair_queue_hides_behind_a_thin_trunk_is_measured_again() {
     let toml = "link = [{ name = 'fair', capacity = '6kpps', queue = '20ms', discipline = 'per-flow' }]
         rack = [{ hosts = 'a[1-5]', port = '6kpps' }, { hosts = 'b[1-2]', port = 'fair', trunk = '4.5kpps' }]";

@@ -183,7 +183,8 @@ impl Queue {
             self.spare.extend(self.queue.pop_front().map(|(_, group)| group));
             (budget, self.queued) = (budget - waiting, self.queued - waiting);
         }
-        (self.credit, self.queued) = (budget - chance.within(budget), 0.0);
+        // Rounding may leave a trace under nothing, whose floor would be worth a packet.
+        (self.credit, self.queued) = (budget - chance.within(budget.max(0.0)), 0.0);
     }
 }
 

@@ -1,7 +1,8 @@
 //! The most that some paths carry together.
 //!
 //! All must be held back, and the total must stay the same when those that fared worst make way for the others.
-//! Otherwise some of them lose beyond a link that they share, and have wasted a part of it.
+//! Otherwise some of them lose beyond a link that they share, and have wasted a part of it. So they have if an
+//! earlier trial carried more.
 
 use std::collections::BTreeMap;
 
@@ -14,6 +15,7 @@ use crate::planner::map::{
 /// other traffic shares passes more for the harder push.
 pub(super) const PUSH: f64 = 1.25;
 const HARD_PUSH: f64 = 1.4;
+
 /// Those that are not held back get so many times more.
 const GROWTH: f64 = 1.8;
 /// The paths that make way have this share of the total, and keep this share of theirs.
@@ -50,7 +52,11 @@ pub(super) struct Filling {
     aim: Aim,
     /// By path, the share of its load that passed when it was last held back.
     passed: BTreeMap<usize, f64>,
+    /// The most that each has carried, and that all have at once.
+    most: Offer,
     reached: f64,
+    /// The paths that lose beyond the shared link, with what they carry. A fair queue would give them more to waste.
+    pub(super) narrow: Offer,
     trials: usize,
     falls: usize,
     /// Whether the harder push that it began with delivered more than before.
@@ -73,6 +79,8 @@ impl Filling {
             offer,
             aim: Aim::Overload,
             passed: BTreeMap::new(),
+            most: Offer::new(),
+            narrow: Offer::new(),
             reached: 0.0,
             trials: 0,
             falls: 0,
@@ -81,9 +89,13 @@ impl Filling {
     }
 
     /// For paths that were `full` before. The push is harder by a share of up to 1 of `more`.
-    pub(super) fn again(full: &Outcome, more: f64) -> Self {
-        let offer = scaled(&carried(full), HARD_PUSH + more * (PUSH - 1.0));
-        Self { aim: Aim::Repeat(full.clone()), ..Self::new(offer) }
+    pub(super) fn again(full: &Outcome, narrow: Offer, more: f64) -> Self {
+        let most = carried(full);
+        let offer = scaled(&most, HARD_PUSH + more * (PUSH - 1.0));
+        let aim = Aim::Repeat(full.clone());
+        let mut again = Self { aim, most, reached: full.total(), narrow, ..Self::new(offer) };
+        again.spare_the_narrow();
+        again
     }
 
     pub(super) fn trials(&self) -> usize {
@@ -106,7 +118,12 @@ impl Filling {
         let reached = outcome.sum(|own| own.passed.min(own.offered));
         // Where caps cut the offer, some paths may be under theirs yet.
         let has_grown = reached > (1.0 + SAME) * self.reached + outcome.tolerance();
+        let is_wasteful = reached < (1.0 - SAME) * self.reached - outcome.tolerance();
         self.reached = self.reached.max(reached);
+        self.most = carried(&outcome)
+            .into_iter()
+            .map(|(path, pps)| (path, pps.max(self.most.get(&path).copied().unwrap_or(0.0))))
+            .collect();
         if (1..self.offer.len()).contains(&outcome.targets.len()) {
             // The paths of a host that has failed leave their load to the others.
             let all = total(&self.offer);
@@ -146,11 +163,25 @@ impl Filling {
             {
                 return Some(Filled::Open(self.reached));
             }
-            Aim::Trade(before) if has_fallen => self.confirm(before),
+            Aim::Trade(before) if has_fallen && self.falls >= MOST_FALLS => self.confirm(before),
+            _ if has_fallen => self.go_back(&outcome),
+            _ if is_overloaded && is_all_held && is_wasteful => self.go_back(&outcome),
             _ if is_overloaded && is_all_held => self.confirm(outcome),
             _ => self.raise(&outcome, is_overloaded),
         }
+        self.spare_the_narrow();
         None
+    }
+
+    /// Moves what the narrow paths are offered in vain to the others.
+    fn spare_the_narrow(&mut self) {
+        let all = total(&self.offer);
+        let is_in_vain =
+            |path: &usize, pps: &mut f64| self.narrow.get(path).is_some_and(|most| most < pps);
+        let cut = self.offer.extract_if(.., is_in_vain).map(|(path, _)| (path, self.narrow[&path]));
+        let mut cut = Offer::from_iter(cut);
+        cut.extend(scaled(&self.offer, (all - total(&cut)) / total(&self.offer)));
+        self.offer = cut;
     }
 
     fn raise(&mut self, outcome: &Outcome, is_overloaded: bool) {
@@ -162,6 +193,19 @@ impl Filling {
         self.offer = carried(outcome).into_iter().map(next).collect();
     }
 
+    /// Starts over from the most that each path has carried. Those that did in the `wasteful` trial took it from the others.
+    /// The best total is forgotten, since a token bucket may have given it.
+    fn go_back(&mut self, wasteful: &Outcome) {
+        let mut narrow = self.most.clone();
+        narrow.retain(|path, most| {
+            wasteful.targets[path].passed
+                > (1.0 - TELLING) * *most - 2.0 * wasteful.targets[path].variance.sqrt()
+        });
+        self.narrow = if narrow.len() < self.most.len() { narrow } else { Offer::new() };
+        self.offer =
+            scaled(&self.most, PUSH * std::mem::take(&mut self.reached) / total(&self.most));
+    }
+
     /// Aims for the total of `full` again.
     fn confirm(&mut self, full: Outcome) {
         let mut rates = carried(&full);
@@ -171,7 +215,9 @@ impl Filling {
             return;
         }
         let mut worst_first = Vec::from_iter(rates.keys().copied());
-        worst_first.sort_by(|a, b| self.passed[a].total_cmp(&self.passed[b]));
+        let fared =
+            |path: &usize| if self.narrow.contains_key(path) { 0.0 } else { self.passed[path] };
+        worst_first.sort_by(|a, b| fared(a).total_cmp(&fared(b)));
         let (mut yielding, mut sum) = (Offer::new(), 0.0);
         for path in worst_first {
             if sum < YIELDING * all && rates.len() > 1 {
@@ -197,16 +243,26 @@ mod tests {
 
     /// The same, with only the paths that are `there` in a trial.
     fn filled_while(own: &[f64], there: impl Fn(usize, usize) -> bool) -> (f64, bool) {
+        filled_behind(|offer| scaled(offer, (100.0 / total(offer)).min(1.0)), own, there)
+    }
+
+    /// The same, where the shared link passes what `queue` says.
+    fn filled_behind(
+        queue: impl Fn(&Offer) -> Offer,
+        own: &[f64],
+        there: impl Fn(usize, usize) -> bool,
+    ) -> (f64, bool) {
         let mut filling = Filling::new(own.iter().map(|_| 10.0).enumerate().collect());
         loop {
             let mut offer = filling.offer.clone();
             offer.retain(|&path, _| there(path, filling.trials()));
-            let share = (100.0 / total(&offer)).min(1.0);
+            let shares = queue(&offer);
             let passage = |(&path, &pps): (&usize, &f64)| {
-                let passed = own[path].min(share * pps);
+                let passed = own[path].min(shares[&path]);
                 (path, Passage { offered: pps, sent: pps, passed, ..Passage::default() })
             };
             let targets = offer.iter().map(passage).collect();
+
             match filling.learn(Outcome { targets, ..Outcome::default() }) {
                 Some(Filled::Full { trials, trades }) => {
                     return (trials[0].total().round(), trades);
@@ -229,6 +285,23 @@ mod tests {
         for fails in 0..5 {
             let there = |path, trial| path < 2 || trial < fails;
             assert_eq!(filled_while(&[100.0; 4], there), (100.0, true), "{fails}");
+        }
+    }
+
+    #[test]
+    fn a_fair_queue_gives_no_slow_partner_more_than_it_carries() {
+        for own in [&[12.6, 100.0, 100.0, 100.0][..], &[30.0, 100.0, 27.0], &[100.0, 20.0]] {
+            let fair = |offer: &Offer| {
+                let total_at = |level: f64| offer.values().map(|pps| pps.min(level)).sum::<f64>();
+                let level = (1..10_000)
+                    .map(|step| f64::from(step) / 100.0)
+                    .take_while(|&level| total_at(level) <= 100.0)
+                    .last()
+                    .unwrap();
+                offer.iter().map(|(&path, pps)| (path, pps.min(level))).collect()
+            };
+            let (pps, _) = filled_behind(fair, own, |_, _| true);
+            assert!(pps >= 99.0, "{pps} of {own:?}");
         }
     }
 

@@ -119,6 +119,7 @@ impl Course {
         let ports = self.measure_ports(mesh).await;
         self.go_on(ports, deadline - for_contracts)?;
         let trunks = self.find_trunks(mesh).await;
+        self.doubt_ports(mesh);
         self.go_on(trunks, deadline)?;
         let crowded = self.lift_crowded_limits(mesh);
         let kept = self.keep_port_contracts(mesh).await;

@@ -14,7 +14,7 @@ use crate::{
     evidence::{ChartedPort, Soft, Softness},
     packing::{Constraint, smooth},
     planner::map::{
-        known::{load_on, squeeze},
+        known::{Known, Link, load_on, squeeze},
         outcome::{Offer, Outcome, scaled, total},
         prober::TELLING,
         running::Halt,
@@ -36,6 +36,8 @@ pub(super) struct Port {
     pub(super) charted: ChartedPort,
     /// The last trial that filled it.
     full: Option<Outcome>,
+    /// See [`Filling::narrow`].
+    narrow: Offer,
     passes: usize,
     /// How many of those it had to itself, and in how many of them a harder push delivered more.
     alone: usize,
@@ -58,6 +60,7 @@ impl Port {
         Self {
             charted,
             full: None,
+            narrow: Offer::new(),
             passes: 0,
             alone: 0,
             rises: 0,
@@ -68,6 +71,13 @@ impl Port {
 
     fn has(&self, path: &usize) -> bool {
         self.charted.paths.binary_search(path).is_ok()
+    }
+
+    /// Takes the links that hold none but its paths out of what is `known`.
+    fn take_links(&self, known: &mut Known) -> Vec<Link> {
+        let is_own =
+            |link: &mut Link| link.charted.measured.targets.iter().all(|path| self.has(path));
+        known.links.extract_if(.., is_own).collect()
     }
 
     pub(super) fn forget(&mut self) {
@@ -81,6 +91,21 @@ impl Mesh {
     fn median_pps(&self, side: Side) -> Option<f64> {
         let own = self.ports.iter().filter(|port| port.charted.side == side);
         median(own.filter_map(|port| port.charted.pps))
+    }
+
+    /// Takes note of the trunks that are `known`, and returns the ports that overloaded one, each with its rate.
+    fn due_for_review(&mut self, known: &Known) -> Vec<(usize, f64)> {
+        let is_trunk = |link: &&Constraint| {
+            !self.ports.iter().any(|port| link.targets.iter().all(|path| port.has(path)))
+        };
+        self.trunks = known.measured().filter(is_trunk).cloned().collect();
+        let due = |(place, port): (usize, &Port)| {
+            let passed =
+                port.full.as_ref().filter(|_| !port.is_reviewed)?.rates(|passage| passage.passed);
+            let is_due = self.trunks.iter().any(|trunk| PUSH * load_on(trunk, &passed) > trunk.pps);
+            Some((place, port.charted.pps.filter(|_| is_due)?))
+        };
+        self.ports.iter().enumerate().filter_map(due).collect()
     }
 
     /// The ports that are due for another pass, in groups to fill at once.
@@ -119,7 +144,9 @@ impl Course {
         while let batches @ [_, ..] = &mesh.batches(&mut rng)[..] {
             for batch in batches {
                 let begin = |&port: &usize| match &mesh.ports[port].full {
-                    Some(full) => (port, Filling::again(full, rng.f64())),
+                    Some(full) => {
+                        (port, Filling::again(full, mesh.ports[port].narrow.clone(), rng.f64()))
+                    }
                     None => (port, Filling::new(self.first_offer(mesh, port))),
                 };
                 let fillings = Vec::from_iter(batch.iter().map(begin));
@@ -132,26 +159,10 @@ impl Course {
     /// Measures those ports again that overloaded a trunk as they were filled, and carry more beside it. What the
     /// trunk dropped had taken a part of them. Returns whether there were any.
     pub(super) async fn review_ports(&mut self, mesh: &mut Mesh) -> Result<bool, Halt> {
-        let is_trunk = |link: &&Constraint| {
-            !mesh.ports.iter().any(|port| link.targets.iter().all(|path| port.has(path)))
-        };
-        mesh.trunks = self.explorer.prober.known.measured().filter(is_trunk).cloned().collect();
         let mut has_grown = false;
-        for place in 0..mesh.ports.len() {
-            let port = &mesh.ports[place];
-            let Some((full, pps)) =
-                port.full.as_ref().zip(port.charted.pps).filter(|_| !port.is_reviewed)
-            else {
-                continue;
-            };
-            let passed = full.rates(|passage| passage.passed);
-            if !mesh.trunks.iter().any(|trunk| PUSH * load_on(trunk, &passed) > trunk.pps) {
-                continue;
-            }
-            let prober = &mut self.explorer.prober;
-            let own = Vec::from_iter(prober.known.links.extract_if(.., |link| {
-                link.charted.measured.targets.iter().all(|path| port.has(path))
-            }));
+        for (place, pps) in mesh.due_for_review(&self.explorer.prober.known) {
+            let (port, prober) = (&mesh.ports[place], &mut self.explorer.prober);
+            let own = port.take_links(&mut prober.known);
             let values = prober
                 .values
                 .iter()
@@ -177,6 +188,15 @@ impl Course {
         }
         self.measure_ports(mesh).await?;
         Ok(has_grown)
+    }
+
+    /// Takes the bounds from the ports that there was no time to review.
+    pub(super) fn doubt_ports(&mut self, mesh: &mut Mesh) {
+        let known = &mut self.explorer.prober.known;
+        for (place, _) in mesh.due_for_review(known) {
+            mesh.ports[place].take_links(known);
+            mesh.ports[place].charted.upper_pps = None;
+        }
     }
 
     /// The shares that the rule found, at a total that fills a port like those before.
@@ -219,6 +239,7 @@ impl Course {
     /// Takes how a `filling` has `filled` a port. It agrees with the last pass if its first trial sufficed.
     fn take_port(&mut self, port: &mut Port, filling: &Filling, filled: Filled, was_alone: bool) {
         (port.passes, port.alone) = (port.passes + 1, port.alone + usize::from(was_alone));
+        port.narrow.clone_from(&filling.narrow);
         let ([first, second], trades) = match filled {
             Filled::Full { trials, trades } => (trials, trades),
             Filled::Open(pps) => {

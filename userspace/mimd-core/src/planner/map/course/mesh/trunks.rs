@@ -217,29 +217,46 @@ impl Course {
                 None => {}
             }
         };
-        // Two links side by side keep their total too, until one of them has the larger part of the load.
         for end in 0..2 {
-            let hosts =
-                BTreeSet::from_iter(trials[1].targets.keys().map(|&path| mesh.ends[path][end]));
-            // The far end of a large mesh's trunk is all the other racks, each of which has little of its load.
-            if hosts.len() > MOST_TILTED {
-                continue;
-            }
-            let first = BTreeSet::from_iter(hosts.iter().take(hosts.len() / 2));
-            let mut offer = trials[0].rates(|passage| passage.passed);
-            offer
-                .iter_mut()
-                .filter(|own| first.contains(&mesh.ends[*own.0][end]))
-                .for_each(|own| *own.1 /= 3.0);
-            let offer = self.within_known(scaled(&offer, PUSH * trials[0].total() / total(&offer)));
-            let tilted = self.try_rates(mesh, &offer, Length::Quick).await?;
-            if (tilted.total() - trials[0].total()).abs()
-                > 2.0 * tilted.tolerance() + trials[0].tolerance()
-            {
+            if !self.holds_when_tilted(mesh, &trials[0], end).await? {
                 return Ok(false);
             }
         }
         self.chart_filled(trials[1].targets.keys().copied().collect(), trials.each_ref());
+        Ok(true)
+    }
+
+    /// Whether the total that was `full` stays when half of the hosts at one `end` make way for the others. Two links
+    /// side by side keep it too while both are overloaded. Those behind the fuller one then fare worst, and make way next.
+    async fn holds_when_tilted(
+        &mut self,
+        mesh: &Mesh,
+        full: &Outcome,
+        end: usize,
+    ) -> Result<bool, Halt> {
+        let host_of = |path: usize| mesh.ends[path][end];
+        let hosts = BTreeSet::from_iter(full.targets.keys().copied().map(host_of));
+        // The far end of a large mesh's trunk is all the other racks, each of which has little of its load.
+        if !(2..=MOST_TILTED).contains(&hosts.len()) {
+            return Ok(true);
+        }
+        let mut hosts = Vec::from_iter(hosts);
+        for yielding in [hosts.len() / 2, hosts.len().div_ceil(2)] {
+            let mut offer = full.rates(|passage| passage.passed);
+            offer
+                .iter_mut()
+                .filter(|own| hosts[..yielding].contains(&host_of(*own.0)))
+                .for_each(|own| *own.1 /= 3.0);
+            let offer = self.within_known(scaled(&offer, PUSH * full.total() / total(&offer)));
+            let tilted = self.try_rates(mesh, &offer, Length::Quick).await?;
+            let due = full.total().min(tilted.sum(|passage| passage.sent));
+            if (tilted.total() - due).abs() > 2.0 * tilted.tolerance() + full.tolerance() {
+                return Ok(false);
+            }
+            hosts.sort_by_cached_key(|&host| {
+                (-1e6 * tilted.of(|path| host_of(path) == host).shortfall()) as i64
+            });
+        }
         Ok(true)
     }
 

@@ -246,6 +246,17 @@ fn the_window_moves_away_from_a_stall() {
 }
 
 #[test]
+fn the_window_leaves_out_what_a_token_bucket_gained_in_a_stall() {
+    let did = |_, tenth| match tenth {
+        82 => Bin { stalled_seconds: 0.08, ..slice(2e5, 0.1) },
+        83 | 84 => slice(1.1e6, 0.0),
+        _ => slice(1e6, 0.1),
+    };
+    let result = observed(1, 100, did).summarize();
+    assert!(result.rates.delivered_pps < 1.005e6, "{:?}", result.window);
+}
+
+#[test]
 fn a_queue_that_drains_does_not_add_to_the_rate() {
     let pps = |receiver_seconds| {
         let bin = Bin { receiver_seconds, ..slice(1e6, 0.1) };

@@ -243,8 +243,9 @@ impl Timeline {
         let cost = |bins: &Range<usize>| {
             // Before the last quarter, rates are still a little way from their best.
             let early = if bins.start < used * 3 / 4 { 2.0 * CALM } else { 0.0 };
-            let stalled =
-                if self.avoids_stalls { self.sum(bins.clone()).stalled_share() } else { 0.0 };
+            // A token bucket that filled in a stall adds to the time after it.
+            let near = bins.start.saturating_sub(fewest / 2).max(from)..bins.end;
+            let stalled = if self.avoids_stalls { self.sum(near).stalled_share() } else { 0.0 };
             stalled.max(CALM) + early
         };
         let of_length =

@@ -66,7 +66,7 @@ pub(super) async fn push(
     }
     prober.fit_primer(full);
     let shares = prober.tester.flows.widen(target, ports);
-    let wide = prober.trial(&hard, STRETCH).await;
+    let wide = push_wide(prober, &hard, pps).await;
     prober.tester.flows.restore(target, shares);
     let wide = wide?;
     if wide.total() + wide.tolerance() < (1.0 - COLLAPSE) * full.total() {
@@ -138,6 +138,20 @@ pub(super) async fn push(
     let lossless_pps = ((least - slope * low) / (1.0 - slope)).clamp(0.0, least);
     prober.targets[target].soft = Some(Soft { kind, lossless_pps, pps: last.total() });
     Ok(Pushed::ByLoad(last))
+}
+
+/// Tries the `hard` push on a link of `pps`. A host that froze may have kept it from being sent or counted, which
+/// looks like a link that passes no more. So it gets a second chance to pass, unless it was surely held back.
+async fn push_wide(prober: &mut Prober, hard: &Offer, pps: f64) -> Result<Outcome, Halt> {
+    let first = prober.trial(hard, STRETCH).await?;
+    let halfway = pps.midpoint(first.sum(|own| own.offered));
+    let was_held =
+        first.sum(|own| own.sent) > halfway && first.total() + first.tolerance() < halfway;
+    if was_held || first.total() > halfway {
+        return Ok(first);
+    }
+    let second = prober.trial(hard, STRETCH).await?;
+    Ok(if second.total() > halfway { second } else { first })
 }
 
 /// Tries `offer` once all queues can be rid of the trial `before`. Where members take packets in turn, acks

@@ -5,10 +5,10 @@ use mimd_core::{
     result::{Finding, Limit, RunResult, Verdict},
     scenario::Scenario,
     settings::Settings,
-    sim::Simulation,
+    sim::{Simulation, Stalls},
     units::Rate,
 };
-use mimd_testkit::{Hour, falsehoods, one_link};
+use mimd_testkit::{Hour, falsehoods, one_link, real_networks};
 
 const FRAME_BYTES: f64 = 1518.0;
 const DEEP: &str = "queue = '200ms'\n";
@@ -95,6 +95,36 @@ fn it_gives_way_to_a_download_that_had_filled_the_buffer() {
     let result = gentle(&format!("{DEEP}other = {{ tcp = 1 }}"));
     assert!(result.packets.sent as f64 / result.elapsed_s < 0.1 * 5000.0, "{:?}", result.packets);
     assert_eq!((result.targets[0].busy, result.upper_bound_pps), (Some(true), None));
+}
+
+/// What a gentle run says of `toml` that is not so. With an odd `seed` its sender is held up for 2% of the time.
+fn gentle_falsehoods(toml: &str, seed: u64) -> Vec<String> {
+    let (mut settings, mut simulation) = (Settings::default(), Simulation::default());
+    (settings.gentle, settings.auto, simulation.seed) = (true, true, seed);
+    simulation.stalls = Stalls { share: 0.02 * (seed % 2) as f64, seconds: 0.02 };
+    let scenario = Scenario::parse(toml).unwrap();
+    falsehoods(&scenario, &simulation.run(&scenario, &settings).unwrap())
+}
+
+#[test]
+fn no_short_queue_stall_or_target_of_its_own_passes_for_other_traffic_or_for_a_limit() {
+    for network in real_networks() {
+        for seed in 0..4 {
+            assert_eq!(gentle_falsehoods(&network.toml, seed), [""; 0], "{}, {seed}", network.name);
+        }
+    }
+}
+
+#[test]
+fn one_member_of_a_bundle_is_never_its_bound() {
+    for (capacity, keys) in [("800pps", "discipline = 'per-flow'"), ("900pps", ""), ("17kpps", "")]
+    {
+        let toml = one_link(capacity, &["delay = '10ms'"]) + DEEP + "members = 4\n" + keys;
+        for seed in 0..12 {
+            let wrong = gentle_falsehoods(&toml, seed).concat();
+            assert!(!wrong.contains("bound"), "{wrong}: {seed} of {toml}");
+        }
+    }
 }
 
 #[test]
@@ -190,6 +220,19 @@ fn an_aqm_on_a_slow_line_does_not_drive_the_load_away() {
         settings.bufferbloat = true
     });
     assert_near(result.rates.delivered_pps, 500.0, 0.03);
+}
+
+#[test]
+fn bufferbloat_keeps_near_the_capacity_where_many_flows_are_heard_at_different_times() {
+    let scenario =
+        Scenario::parse(&(one_link("5kpps", &[""]) + "members = 4\nqueue = '10ms'")).unwrap();
+    let (mut settings, mut simulation) = (Settings::default(), Simulation::default());
+    settings.bufferbloat = true;
+    for seed in 0..12 {
+        simulation.seed = seed;
+        let sent = &simulation.run(&scenario, &settings).unwrap().targets[0].series.sent_pps;
+        assert!(sent.iter().all(|&pps| pps < 3.0 * 5000.0), "{sent:?}");
+    }
 }
 
 #[test]

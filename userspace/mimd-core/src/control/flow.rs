@@ -438,7 +438,8 @@ impl FlowControl {
             Some(self.record.reflector_clock.unwrap_or(f64::INFINITY).min(ack.clock - end));
         self.book_long_wait(&done, ack.clock, moment.closing);
         let sampled = self.attempt.counts(end - done.seconds..end, &moment.sampling);
-        let is_light = self.price.as_ref().is_some_and(|price| price.is_light(self.rate));
+        let is_light =
+            self.price.as_ref().is_some_and(|price| price.is_light(self.rate, moment.mean_rate));
         self.record.count(
             done.sent,
             done.lost,

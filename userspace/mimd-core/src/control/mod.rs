@@ -260,12 +260,12 @@ impl Controller {
                     .for_each(|flow| flow.rate = pps);
             }
             Adjustment::Restart { index, pps } => {
-                let is_restrained = self.settings.delay_cap().is_some();
+                let delay_cap = self.settings.delay_cap();
                 if let Some(flow) = self.flow(index) {
                     flow.restart(pps, time);
-                    if is_restrained {
+                    if let Some(cap) = delay_cap {
                         flow.freed_at = time;
-                        flow.price.iter_mut().for_each(|price| price.set_free());
+                        flow.price.iter_mut().for_each(|price| price.set_free(cap));
                     }
                 }
             }

@@ -152,6 +152,8 @@ pub(super) struct Update {
     pub(super) value: f64,
     /// The highest price that the flow may grow towards.
     pub(super) most_aim: f64,
+    /// That of all flows.
+    pub(super) mean_rate: f64,
 }
 
 /// What one flow pays, and what follows from that.
@@ -171,9 +173,10 @@ pub(super) struct Price {
     excess_lost: f64,
     pub(super) is_policed: bool,
     trace: f64,
-    /// Under a cap on delay: the rate that arrived as fast growth last ended, and the seconds of load that were on their
+    /// Under a cap on delay: the rate that arrived as fast growth last ended, the mean of all flows, and the seconds of load that were on their
     /// way then, and have yet to be counted.
     full_pps: f64,
+    full_mean_pps: f64,
     overshot_seconds: f64,
 }
 
@@ -191,6 +194,7 @@ impl Default for Price {
             is_policed: false,
             trace: FIRST_TRACE,
             full_pps: 0.0,
+            full_mean_pps: 0.0,
             overshot_seconds: 0.0,
         }
     }
@@ -212,13 +216,17 @@ impl Price {
         self.damping = (self.damping / factor).max(self.damping.min(1.0));
     }
 
-    /// Whether loss at `pps` is background loss, which it has taken for a policer's.
-    pub(super) fn is_light(&self, pps: f64) -> bool {
-        self.is_policed && self.overshot_seconds <= 0.0 && pps < LIGHT * self.full_pps
+    /// Whether loss at `pps` is background loss, which it has taken for a policer's. Unless the `mean_pps` of all flows has
+    /// fallen too, others of them may have taken its place.
+    pub(super) fn is_light(&self, pps: f64, mean_pps: f64) -> bool {
+        let has_fallen = pps < LIGHT * self.full_pps && mean_pps < LIGHT * self.full_mean_pps;
+        self.is_policed && self.overshot_seconds <= 0.0 && has_fallen
     }
 
-    /// Forgets all but the path's delay, so that the flow grows as in the opening.
-    pub(super) fn set_free(&mut self) {
+    /// Forgets all but the path's delay, so that the flow grows as in the opening. Jitter of over half its `cap`
+    /// on delay was that of a queue, which may have gone.
+    pub(super) fn set_free(&mut self, cap: f64) {
+        self.queueing.limit_jitter(cap / 2.0);
         *self = Self {
             queueing: std::mem::take(&mut self.queueing),
             trace: self.trace,
@@ -290,7 +298,9 @@ impl Price {
         }
         let is_over = has_overshot || self.overshot_seconds > 0.0;
         let rate = if is_over { update.rate.min(update.arrived) } else { update.rate };
-        self.full_pps = if is_over || meets_policer { rate } else { self.full_pps };
+        if is_over || meets_policer {
+            (self.full_pps, self.full_mean_pps) = (rate, update.mean_rate);
+        }
         let most_lags = PATIENT_LAGS + DOUBLING_LAGS * (update.most_aim / holds_at).log2();
         self.free_lags = if is_full { 0.0 } else { self.free_lags.min(most_lags) };
         let aim = holds_at * ((self.free_lags - PATIENT_LAGS).max(0.0) / DOUBLING_LAGS).exp2();
@@ -312,6 +322,9 @@ impl Price {
         let rule = Rule { epsilon: pace * aim, beta: beta * cycle / lag };
         // The rate that arrived has allowed for the loss of an overshoot, and at a policer would take long to come back.
         let loss = if is_over && self.is_policed { 0.0 } else { loss };
+        // An allowance for background loss that is too high must not take the delay past a cap.
+        let loss =
+            if goal.restraint.is_some() && for_wait > holds_at { loss.max(0.0) } else { loss };
         // A base that is too high must not take the loss past a cap.
         rule.next_rate(rate, 1.0, pace * for_wait.max(aim - update.most_aim) + loss)
     }
@@ -334,6 +347,7 @@ mod tests {
     const GOAL: Goal =
         Goal { epsilon: 0.05, lag: 0.01, lull: 0.0..0.0, heeds_delay: true, restraint: None };
     const UPDATE: Update = Update {
+        mean_rate: 1000.0,
         rate: 1000.0,
         seconds: 0.01,
         packets: 1e4,
@@ -361,6 +375,23 @@ mod tests {
         assert_eq!([after(0.001, 0.025, 1.0), after(0.001, 0.0, 0.5)], [1000.0; 2]);
         // No queue, two full links, and a host that froze.
         assert_eq!([0.0, 0.004, 1.0].map(|wait| after(wait, 0.0, 1.0)), [1050.0, 950.0, 850.0]);
+    }
+
+    #[test]
+    fn less_loss_than_was_allowed_for_pays_for_no_wait_beyond_a_cap_on_delay() {
+        let gentle = Settings { gentle: true, ..Settings::default() };
+        let goal = Goal { heeds_delay: true, ..Goal::first(0.0, &gentle) };
+        let after =
+            |wait| waiting(wait, 0.0).next_rate(Update { loss: -0.1, ..UPDATE }, &goal, 1.0);
+        let rates = [0.001, 0.004].map(after);
+        assert!(rates[0] > 1000.0 && rates[1] < 1000.0, "{rates:?}");
+    }
+
+    #[test]
+    fn loss_is_no_bad_cables_while_other_flows_have_taken_the_room() {
+        let price =
+            Price { is_policed: true, full_pps: 1000.0, full_mean_pps: 1000.0, ..Price::default() };
+        assert_eq!([500.0, 1000.0].map(|mean| price.is_light(500.0, mean)), [true, false]);
     }
 
     #[test]

@@ -133,6 +133,10 @@ impl Queueing {
         self.jitter.max(RESOLUTION.powi(2)).sqrt()
     }
 
+    pub(super) fn limit_jitter(&mut self, most: f64) {
+        self.jitter = self.jitter.min(most * most);
+    }
+
     /// How long the packet of `arrival` waited. If it `is_calm`, it met no queue of ours.
     pub(super) fn read(&mut self, arrival: Arrival, is_calm: bool) -> Estimate {
         let one_way = arrival.one_way();

@@ -89,6 +89,7 @@ impl FlowControl {
             cycle: self.least_delay + done.seconds,
             value: moment.scheduled.value_now(self.record.worth, self.rate, moment.mean_rate),
             most_aim: moment.scheduled.most_aim(self.least_delay),
+            mean_rate: moment.mean_rate,
         };
         let last = self.rate * price.damping;
         let mut next = price.next_rate(update, goal, moment.scheduled.rule.beta);

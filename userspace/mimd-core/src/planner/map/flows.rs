@@ -109,6 +109,10 @@ impl Flows {
         self.carrying(target).iter().map(|&index| figure(&self.get(index).progress)).sum()
     }
 
+    pub(super) fn mean(&self, target: usize, figure: impl Fn(&FlowProgress) -> f64) -> f64 {
+        self.sum(target, figure) / self.carrying(target).len() as f64
+    }
+
     /// What the rule has lately delivered to each target.
     pub(super) fn rates(&self) -> Offer {
         (0..self.targets.len())

@@ -6,6 +6,7 @@ use super::Course;
 use crate::{
     control::Adjustment,
     evidence::Bloat,
+    ledger::FlowProgress,
     planner::map::{
         flows::Flows,
         outcome::{Offer, scaled},
@@ -29,7 +30,7 @@ const WATCHED_PACKETS: f64 = 200.0;
 /// So many lost packets, and this share beyond background loss, show a buffer that overflows.
 const OVERFLOW: (f64, f64) = (5.0, 0.02);
 
-/// Where a target's counts stood at some time.
+/// Where a target's counts stood at some time. Its flows are heard at different moments, so the times are their means.
 #[derive(Debug, Clone, Copy)]
 struct Counts {
     until: f64,
@@ -40,9 +41,11 @@ struct Counts {
 
 impl Counts {
     fn of(flows: &Flows, target: usize) -> Self {
-        let first = flows.get(flows.carrying(target)[0]).progress;
+        let [until, arrived_at] =
+            [|flow: &FlowProgress| flow.until, |flow: &FlowProgress| flow.arrived_at]
+                .map(|time| flows.mean(target, time));
         let [sent, lost] = flows.counted(target);
-        Self { until: first.until, arrived_at: first.arrived_at, sent, lost }
+        Self { until, arrived_at, sent, lost }
     }
 }
 
@@ -145,7 +148,7 @@ impl Course {
                 } else {
                     continue;
                 };
-                new.insert(own.target, next);
+                new.insert(own.target, next.min(FILLING * caps[&own.target]));
                 (own.since, own.first) = (now, None);
             }
             self.chart.was_held |= filling.iter().all(|own| own.is_full);

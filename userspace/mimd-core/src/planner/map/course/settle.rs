@@ -35,6 +35,11 @@ const FEWEST_TRIALS: f64 = 3.0;
 /// On a slower link each would take many seconds.
 const SLOWEST_PPS: f64 = 20.0;
 
+/// The seconds of the two halves of a trial whose rounds have so many.
+fn shortest_trial(round: f64) -> f64 {
+    2.0 * HALF_SECONDS.max(HALF_ROUNDS * round)
+}
+
 impl Course {
     /// Waits until the rule, which has had the same load since `from`, has filled the network, and takes over
     /// what it found.
@@ -75,8 +80,8 @@ impl Course {
         }
         let tester = &mut prober.tester;
         // Many slow flows have long rounds, and so long trials.
-        let trial = 2.0 * HALF_SECONDS.max(HALF_ROUNDS * tester.round_seconds())
-            + tester.flows.most(|flow| flow.least_delay);
+        let trial =
+            shortest_trial(tester.round_seconds()) + tester.flows.most(|flow| flow.least_delay);
         if tester.running.now() + FEWEST_TRIALS * trial > tester.deadline && !settings.bufferbloat {
             return Err(Halt::OutOfTime);
         } else if tester.flows.carriers().map(|flow| flow.progress.delivered_rate).sum::<f64>()
@@ -87,8 +92,8 @@ impl Course {
             return Err(Halt::OutOfTime);
         }
         // No link is shared by enough targets to fill up before the sender does, so each would need its own trials.
-        let half = HALF_SECONDS.max(HALF_ROUNDS * tester.flows.most(|flow| flow.round_seconds));
-        let needed = self.loads.len() as f64 * FEWEST_TRIALS * 2.0 * half;
+        let slowest = shortest_trial(tester.flows.most(|flow| flow.round_seconds));
+        let needed = self.loads.len() as f64 * FEWEST_TRIALS * slowest;
         let left = deadline.min(Settings::default().duration) - tester.running.now();
         let is_sender_full = tester.flows.carriers().all(|flow| flow.progress.is_shedding);
         if is_sender_full

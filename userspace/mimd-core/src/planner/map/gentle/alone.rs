@@ -2,9 +2,9 @@
 
 use super::{
     Gentle, HOLD_SECONDS,
-    gauge::{count, is_held, mean, weights},
+    gauge::{count, is_held, weights},
     line::{SAME, Use},
-    swing::{Count, LinkShare},
+    swing::{self, Count, LinkShare},
 };
 use crate::{
     control::{Adjustment, Restraint},
@@ -14,9 +14,10 @@ use crate::{
     planner::map::{
         fill::MORE_PORTS,
         flows::Flows,
-        outcome::{BEYOND_CHANCE, Offer},
+        outcome::{BEYOND_CHANCE, Offer, Outcome},
         prober::OVERLOADED,
         running::Halt,
+        trial::TRIES,
         ways::Lulls,
     },
     settings::Settings,
@@ -25,6 +26,8 @@ use crate::{
 
 /// The share of a target's rate that further flows take over.
 const HANDED_OVER: f64 = 0.25;
+/// The total then begins this share higher, so that it takes a full link to keep it the same.
+const EXCESS: f64 = 0.05;
 /// A total that is this share higher has risen, and need not be measured.
 const RISEN: f64 = 0.12;
 /// A total is measured after so many lags at a full link, over so many lags, and over so many packets.
@@ -55,6 +58,16 @@ fn delay(flow: &FlowProgress) -> f64 {
         - flow.round_seconds / (1.0 + (flow.rate * flow.round_seconds).max(1.0))
 }
 
+/// Our share of a policer that had `passed` so many packets a second of those `sent`, and was then `pushed`. Of each
+/// packet more that is offered, the share that others had gets through.
+fn share_of(pushed: &Outcome, sent: f64, passed: f64) -> LinkShare {
+    let more = (pushed.sum(|own| own.sent) - sent).max(f64::MIN_POSITIVE) * passed / sent;
+    LinkShare {
+        value: 1.0 - PUSH * (pushed.total() - passed) / more,
+        deviation: PUSH * pushed.tolerance() / BEYOND_CHANCE / more,
+    }
+}
+
 impl Gentle {
     /// About how long the check of a target takes that needs no gauge of its own.
     pub(super) fn check_seconds(&self) -> f64 {
@@ -63,8 +76,11 @@ impl Gentle {
 
     pub(super) async fn try_each_alone(&mut self) -> Result<(), Halt> {
         let (mut order, is_only) = (self.live.clone(), self.live.len() == 1);
-        // Those that seem to have their links to themselves are quick to check.
-        order.sort_by_key(|&target| !self.lines[target].seems_quiet());
+        // Those that seem to have their links to themselves are quick to check, and so are others' queues.
+        let lines = &self.lines;
+        order.sort_by_key(|&target| {
+            (!lines[target].seems_quiet(), lines[target].usage != Use::Overrun)
+        });
         for target in order {
             let mut is_gauged_alone = is_only;
             loop {
@@ -74,8 +90,7 @@ impl Gentle {
                     Use::Full(_) if !is_gauged_alone && !line.seems_quiet() => false,
                     Use::Full(_) | Use::Policed => self.check(target, is_gauged_alone).await?,
                     Use::Own(OwnLimit::Cap) if is_at_cap => true,
-
-                    Use::Overrun => true,
+                    Use::Overrun => line.is_alone_known,
                     _ => is_gauged_alone,
                 };
                 if is_known {
@@ -148,7 +163,6 @@ impl Gentle {
         if scouts.is_empty() || !self.tester.wait(LONGEST_RISE + 4.0 * lag, are_open).await? {
             return Ok(Widened::Unknown);
         }
-        self.set_lulls(Lulls::None);
         self.set_goal(true);
         let (handed, kept) = (HANDED_OVER * pps, (1.0 - HANDED_OVER) * pps);
         for plan in scouts {
@@ -156,7 +170,13 @@ impl Gentle {
                 .tell(Adjustment::Scout { index: plan.index, pps: handed / scouts.len() as f64 });
         }
         let room = self.tester.flows.cap(target) - handed;
-        self.load_only(target, kept, room.min(kept + 1.25 * RISEN * pps));
+        // After a rest, the drift of the clocks could pass for a queue.
+        if self.is_stale(target) {
+            self.load_only(target, kept, kept);
+            self.rebase(&[target]).await?;
+        }
+        self.set_lulls(Lulls::None);
+        self.load_only(target, kept + EXCESS * pps, room.min(kept + 1.25 * RISEN * pps));
         self.tester.trials += 1;
 
         let began = self.now();
@@ -166,26 +186,36 @@ impl Gentle {
         if !self.tester.wait(LONGEST_RISE + SETTLING_LAGS * lag, is_over).await? {
             return Ok(Widened::Unknown);
         }
-        self.pause(SETTLING_LAGS * lag).await?;
         let seconds = (COUNTED_PACKETS / pps).min(LONGEST_COUNT).max(COUNTED_LAGS * lag);
-        let total = self.count_with(target, scouts, handed, seconds).await?;
-        Ok(match total / pps - 1.0 {
-            rise if rise > SAME + 2.0 / (seconds * pps) => Widened::Rose(total),
-            rise if rise > -RISEN => Widened::Same,
-            _ => Widened::Unknown,
-        })
+        let error = 2.0 / (seconds * pps);
+        for _ in 0..TRIES {
+            self.pause(SETTLING_LAGS * lag).await?;
+            let Some((total, was_full)) = self.count_with(target, scouts, handed, seconds).await?
+            else {
+                continue;
+            };
+            return Ok(match total / pps - 1.0 {
+                // Where loss steers, the rule may have left the link that much under its rate.
+                rise if rise > EXCESS + SAME + error && !self.lines[target].loses() => {
+                    Widened::Rose(total)
+                }
+                rise if was_full && (-RISEN..SAME + error).contains(&rise) => Widened::Same,
+                _ => Widened::Unknown,
+            });
+        }
+        Ok(Widened::Unknown)
     }
 
-    /// What `target` delivers over so many `seconds` with `scouts`, which send `handed` together. Notes whether they wait
-    /// in its queue.
+    /// What `target` delivers over so many `seconds` with `scouts`, which send `handed` together, and whether its link
+    /// was full; or nothing, if the sender was held up. Notes whether they wait in its queue.
     async fn count_with(
         &mut self,
         target: usize,
         scouts: &[FlowPlan],
         handed: f64,
         seconds: f64,
-    ) -> Result<f64, Halt> {
-        let is_policed = self.lines[target].is_policed || self.lines[target].usage == Use::Policed;
+    ) -> Result<Option<(f64, bool)>, Halt> {
+        let is_policed = self.lines[target].loses();
         if is_policed {
             self.next_loss(target).await?;
         }
@@ -193,68 +223,89 @@ impl Gentle {
             Vec::from_iter(scouts.iter().map(|plan| flows.get(plan.index).progress))
         };
         let (weights, before) = (weights(&self.tester.flows, target), each(&self.tester.flows));
-        let first = count(&self.tester.flows, target, &weights);
+        let mut counts = vec![count(&self.tester.flows, target, &weights)];
         let (ends, mut waits, mut sooner) = (self.now() + seconds, 0.0, Vec::new());
         let mut last = before.clone();
         while self.now() < ends {
             self.look().await?;
             let flows = &self.tester.flows;
-            let own = mean(flows, target, delay);
+            let own = flows.mean(target, delay);
             for (_, now) in
                 last.iter().zip(each(flows)).filter(|(then, now)| now.until > then.until)
             {
                 sooner.push(own - delay(&now));
-                waits += mean(flows, target, |flow| flow.wait);
+                waits += flows.mean(target, |flow| flow.wait);
             }
             last = each(flows);
+            counts.push(count(flows, target, &weights));
         }
         if is_policed {
             self.next_loss(target).await?;
         }
-        self.lines[target].has_own_queue = waits > sooner.len() as f64 * self.goal().wait()
-            && sooner.iter().sum::<f64>() > OWN_QUEUE * waits;
+        let goal = self.goal().wait();
+        counts.dedup_by(|later, earlier| later.sent_at <= earlier.sent_at);
+        if swing::stalls(&counts, goal).contains(&true) {
+            return Ok(None);
+        }
+        let (goals, is_apart) =
+            (waits / sooner.len() as f64 / goal, sooner.iter().sum::<f64>() > OWN_QUEUE * waits);
+        self.lines[target].has_own_queue = goals > 1.0 && is_apart;
+        // A flow waits for a packet on a link that has room, and for two among its own.
+        let packets = Restraint::MOST_VALUE * goal * self.lines[target].pps;
+        let has_stood = goals > 0.5 && packets > if is_apart { 2.0 } else { 1.0 };
         let [sent, lost] = before.iter().zip(&last).fold([0.0; 2], |[sent, lost], (then, now)| {
             [sent + now.acked - then.acked, lost + now.lost - then.lost]
         });
-        let own = count(&self.tester.flows, target, &weights).pps_since(first);
-        Ok(own + handed * (1.0 - lost / sent.max(1.0)))
+        let own = count(&self.tester.flows, target, &weights).pps_since(counts[0]);
+        Ok(Some((own + handed * (1.0 - lost / sent.max(1.0)), is_policed || has_stood)))
     }
 
     /// Offers the policer of `target` more for a moment. It passes no more, unless others have to give some up. Returns
     /// whether there may be one.
     async fn push(&mut self, target: usize) -> Result<bool, Halt> {
-        let (pps, way) = (self.lines[target].pps, *self.way_of(target));
-        let most = way.max_rate.map_or(f64::INFINITY, |cap| cap.pps(way.frame_size));
-        let seconds = 2.0 * self.tester.half_seconds(&Offer::from([(target, pps)])) + self.lag();
-        if PUSH * pps > most.min(self.tester.flows.cap(target))
-            || !self.may_lose((PUSH - 1.0) * pps * seconds)
-        {
+        let pps = self.lines[target].pps;
+        if !self.may_push(target, PUSH * pps, pps) {
             return Ok(true);
         }
-
         let Some(first) = self.next_loss(target).await? else { return Ok(false) };
         self.pause(COUNTED_LAGS * self.lag()).await?;
         let Some(last) = self.next_loss(target).await? else { return Ok(false) };
         let pps = last.pps_since(first);
-        let offer = Offer::from([(target, PUSH * pps)]);
+        let pushed = self.offer(target, PUSH * pps).await?;
+        let sent = pushed.sum(|own| own.sent);
+        self.lines[target].is_policed = sent > pps && pushed.overload() > OVERLOADED;
+        if !self.lines[target].is_policed {
+            return Ok(false);
+        }
+        let share = share_of(&pushed, pps, pps);
+        (self.lines[target].usage, self.lines[target].pps) =
+            (Use::Full(share), pps.min(pushed.total()));
+        // More also gets through where the rule had left room, as it does for a bad cable's loss. No such room is left now.
+        if Use::of(share) == Use::Busy && self.may_push(target, PUSH * sent, pushed.total()) {
+            let harder = self.offer(target, PUSH * sent).await?;
+            if Use::of(share_of(&harder, sent, pushed.total())) == Use::Busy {
+                self.lines[target].usage = Use::Busy;
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether the caps allow a push of `target` to `pps`, of which so many may have `passed`.
+    fn may_push(&self, target: usize, pps: f64, passed: f64) -> bool {
+        let way = self.way_of(target);
+        let most = way.max_rate.map_or(f64::INFINITY, |cap| cap.pps(way.frame_size));
+        let seconds = 2.0 * self.tester.half_seconds(&Offer::from([(target, passed)])) + self.lag();
+        pps <= most.min(self.tester.flows.cap(target)) && self.may_lose((pps - passed) * seconds)
+    }
+
+    /// Sends `pps` to `target` for one trial.
+    async fn offer(&mut self, target: usize, pps: f64) -> Result<Outcome, Halt> {
         self.tester.tell(Adjustment::PauseRule);
         self.tester.cap(&Offer::from([(target, f64::INFINITY)]));
-        let dealt = self.tester.flows.deal(&offer);
+        let dealt = self.tester.flows.deal(&Offer::from([(target, pps)]));
         let attempt = self.tester.attempt(&dealt, 1.0).await;
         self.tester.tell(Adjustment::ResumeRule);
-        let outcome = attempt?.whole;
-        // Of each packet more that is offered, the share that others had gets through.
-        let more = outcome.sum(|own| own.sent) - pps;
-        let share = LinkShare {
-            value: 1.0 - PUSH * (outcome.total() - pps) / more,
-            deviation: PUSH * outcome.tolerance() / BEYOND_CHANCE / more,
-        };
-        let line = &mut self.lines[target];
-        line.is_policed = more > 0.0 && outcome.overload() > OVERLOADED;
-        if line.is_policed {
-            (line.usage, line.pps) = (Use::of(share), pps.min(outcome.total()));
-        }
-        Ok(line.is_policed)
+        Ok(attempt?.whole)
     }
 
     /// The counts of `target` once it has lost another packet, unless that takes long. A token bucket is empty then, and so

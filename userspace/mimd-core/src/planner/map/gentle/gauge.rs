@@ -22,6 +22,10 @@ const CLOSE: f64 = 0.007;
 
 /// On a line that takes as long for a packet as the lower goal, a share may read so much too low.
 const EMPTIED: f64 = 0.2;
+/// A queue does not follow the goal if over this share of its changes is noise.
+const PINNED: f64 = 0.5;
+/// A rate is still growing if it does by this factor in half a swing.
+const GROWN: f64 = 1.25;
 /// Swings at a full link differ by no more than this share.
 const STEADY: f64 = 0.01;
 /// Others make way if our own packets explain under this share of the changes in delay, and each adds under this share of
@@ -67,7 +71,7 @@ impl Log {
         let count = count(flows, target, &self.weights);
         if self.counts.last().is_none_or(|last| last.sent_at < count.sent_at) {
             self.counts.push(count);
-            self.waits.push(mean(flows, target, |flow| flow.wait));
+            self.waits.push(flows.mean(target, |flow| flow.wait));
         }
     }
 
@@ -77,9 +81,10 @@ impl Log {
             (std::mem::take(&mut self.waits), std::mem::take(&mut self.counts));
         if hindrance == Hindrance::Queue {
             // Packets add no delay while the link has room, which would look like a faster one.
+            let stalls = swing::stalls(&counts, goal);
             let stands = |place: &usize| {
                 let near = &waits[place.saturating_sub(2)..waits.len().min(place + 3)];
-                near.iter().sum::<f64>() > goal / 4.0 * near.len() as f64
+                !stalls[*place] && near.iter().sum::<f64>() > goal / 4.0 * near.len() as f64
             };
             let places = Vec::from_iter(0..counts.len());
             let longest = places.split(|place| !stands(place)).max_by_key(|places| places.len());
@@ -123,17 +128,12 @@ pub(super) fn count(flows: &Flows, target: usize, weights: &[f64]) -> Count {
     Count::of(own.zip(weights.iter().copied()))
 }
 
-/// The mean of a figure over the flows of `target`.
-pub(super) fn mean(flows: &Flows, target: usize, figure: impl Fn(&FlowProgress) -> f64) -> f64 {
-    flows.sum(target, figure) / flows.carrying(target).len() as f64
-}
-
 /// Whether anything has kept `target` from growing since it was last set free, at time `since`.
 pub(super) fn is_held(flows: &Flows, target: usize, since: f64) -> bool {
     let is_held = |flow: &FlowProgress| flow.strain > STRAINED || flow.is_policed;
-    let is_fresh = mean(flows, target, |flow| flow.until - flow.cycle) > since;
+    let is_fresh = flows.mean(target, |flow| flow.until - flow.cycle) > since;
     is_fresh
-        && (mean(flows, target, |flow| is_held(flow).into()) >= 0.5
+        && (flows.mean(target, |flow| is_held(flow).into()) >= 0.5
             || flows.sum(target, |flow| flow.rate) >= flows.cap(target))
 }
 
@@ -144,7 +144,7 @@ impl Gentle {
         let seconds = (FILL_SHARE * (self.tester.deadline - began)).min(LONGEST_FILL);
         let is_full = |course: &Self| {
             let flows = &course.tester.flows;
-            let is_gone = |target| course.now() - mean(flows, target, |flow| flow.until) > STALE;
+            let is_gone = |target| course.now() - flows.mean(target, |flow| flow.until) > STALE;
             course
                 .still_ours(targets)
                 .all(|target| is_held(flows, target, began) || is_gone(target))
@@ -157,10 +157,15 @@ impl Gentle {
         targets.iter().copied().filter(|&target| self.lines[target].usage != Use::Overrun)
     }
 
-    /// Has a lull show `targets` their base delays, if it is long since they saw them.
+    /// Whether it is long since `target` saw its base delay.
+    pub(super) fn is_stale(&self, target: usize) -> bool {
+        self.now() - self.lines[target].based_at > STALE
+    }
+
+    /// Has a lull show `targets` their base delays, if that is due.
     pub(super) async fn rebase(&mut self, targets: &[usize]) -> Result<(), Halt> {
         let (now, goal) = (self.now(), self.goal());
-        if targets.iter().any(|&target| now - self.lines[target].based_at > STALE) {
+        if targets.iter().any(|&target| self.is_stale(target)) {
             targets.iter().for_each(|&target| self.lines[target].based_at = now);
             self.set_lulls(Lulls::From(now));
             let round = self.tester.flows.most(|flow| flow.round_seconds);
@@ -193,12 +198,11 @@ impl Gentle {
             self.tester.trials += 1;
             let total: f64 =
                 logs.iter().map(|log| pps_over(std::slice::from_ref(&log.counts))).sum();
-            let mut is_open = false;
+            let (mut is_open, goal) = (false, self.goal().wait());
             for (log, &target) in logs.iter_mut().zip(targets) {
                 if self.lines[target].usage != Use::Overrun {
-                    let hindrance = self.hindrance(target, log, total);
-                    is_open |=
-                        !self.judge(target, hindrance, &log.close(hindrance, self.goal().wait()));
+                    let hindrance = self.hindrance(target, log, total, goal);
+                    is_open |= !self.judge(target, hindrance, &log.close(hindrance, goal), goal);
                     let last =
                         log.swings.iter().rev().take(FEWEST_SWINGS).map(|swing| swing.1.clone());
                     self.lines[target].last_pps = pps_over(&Vec::from_iter(last));
@@ -238,14 +242,27 @@ impl Gentle {
     }
 
     /// What held `target` back in the last swing of its `log`, where all that are gauged got this `total`.
-    fn hindrance(&self, target: usize, log: &Log, total: f64) -> Hindrance {
-        let (flows, way, goal) = (&self.tester.flows, self.way_of(target), self.goal().wait());
+    fn hindrance(&self, target: usize, log: &Log, total: f64, goal: f64) -> Hindrance {
+        let (flows, way) = (&self.tester.flows, self.way_of(target));
         let has =
-            |flag: fn(&FlowProgress) -> bool| mean(flows, target, |flow| flag(flow).into()) >= 0.5;
+            |flag: fn(&FlowProgress) -> bool| flows.mean(target, |flow| flag(flow).into()) >= 0.5;
         let reaches =
             |pps: f64, cap: f64| pps > REACHED * cap * (1.0 - self.tester.background_loss(target));
         let stands = |waits: &[f64]| waits.iter().sum::<f64>() > goal / 2.0 * waits.len() as f64;
-        if stands(&log.waits) && stands(&log.waits[..log.waits.len().div_ceil(3)]) {
+        // A buffer that is too short for the swings is as good as a policer.
+        let is_pinned = || {
+            has(|flow| flow.is_policed)
+                && swing::read(std::slice::from_ref(&log.counts))
+                    .is_some_and(|swing| swing.noise > PINNED)
+        };
+        let (high, low) = log.counts.split_at(log.counts.len() / 2);
+        // A slow flow's delay is noisy, but none grows towards the lower goal while a queue holds it.
+        let has_grown = pps_over(&[low.to_vec()]) > GROWN * pps_over(&[high.to_vec()]);
+        if stands(&log.waits)
+            && stands(&log.waits[..log.waits.len().div_ceil(3)])
+            && !has_grown
+            && !is_pinned()
+        {
             Hindrance::Queue
         } else if reaches(pps_over(std::slice::from_ref(&log.counts)), flows.cap(target))
             || way.max_rate.is_some_and(|cap| reaches(total, cap.pps(way.frame_size)))
@@ -261,19 +278,25 @@ impl Gentle {
     }
 
     /// Reads the `swings` in which `hindrance` held `target` back. Returns whether more would tell nothing new.
-    fn judge(&mut self, target: usize, hindrance: Hindrance, swings: &[Vec<Count>]) -> bool {
-        let goal = self.goal().wait();
+    fn judge(
+        &mut self,
+        target: usize,
+        hindrance: Hindrance,
+        swings: &[Vec<Count>],
+        goal: f64,
+    ) -> bool {
         let (line, pps) = (&mut self.lines[target], pps_over(swings));
         line.is_policed = self.tester.flows.sum(target, |flow| flow.is_policed.into()) > 0.0;
         let mut is_unsteady = false;
         (line.pps, line.usage) = match hindrance {
             Hindrance::Queue
-                if let Some(Reading { pps, low_pps, share, explained }) = swing::read(swings) =>
+                if let Some(Reading { pps, low_pps, share, explained, noise }) =
+                    swing::read(swings) =>
             {
                 is_unsteady = explained < STEADILY_EXPLAINED;
                 line.others_make_way = explained < EXPLAINED && share.value < ABSORBED;
                 // A queue of a packet or two runs empty now and then, which passes for a faster link.
-                let value = share.value + EMPTIED * (1.0 / (pps * goal)).min(1.0);
+                let value = share.value + noise + EMPTIED * (1.0 / (pps * goal)).min(1.0);
                 match Use::of(LinkShare { value, ..share }) {
                     Use::Busy => (low_pps, Use::Busy),
                     _ => (pps, Use::Full(share)),

@@ -1,6 +1,6 @@
 //! What is known of each target's line, and the chart that follows from that.
 
-use super::{Gentle, gauge::mean, swing::LinkShare};
+use super::{Gentle, swing::LinkShare};
 use crate::{
     control::{Goal, Restraint},
     evidence::{Chart, ChartedLink, ChartedTarget, LinkKind, MapGap, OwnLimit},
@@ -80,8 +80,8 @@ pub(super) struct Line {
     pub(super) has_given_less: bool,
     /// Since when its queue has been too deep, and how deep it was then.
     deep_since: Option<(f64, f64)>,
-    /// Since when its delay has varied by more than the higher goal.
-    restless_since: Option<f64>,
+    /// The same for a delay that varies by more than the higher goal.
+    restless_since: Option<(f64, f64)>,
 }
 
 impl Line {
@@ -89,26 +89,30 @@ impl Line {
     pub(super) fn sees_others_queue(&mut self, flows: &Flows, target: usize, goal: &Goal) -> bool {
         let figures: [fn(&FlowProgress) -> f64; 3] =
             [|flow| flow.until, |flow| flow.wait, |flow| flow.jitter];
-        let [time, wait, jitter] = figures.map(|figure| mean(flows, target, figure));
+        let [time, wait, jitter] = figures.map(|figure| flows.mean(target, figure));
         let higher_goal = Restraint::MOST_VALUE * goal.wait();
         if self.usage == Use::Overrun {
             return false;
         }
+        let lasted = |since: &mut Option<(f64, f64)>, figure: f64, most: f64| {
+            let kept = since.filter(|&(_, first)| figure > UNDRAINED * first);
+            *since = (figure > most).then(|| kept.unwrap_or((time, figure)));
+            since.map_or(0.0, |(since, _)| time - since)
+        };
         // No queue of ours swings further than it is deep.
-        self.restless_since = (jitter > higher_goal).then(|| self.restless_since.unwrap_or(time));
-        if self.restless_since.is_some_and(|since| time - since > RESTLESS_SECONDS) {
-            return true;
-        }
-        let is_deep = wait > OVERRUN * higher_goal;
-        let kept = self.deep_since.filter(|&(_, depth)| wait > UNDRAINED * depth);
-        self.deep_since = is_deep.then(|| kept.unwrap_or((time, wait)));
-        self.deep_since
-            .is_some_and(|(since, _)| time - since > OVERRUN_SECONDS.max(OVERRUN_LAGS * goal.lag))
+        lasted(&mut self.restless_since, jitter, higher_goal) > RESTLESS_SECONDS
+            || lasted(&mut self.deep_since, wait, OVERRUN * higher_goal)
+                > OVERRUN_SECONDS.max(OVERRUN_LAGS * goal.lag)
     }
 
     /// Takes note that it has load again, after a rest in which nothing was read of its queue.
     pub(super) fn resume(&mut self) {
         (self.deep_since, self.restless_since) = (None, None);
+    }
+
+    /// Whether loss holds it back.
+    pub(super) fn loses(&self) -> bool {
+        self.is_policed || self.usage == Use::Policed
     }
 
     /// Whether it gets less beside the other targets.

@@ -136,7 +136,15 @@ impl Gentle {
         }
         self.tester.cap(&caps);
         self.tester.restart(&rates);
+        let began = self.now();
         self.rebase(&self.live.clone()).await?;
+        // The last counts of a target that has rested are from before its load.
+        let is_counted = |course: &Self| {
+            course
+                .still_ours(&course.live)
+                .all(|target| course.tester.flows.mean(target, |flow| flow.until) > began)
+        };
+        self.wait(LULL_SECONDS + self.lag(), is_counted).await?;
         // The result describes what follows the last pause.
         self.tester.tell(Adjustment::PauseRule);
         self.tester.tell(Adjustment::ResumeRule);
@@ -197,7 +205,10 @@ impl Gentle {
                 unscathed,
             };
             if line.sees_others_queue(flows, target, &goal) {
-                (line.usage, line.is_alone_known) = (Use::Overrun, true);
+                // It may be that of another target of ours, unless the two are known to share no link.
+                line.is_alone_known =
+                    self.loaded.len() == 1 || (line.is_alone_known && !line.is_crowded());
+                line.usage = Use::Overrun;
                 line.pps = flows.sum(target, |flow| flow.rate);
                 self.tester.cap(&Offer::from([(target, line.cap(self.ways[0].gentle))]));
             }
@@ -226,7 +237,7 @@ impl Gentle {
         let cycle =
             |flow: &FlowProgress| flow.least_delay.max(flow.round_seconds) + flow.round_seconds;
         let [cycle, pps] = [cycle, |flow: &FlowProgress| flow.rate]
-            .map(|figure| gauge::mean(&self.tester.flows, target, figure));
+            .map(|figure| self.tester.flows.mean(target, figure));
         // A target that is parked, or still rising, has not shown its line's rate.
         let known = self.lines[target].pps;
         Goal::first(

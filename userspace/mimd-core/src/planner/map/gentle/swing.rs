@@ -3,7 +3,10 @@
 //! To deepen a queue by some time takes as many packets as its link sends in that time. So the delay that each of our
 //! packets adds gives the link's capacity, whoever else uses it, and without ever overloading it.
 
-use crate::{planner::map::flows::Flow, statistics::median};
+use crate::{
+    planner::map::{fit::TIMING, flows::Flow},
+    statistics::median,
+};
 
 /// A swing whose delays scatter so many times as much as those of most has met a host that froze.
 const DISTURBED: f64 = 4.0;
@@ -16,16 +19,19 @@ pub(super) struct Count {
     /// The sender's clock and the receiver's, as means over its flows.
     pub(super) sent_at: f64,
     pub(super) arrived_at: f64,
+    /// The packets up to then.
+    pub(super) sent: f64,
     pub(super) arrived: f64,
 }
 
 impl Count {
     /// Each of `flows` has its weight.
     pub(super) fn of<'a>(flows: impl Iterator<Item = (&'a Flow, f64)>) -> Self {
-        let mut sum = Self { sent_at: 0.0, arrived_at: 0.0, arrived: 0.0 };
+        let mut sum = Self { sent_at: 0.0, arrived_at: 0.0, sent: 0.0, arrived: 0.0 };
         for (Flow { progress, .. }, weight) in flows {
             sum.sent_at += weight * progress.until;
             sum.arrived_at += weight * progress.arrived_at;
+            sum.sent += progress.acked;
             sum.arrived += progress.acked - progress.lost;
         }
         sum
@@ -52,6 +58,9 @@ pub(super) struct Reading {
     pub(super) share: LinkShare,
     /// The share of the changes in delay that our own packets explain.
     pub(super) explained: f64,
+    /// The share of the changes in our backlog that is noise. So much too low does `share` read on an idle line, as where
+    /// the buffer is too short for the queue to swing.
+    pub(super) noise: f64,
 }
 
 /// One swing's series, each less its trend over time.
@@ -89,10 +98,29 @@ impl Swing {
         (counts.len() >= FEWEST_COUNTS).then_some(Self { pps, delay, backlog })
     }
 
+    fn noise(&self) -> f64 {
+        let bend = |three: &[f64]| (three[0] - 2.0 * three[1] + three[2]).powi(2) / 6.0;
+        let least = (TIMING / 2.0).powi(2) * self.backlog.len() as f64;
+        (self.backlog.windows(3).map(bend).sum::<f64>().max(least)
+            / dot(&self.backlog, &self.backlog))
+        .min(1.0)
+    }
+
     fn scatter(&self) -> f64 {
         let rest = without(&self.delay, &self.backlog);
         dot(&rest, &rest) / rest.len() as f64
     }
+}
+
+/// For each of `counts`, whether the sender was held up for over `seconds` just before it.
+pub(super) fn stalls(counts: &[Count], seconds: f64) -> Vec<bool> {
+    let steps = || {
+        counts.windows(2).map(|two| (two[1].sent_at - two[0].sent_at, two[1].sent - two[0].sent))
+    };
+    let pps = median(steps().map(|(time, sent)| sent / time)).unwrap_or(0.0);
+    // The rule takes no quarter off a rate from one count to the next.
+    let is_stall = |(time, sent): (f64, f64)| time - (sent + 1.0) / pps > seconds.max(time / 4.0);
+    std::iter::once(false).chain(steps().map(is_stall)).collect()
 }
 
 /// Reads `swings`, unless none has counts enough.
@@ -118,6 +146,7 @@ pub(super) fn read(swings: &[Vec<Count>]) -> Option<Reading> {
     };
 
     Some(Reading {
+        noise: median(swings.iter().map(Swing::noise))?,
         pps: swings[swings.len() / 2].pps,
         low_pps: swings[swings.len() / 4].pps,
         share,
@@ -137,10 +166,23 @@ mod tests {
             let next = 0.002 - 0.001 * (std::f64::consts::TAU * sent_at / 0.2).cos();
             sent += 1e4 * (next - queue) + spare / 100.0;
             queue = next;
-            Count { sent_at, arrived_at: 77.0 + sent_at + queue, arrived: sent }
+            Count { sent_at, arrived_at: 77.0 + sent_at + queue, sent, arrived: sent }
         };
         let counts = Vec::from_iter((0..60).map(count));
         read(&Vec::from_iter(counts.chunks(20).map(<[Count]>::to_vec))).unwrap()
+    }
+
+    #[test]
+    fn a_stall_shows_as_time_in_which_little_was_sent() {
+        let count = |(ms, sent): (f64, f64)| Count {
+            sent_at: ms / 1e3,
+            arrived_at: 0.0,
+            sent,
+            arrived: sent,
+        };
+        let counts =
+            [(0.0, 0.0), (12.0, 120.0), (24.0, 224.0), (42.0, 332.0), (54.0, 452.0), (66.0, 572.0)];
+        assert_eq!(stalls(&counts.map(count), 0.0015), [false, false, false, true, false, false]);
     }
 
     #[test]

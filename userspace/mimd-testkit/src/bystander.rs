@@ -85,8 +85,7 @@ impl Bystander {
             let head_start = if matches!(company, Company::Steady(_)) { 1 } else { HEAD_START };
             let arguments =
                 format!("-c 198.19.0.2 -t {} {kind}", head_start + seconds as usize + 1);
-            let server = Run::start(line.hosts[0].command("iperf3").args(["-s", "-1", "-J"]), "");
-            thread::sleep(Duration::from_millis(200));
+            let server = line.iperf3_server(0);
             let client = Run::start(line.sender.command("iperf3").args(arguments.split(' ')), "");
             thread::sleep(Duration::from_secs(head_start as u64));
             (server, client, head_start)

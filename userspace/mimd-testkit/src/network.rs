@@ -218,11 +218,19 @@ impl Network {
         }
     }
 
-    /// Starts an iperf3 server for one test on a host.
+    /// Starts an iperf3 server for one test on a host. It prints JSON when that is over.
     pub fn iperf3_server(&self, host: usize) -> Run {
-        let mut server =
-            Run::start(self.hosts[host].command("iperf3").args(["-s", "-1", "--forceflush"]), "");
-        server.wait_for("listening");
+        let server = Run::start(self.hosts[host].command("iperf3").args(["-s", "-1", "-J"]), "");
+        let listens = || {
+            !output_of(self.hosts[host].command("ss").args(["-Hltn", "sport = 5201"])).is_empty()
+        };
+        assert!(
+            (0..500).any(|_| {
+                thread::sleep(Duration::from_millis(10));
+                listens()
+            }),
+            "iperf3 does not listen"
+        );
         server
     }
 

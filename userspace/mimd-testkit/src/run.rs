@@ -140,7 +140,8 @@ impl Run {
 impl Finished {
     /// The JSON on standard output of a run that must have ended with `status`.
     pub fn json(&self, status: i32) -> Value {
-        assert_eq!(self.status, Some(status), "{}\n{}", self.stdout, self.stderr);
+        let last = self.stderr.lines().last().unwrap_or_default();
+        assert_eq!(self.status, Some(status), "{last}\n{}\n{}", self.stdout, self.stderr);
         serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}: {self:?}"))
     }
 

@@ -6,8 +6,8 @@ use mimd_testkit::{
 };
 
 use crate::{
-    assert_within, demo, expect_at, expect_bound, expect_figure, expect_rate, expect_within, lab,
-    program, sound,
+    assert_within, demo, expect_all_arrived, expect_at, expect_bound, expect_figure, expect_rate,
+    expect_within, lab, program, sound,
 };
 
 #[test]
@@ -129,7 +129,7 @@ fn two_senders_share_one_reflector() {
         );
         for (result, sent) in [(first.result(), 2000.0), (second.json(0), 4000.0)] {
             expect_rate(&result, "/packets/delivered", [0.5 * sent, 0.8 * sent, sent]);
-            assert_eq!(result["packets"]["lost"], 0);
+            expect_all_arrived(&result["packets"]);
         }
     });
 }

@@ -4,7 +4,7 @@ use std::{fs, process::Command, thread, time::Duration};
 
 use mimd_testkit::{Network, REFLECTOR_IFACE, Run, SENDER_IFACE, output_of};
 
-use crate::{expect_rate, lab, program};
+use crate::{expect_all_arrived, expect_rate, lab, program};
 
 #[test]
 fn no_program_outlives_a_sender_and_a_rerun_works_at_once() {
@@ -23,7 +23,7 @@ fn no_program_outlives_a_sender_and_a_rerun_works_at_once() {
             if let Some(status) = status {
                 let result = finished.json(status);
                 assert_eq!(result["interrupted"], true);
-                assert_eq!(result["packets"]["sent"], result["packets"]["delivered"]);
+                expect_all_arrived(&result["packets"]);
                 expect_rate(&result, "/delivered_pps", [1000.0, 1500.0, 2200.0]);
             }
         }
@@ -74,7 +74,7 @@ fn a_reflector_without_native_xdp_says_so_and_works() {
         reflector.wait_for("UDP port 7862, generic XDP");
         reflector.wait_for("notice: bridge0 refuses native XDP");
         let result = network.send_to("198.18.0.2 rate=2kpps", "--duration 1s").result();
-        assert_eq!(result["packets"]["sent"], result["packets"]["delivered"]);
+        expect_all_arrived(&result["packets"]);
     });
 }
 

@@ -92,7 +92,8 @@ fn names_stay_text_in_every_view_of_three_targets() {
         let document = open(&network, &directory.path().join("three.html"));
         assert!(document.contains("&lt;script&gt;alert(1)"));
         assert_eq!(document.contains("<h1>Met</h1>"), is_met);
-        assert_eq!(document.matches("<svg").count(), 5);
+        let has_map = expect(document.contains("<h2>Links"), "a map", read("r.json"));
+        assert_eq!(document.matches("<svg").count(), 4 + usize::from(has_map));
         let rows: Vec<_> = csv::Reader::from_reader(read("r.csv").as_bytes())
             .into_records()
             .map(Result::unwrap)

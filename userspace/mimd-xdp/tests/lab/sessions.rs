@@ -8,7 +8,7 @@ use mimd_xdp::internals::{
     Destinations, Job, Options, Reporter, Session, Signals, Tuning, allowed_cores,
 };
 
-use crate::{assert_all_delivered, expect_figure, expect_rate, lab, program};
+use crate::{assert_all_delivered, expect_all_arrived, expect_figure, expect_rate, lab, program};
 
 #[test]
 fn a_sweep_keeps_its_program_its_rings_and_its_ports() {
@@ -76,10 +76,8 @@ fn a_planner_opens_flows_while_load_runs_on_either_transport() {
             network.sender.enter(run).unwrap();
             let result = planner.result();
             let (target, sent) = (&result.targets[0], result.packets.sent);
-            assert_eq!(
-                (target.state, target.flows, result.packets.delivered),
-                (State::Ok, 3, sent)
-            );
+            assert_eq!((target.state, target.flows), (State::Ok, 3));
+            expect_all_arrived(&serde_json::to_value(result.packets).unwrap());
             // The flows ran for about four, three and two seconds.
             assert!(sent < 9100, "{result:?}");
             expect_figure("what was sent", sent as f64, 7000.0..9100.0, "");

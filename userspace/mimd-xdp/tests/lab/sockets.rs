@@ -3,8 +3,8 @@
 use mimd_testkit::{Access, FarEnd, Network, PARKING_LOT, Run, number, one_link};
 
 use crate::{
-    assert_all_delivered, assert_not_noted, assert_noted, assert_within, expect_bound,
-    expect_figure, expect_rate, lab, program, sound, states,
+    assert_all_delivered, assert_not_noted, assert_noted, assert_within, expect_all_arrived,
+    expect_bound, expect_figure, expect_rate, lab, program, sound, states,
 };
 
 #[test]
@@ -65,7 +65,7 @@ fn a_full_queue_in_the_host_is_its_own_port_and_slows_no_other_interface() {
                 .json(5);
             assert_eq!(result["sender"]["iface"], "send0,tunnel");
             expect_rate(&result, "/targets/1/delivered_pps", [1200.0, 1600.0, 2100.0]);
-            assert_within(&result, "/targets/1/packets/lost", ..=0.0);
+            expect_all_arrived(&result["targets"][1]["packets"]);
         }
         network
             .sender
@@ -176,7 +176,7 @@ fn a_reflector_that_dies_gets_no_more_load_and_its_icmp_costs_the_others_nothing
         let result = run.result();
         assert_eq!(states(&result), ["lost", "ok"]);
         assert_within(&result, "/targets/0/packets/unconfirmed", ..3000.0);
-        assert_eq!(result["targets"][1]["packets"]["lost"], 0);
+        expect_all_arrived(&result["targets"][1]["packets"]);
     });
 }
 

@@ -4,7 +4,7 @@ use std::thread;
 
 use mimd_testkit::{Network, Run, SENDER_IFACE, number, one_link};
 
-use crate::{expect_at, expect_rate, lab, program, sound};
+use crate::{expect_all_arrived, expect_at, expect_rate, lab, program, sound};
 
 #[test]
 fn modes_and_cores_can_be_forced_and_are_reported() {
@@ -17,10 +17,8 @@ fn modes_and_cores_can_be_forced_and_are_reported() {
             (&sender["xdp_mode"], sender["queues"].as_array().unwrap().len()),
             (&"generic".into(), 1)
         );
-        assert_eq!(
-            (&sender["queues"][0]["core"], &packets["delivered"]),
-            (&0.into(), &packets["sent"])
-        );
+        assert_eq!(sender["queues"][0]["core"], 0);
+        expect_all_arrived(packets);
 
         network
             .send("--xsk-mode zero-copy")

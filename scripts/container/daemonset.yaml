@@ -22,3 +22,4 @@ spec:
             readOnlyRootFilesystem: true
             runAsNonRoot: true
             capabilities: { drop: [ALL] }
+            seccompProfile: { type: RuntimeDefault }

@@ -4,7 +4,7 @@ use std::{path::Path, thread, time::Duration};
 
 use serde_json::Value;
 
-use crate::{Network, Run, number, one_link};
+use crate::{Network, Run, number, one_link, output_of};
 
 const PINGS_A_SECOND: u32 = 20;
 /// Other traffic has the link to itself for so many seconds first, of which the last few show what it gets alone.
@@ -33,6 +33,13 @@ impl Pings {
     }
 }
 
+/// The packets that host 0 had no room for in its UDP sockets, as when iperf3 is held up for 50 ms.
+fn socket_drops(network: &Network) -> f64 {
+    let said =
+        output_of(network.hosts[0].command("nstat").args(["-asz", "--json", "UdpRcvbufErrors"]));
+    number(&serde_json::from_str(&said).unwrap(), "/kernel/UdpRcvbufErrors")
+}
+
 /// Someone else's traffic, from iperf3.
 #[derive(Debug, Clone, Copy)]
 pub enum Company {
@@ -55,7 +62,7 @@ pub struct Bystander {
     pub lost: usize,
     /// What the other traffic got during the run, as a share of what it got alone.
     pub kept: f64,
-    /// The packets that a steady user lost.
+    /// The packets that a steady user lost on the line.
     pub others_lost: f64,
 }
 
@@ -106,7 +113,10 @@ impl Bystander {
                 .iter()
                 .filter_map(|second| second["sum"]["lost_packets"].as_f64())
                 .fold(0.0, |sum, lost| sum + lost);
-            (mean(&each[head_start..][..seconds as usize]) / alone, lost)
+            (
+                mean(&each[head_start..][..seconds as usize]) / alone,
+                (lost - socket_drops(line)).max(0.0),
+            )
         });
         let [median_ms, ninth_decile_ms] =
             [5, 9].map(|tenths| round_trips[round_trips.len() * tenths / 10]);

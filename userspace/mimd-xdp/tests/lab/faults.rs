@@ -8,8 +8,8 @@ use mimd_testkit::{DelayLine, FarEnd, Namespace, Network, Run, number, one_link}
 use serde_json::Value;
 
 use crate::{
-    assert_all_delivered, assert_noted, assert_within, expect_at, expect_rate, kinds, lab, program,
-    sound, states,
+    assert_all_delivered, assert_noted, assert_within, expect, expect_at, expect_rate, kinds, lab,
+    program, sound, states,
 };
 
 fn two_paths() -> Network {
@@ -270,13 +270,11 @@ fn packets_that_are_many_rounds_late() {
         let _line = hold_back(&network, "exit0", 1, 0.4);
         assert_all_delivered(&network.send_to("198.19.0.2 rate=2kpps", "--duration 2s").result());
         let finished = network.send("--duration 5s --expect 4.9kpps").finish();
-        assert!(
-            matches!(finished.status, Some(0 | 5))
-                && ["holds some back for long", "of the sampled pairs"]
-                    .iter()
-                    .any(|words| finished.stdout.contains(words)),
-            "{finished:?}"
-        );
+        assert!(matches!(finished.status, Some(0 | 5)), "{finished:?}");
+        let is_said = ["holds some back for long", "of the sampled pairs"]
+            .iter()
+            .any(|words| finished.stdout.contains(words));
+        expect(is_said, "a word of the late packets", &finished.stdout);
     });
 }
 

@@ -1,10 +1,11 @@
 //! One test on a real kernel for each kind of network that breaks the paper's assumptions.
 
-use mimd_testkit::{Awake, FarEnd, Network, number, one_link, real_network};
+use mimd_core::scenario::Scenario;
+use mimd_testkit::{Awake, FarEnd, Network, Run, number, one_link, real_network};
 use serde_json::Value;
 
 use crate::{
-    assert_noted, demo, expect_at, expect_rate, expect_within, lab, program, sound, states,
+    assert_noted, assert_sound, demo, expect_at, expect_rate, expect_within, lab, program, sound,
 };
 
 /// The result of `demo` on a network, which is to deliver a `close` share of the optimum, and to have its
@@ -110,7 +111,14 @@ fn a_policer_with_little_burst_is_filled() {
 #[test]
 fn a_flood_guard_is_named_and_the_run_goes_on_under_it() {
     lab(|| {
-        assert_eq!(states(&demo_of("Guard 30% below the link", "", [0.6, 0.8])), ["ok"]);
+        let toml = real_network("Guard 30% below the link").toml;
+        let finished = Run::demo(program(), &toml, "").finish();
+        // The burst after a freeze may set it off once more, for the rest of the run.
+        let result = finished.json((finished.status == Some(1)).into());
+        assert_sound(&Scenario::parse(&toml).unwrap(), &result);
+        expect_rate(&result, "/weighted_pps", [0.6, 0.8, 1.02].map(|share| share * 7000.0));
+        expect_at(&result, "/findings/0/kind", "flood-guard");
+        expect_at(&result, "/targets/0/state", "ok");
     });
 }
 

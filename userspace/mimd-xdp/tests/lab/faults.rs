@@ -8,8 +8,8 @@ use mimd_testkit::{DelayLine, FarEnd, Namespace, Network, Run, number, one_link}
 use serde_json::Value;
 
 use crate::{
-    assert_all_delivered, assert_noted, assert_within, expect, expect_at, expect_rate, kinds, lab,
-    program, sound, states,
+    assert_all_delivered, assert_noted, assert_within, expect_at, expect_rate, kinds, lab, program,
+    sound, states,
 };
 
 fn two_paths() -> Network {
@@ -268,13 +268,18 @@ fn packets_that_are_many_rounds_late() {
     lab(|| {
         let network = Network::scenario(program(), &one_link("5kpps", &[""]), 1518);
         let _line = hold_back(&network, "exit0", 1, 0.4);
-        assert_all_delivered(&network.send_to("198.19.0.2 rate=2kpps", "--duration 2s").result());
+        // One sampled pair in six is reordered. This load earns some forty, and the rule, which keeps low here, only ten.
+        let result = network.send_to("198.19.0.2 rate=3kpps", "--duration 5s").result();
+        assert_all_delivered(&result);
+        let notes = result["notes"].to_string();
+        assert!(
+            ["holds some back for long", "of the sampled pairs"]
+                .iter()
+                .any(|words| notes.contains(words)),
+            "{result}"
+        );
         let finished = network.send("--duration 5s --expect 4.9kpps").finish();
         assert!(matches!(finished.status, Some(0 | 5)), "{finished:?}");
-        let is_said = ["holds some back for long", "of the sampled pairs"]
-            .iter()
-            .any(|words| finished.stdout.contains(words));
-        expect(is_said, "a word of the late packets", &finished.stdout);
     });
 }
 

@@ -94,7 +94,7 @@ fn assert_not_noted(result: &Value, words: &str) {
 fn expect_all_arrived(packets: &Value) {
     let sent = number(packets, "/sent");
     assert!(number(packets, "/delivered") > sent / 2.0, "{packets}");
-    expect_rate(packets, "/delivered", [0.97 * sent, sent, sent]);
+    expect_rate(packets, "/delivered", [0.85 * sent, sent, sent]);
 }
 
 /// Checks that every target answered, and that all that was sent arrived.

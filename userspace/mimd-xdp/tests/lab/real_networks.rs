@@ -87,7 +87,10 @@ fn both_ways_share_a_link_that_carries_both() {
 fn a_tunnel_that_fragments_gets_its_capacity() {
     lab(|| {
         let network = Network::fragmenting_tunnel(program(), "5kpps");
-        let result = network.send_as_nobody(&["198.18.5.2"], "").result();
+        let finished = network.send_as_nobody(&["198.18.5.2"], "").finish();
+        // Freezes may hide that a push passes less. Trials then go on until the far host takes no more fragments.
+        let result = finished.json((finished.status == Some(1)).into());
+        expect_at(&result, "/targets/0/state", "ok");
         assert!(result["upper_bound_pps"].as_f64().is_none_or(|pps| pps > 4700.0), "{result}");
         // Each frame of 1514 bytes becomes two, of 1598 in all.
         expect_rate(

@@ -453,7 +453,7 @@ impl FlowControl {
             trials.mark(self.record.plan.index, mark);
         }
         // The planner that set these rates judges their loss.
-        if self.record.plan.is_scout || self.record.plan.fixed == Some(0.0) {
+        if self.record.plan.is_scout || self.record.plan.is_spare() {
             return;
         }
         let is_tried = end > moment.pause.start && end - done.seconds < moment.pause.end;

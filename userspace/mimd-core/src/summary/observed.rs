@@ -214,8 +214,7 @@ impl Observed {
     /// Books the packets of scouts, and of flows that only took part in trials, to their target's first flow.
     /// Those that became full flows too late for the low-load phase get that flow's background loss.
     fn fold_scouts(&mut self) {
-        let is_spare =
-            |flow: &&mut FlowRecord| self.chart.is_some() && flow.plan.fixed == Some(0.0);
+        let is_spare = |flow: &&mut FlowRecord| self.chart.is_some() && flow.plan.is_spare();
         self.flows.iter_mut().filter(is_spare).for_each(|flow| flow.plan.is_scout = true);
         for flows in self.flows.chunk_by_mut(|a, b| a.plan.target == b.plan.target) {
             let [first, others @ ..] = flows else { continue };

@@ -19,6 +19,12 @@ fn edge_variance(packets: f64) -> f64 {
     2.0 * packets.powi(3) / ((packets + 1.0).powi(2) * (packets + 2.0)) + 0.5
 }
 
+/// The variance of the noise in `series`, summed over its inner points. The distance from a line would also show a
+/// rate that changed.
+pub(super) fn bends(series: &[f64]) -> f64 {
+    series.windows(3).map(|three| (three[0] - 2.0 * three[1] + three[2]).powi(2) / 6.0).sum()
+}
+
 /// The count at `time`, on the lines between `points` of times and counts.
 fn count_at(points: &[[f64; 2]], time: f64) -> f64 {
     let (before, after) = points.split_at(points.partition_point(|point| point[0] <= time));
@@ -106,10 +112,7 @@ impl Readings {
 
     /// The variance of the rate that arrived over all flows.
     pub(super) fn variance(&self) -> f64 {
-        // Bends show the noise. The distance from the line would also show a rate that changed.
-        let bend = |three: &[f64]| (three[0] - 2.0 * three[1] + three[2]).powi(2) / 6.0;
-        let scatter =
-            self.arrived.windows(3).map(bend).sum::<f64>() / (self.times.len() - 2) as f64;
+        let scatter = bends(&self.arrived) / (self.times.len() - 2) as f64;
         // A few readings may lie close to a line by chance.
         scatter.max(self.by_place) / self.spread()
     }

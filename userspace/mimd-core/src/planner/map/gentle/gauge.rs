@@ -111,8 +111,11 @@ impl Log {
 }
 
 /// The rate at which packets arrived over some `swings`.
-fn pps_over(swings: &[Vec<Count>]) -> f64 {
-    let each = swings.iter().filter_map(|counts| Some(counts.last()?.pps_since(*counts.first()?)));
+fn pps_over(swings: &[impl AsRef<[Count]>]) -> f64 {
+    let each = swings
+        .iter()
+        .map(AsRef::as_ref)
+        .filter_map(|counts| Some(counts.last()?.pps_since(*counts.first()?)));
     each.sum::<f64>() / swings.len() as f64
 }
 
@@ -257,7 +260,7 @@ impl Gentle {
         };
         let (high, low) = log.counts.split_at(log.counts.len() / 2);
         // A slow flow's delay is noisy, but none grows towards the lower goal while a queue holds it.
-        let has_grown = pps_over(&[low.to_vec()]) > GROWN * pps_over(&[high.to_vec()]);
+        let has_grown = pps_over(&[low]) > GROWN * pps_over(&[high]);
         if stands(&log.waits)
             && stands(&log.waits[..log.waits.len().div_ceil(3)])
             && !has_grown

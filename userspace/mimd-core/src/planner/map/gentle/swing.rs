@@ -4,7 +4,10 @@
 //! packets adds gives the link's capacity, whoever else uses it, and without ever overloading it.
 
 use crate::{
-    planner::map::{fit::TIMING, flows::Flow},
+    planner::map::{
+        fit::{TIMING, bends},
+        flows::Flow,
+    },
     statistics::median,
 };
 
@@ -99,11 +102,8 @@ impl Swing {
     }
 
     fn noise(&self) -> f64 {
-        let bend = |three: &[f64]| (three[0] - 2.0 * three[1] + three[2]).powi(2) / 6.0;
         let least = (TIMING / 2.0).powi(2) * self.backlog.len() as f64;
-        (self.backlog.windows(3).map(bend).sum::<f64>().max(least)
-            / dot(&self.backlog, &self.backlog))
-        .min(1.0)
+        (bends(&self.backlog).max(least) / dot(&self.backlog, &self.backlog)).min(1.0)
     }
 
     fn scatter(&self) -> f64 {
